@@ -1,0 +1,1 @@
+"""Random numbers, time laws, the chain driver, chunks and statistics. Knows nothing of SymPy."""

@@ -1,0 +1,150 @@
+"""A run cut into blocks of replicates. A block's result is a pure function of the job and the block."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from killedsde.runtime import checks, draws, driver
+from killedsde.runtime import layout as at
+from killedsde.runtime.errors import NumericalError
+from killedsde.runtime.facts import Facts
+from killedsde.runtime.laws import Exponential, Law
+from killedsde.runtime.module import Model, Module, addresses, workspace
+from killedsde.runtime.plan import Plan
+
+REPLICATES = 64  # the fewest that an error bar rests on, paths allowing
+_BLOCK_WORK = 1e6  # steps: some tens of milliseconds, so that Ctrl-C is soon heard
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Job:
+    plan: Plan
+    law: Law
+    seed: int
+    stream: int = 0  # pilots use others, so that their paths are never reused
+
+    @property
+    def cost(self) -> float:
+        """The work of one path, in steps."""
+        return self.plan.forced_steps + self.law.expected_jumps(self.plan.end) + len(self.plan.targets) / 3
+
+
+class Block(NamedTuple):
+    first: int  # replicate
+    size: int  # of a replicate; the last of a run may be smaller
+    paths: int
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.minimum(self.size, np.arange(self.paths, 0, -self.size))
+
+
+class Outcome(NamedTuple):
+    block: Block
+    sums: np.ndarray  # [replicate, target, one of the driver's four]
+    steps: float
+
+
+def replicate_size(job: Job, wanted: float) -> int:
+    """A power of two, which suits Sobol' points, small enough that a pair of replicates is soon done."""
+    return 1 << min(draws.QUASI_BITS, int(math.log2(max(1, min(wanted, max(8, _BLOCK_WORK / job.cost))))))
+
+
+def _blocks(job: Job, sizes: Iterator[int], paths: int, most: int) -> Iterator[Block]:
+    first = 0
+    for size in sizes:
+        pairs = max(1, min(most // 2, int(_BLOCK_WORK / (2 * size * job.cost))))
+        taken = min(paths, 2 * pairs * size)
+        yield Block(first, size, taken)
+        first, paths = first + 2 * pairs, paths - taken
+        if not paths:
+            return
+
+
+def fixed_blocks(job: Job, facts: Facts, paths: int, replicates: int = REPLICATES) -> Iterator[Block]:
+    """Quasi-random points gain from large replicates. Plain paths do not, so they get many, for a precise variance."""
+    wanted = paths / replicates if facts.refined else max(paths / 4096, min(at.LANES, paths / (4 * replicates)))
+    return _blocks(job, itertools.repeat(replicate_size(job, wanted)), paths, most=128)
+
+
+def growing_blocks(job: Job, expected: float, ceiling: int) -> Iterator[Block]:
+    """For a run of unknown length. Replicates start well below the size that it is expected to need, and double."""
+    first = min(max(expected / (4 * REPLICATES), 128), ceiling / REPLICATES)
+    sizes = (replicate_size(job, first * 2.0 ** min(k // 6, draws.QUASI_BITS)) for k in itertools.count())
+    return _blocks(job, sizes, ceiling, most=16)
+
+
+def simulate(module: Module, job: Job, block: Block) -> Outcome:
+    """Run one block. If a path leaves the table, the block starts again with a larger one."""
+    model, lamperti_map = job.plan.model(module), job.plan.table
+    while True:
+        sums, report = _drive(model, job, block)
+        if not report[driver.FAILED]:
+            return Outcome(block, sums, float(report[driver.STEPS]))
+        lamperti_map = lamperti_map and lamperti_map.grown(model, report[driver.FAILED_TO])
+        if lamperti_map is None:
+            raise _failure(model, report)
+        model = model.with_table(lamperti_map.data)
+
+
+def _drive(model: Model, job: Job, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    module, facts, plan, law = model.module, model.module.facts, job.plan, job.law
+    counted = facts.refined and isinstance(law, Exponential)
+    fewest, tails = law.count_tails(plan.end) if counted and isinstance(law, Exponential) else (0, np.empty(0))
+    gaps, survival = law.stages(counted)
+    timed = (survival,) * facts.survival
+    stages = addresses(
+        (draws.uniforms, draws.normals, *(draws.coins,) * facts.coins),
+        tuple(module.routines["start"]),
+        (*timed, *module.routines["step"]),
+        (gaps,),
+        (*timed, *module.routines["finish"]),
+    )
+    constants, own = model.constants.copy(), law.constants()
+    constants[at.SEED_LOW : at.SEED_HIGH + 1] = np.random.SeedSequence(job.seed).generate_state(2)
+    constants[at.STREAM], constants[at.QUASI_PATHS] = job.stream, facts.refined << draws.QUASI_BITS
+    constants[at.LAW : at.LAW + len(own)] = own
+    sizes, report = block.sizes, np.zeros(6)
+    sums = np.zeros((len(sizes), len(plan.targets), 4))
+    chain = driver.Chain(
+        stages=stages.ctypes.data,
+        width=stages.shape[1],
+        lanes=workspace(module.rows)[1],
+        constants=constants.ctypes.data,
+        table=model.table.ctypes.data,
+        state_rows=facts.state_rows,
+        weight_rows=facts.weight_rows,
+        branches=facts.branches,
+        targets=plan.targets.ctypes.data,
+        target_count=len(plan.targets),
+        caps=plan.caps.ctypes.data,
+        cap_count=len(plan.caps),
+        stops=plan.stops.ctypes.data,
+        stop_count=len(plan.stops),
+        jitter=bool(plan.targets[0, 0] < plan.end),
+        start=float(plan.start),
+        fewest_jumps=fewest,
+        tails=tails.ctypes.data,
+        tail_count=len(tails),
+        report=report.ctypes.data,
+    )
+    driver.drive(chain, block.first, sizes, sums)
+    return sums, report
+
+
+def _failure(model: Model, report: np.ndarray) -> NumericalError:
+    t, dt = report[driver.FAILED_TIME], report[driver.FAILED_DT]
+    start, end = model.probe("survey", [t, t + dt], report[[driver.FAILED_FROM, driver.FAILED_TO]])["x"]
+    if np.isfinite(end):
+        landing = checks.describe_point(model, t + dt, end)
+    else:
+        landing = "beyond a point where sigma vanishes, explodes or is not smooth"
+    return NumericalError(
+        f"a weight or the payoff is not finite on a step from {checks.describe_point(model, t, start)}, to "
+        f"{landing}. Make the formulas finite there or put a barrier before that point; if the step is a long "
+        "one, raise the rate of jumps."
+    )

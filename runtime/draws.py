@@ -1,0 +1,183 @@
+"""Random numbers as a pure function of (seed, stream, replicate, path, draw).
+
+Philox4x32-10 (Salmon et al., 2011) supplies the bits. On a path's first draws they may instead scramble
+a Sobol' point, the same way for the whole replicate. Either way each path alone has exactly independent
+uniform draws, so estimates are unbiased, and replicates are independent, so error bars come from them.
+"""
+
+import math
+import statistics
+from typing import Any
+
+import numpy as np
+from numba import int64, uint64
+
+from killedsde.runtime import layout as at
+from killedsde.runtime.jit import Pointer, from_bits, inlined, polynomial, reverse32, stage, vectorise
+from killedsde.runtime.vmath import log
+
+Words = tuple[Any, Any, Any, Any]
+
+# Primitive polynomials and first direction numbers of Sobol' dimensions 2 to 24 (Joe and Kuo, 2008).
+_DIRECTIONS = (
+    (3, 1), (7, 1, 3), (11, 1, 3, 1), (13, 1, 1, 1), (19, 1, 1, 3, 3), (25, 1, 3, 5, 13),
+    (37, 1, 1, 5, 5, 17), (41, 1, 1, 5, 5, 5), (47, 1, 1, 7, 11, 19), (55, 1, 1, 5, 1, 1),
+    (59, 1, 1, 1, 3, 11), (61, 1, 3, 5, 5, 31), (67, 1, 3, 3, 9, 7, 49), (91, 1, 1, 1, 15, 21, 21),
+    (97, 1, 3, 1, 13, 27, 49), (103, 1, 1, 1, 15, 7, 5), (109, 1, 3, 1, 15, 13, 25),
+    (115, 1, 1, 5, 5, 19, 61), (131, 1, 3, 7, 11, 23, 15, 103), (137, 1, 3, 7, 13, 13, 15, 69),
+    (143, 1, 1, 3, 13, 7, 35, 63), (145, 1, 3, 5, 9, 1, 25, 53), (157, 1, 3, 1, 13, 9, 35, 107),
+)  # fmt: skip
+QUASI_DRAWS = (len(_DIRECTIONS) + 1) // 2  # a draw takes two dimensions
+QUASI_BITS = 14  # a replicate has at most 2^14 paths
+
+
+def sobol_columns() -> np.ndarray:
+    """Per dimension, what each bit of a point's number adds to the point, with its digits reversed."""
+    rows = [[1] * QUASI_BITS]
+    for modulus, *numbers in _DIRECTIONS:
+        degree = len(numbers)
+        while len(numbers) < QUASI_BITS:
+            new = numbers[-degree]
+            for k in range(1, degree + 1):
+                new ^= (modulus >> (degree - k) & 1) * numbers[-k] << k
+            numbers.append(new)
+        rows.append(numbers)
+    return np.array([[int(f"{m:0{k + 1}b}"[::-1], 2) for k, m in enumerate(row)] for row in rows], np.uint64)
+
+
+def _sobol_table() -> np.ndarray:
+    """[draw, low or high seven bits of the number, their value] → two coordinates in one word."""
+    columns = sobol_columns()
+    pairs = (columns[0::2] | columns[1::2] << np.uint64(32)).reshape(QUASI_DRAWS, 2, 1, 7)
+    chosen = (np.arange(128)[:, None] >> np.arange(7) & 1).astype(np.uint64)
+    return np.ravel(np.bitwise_xor.reduce(pairs * chosen, axis=-1))
+
+
+_SOBOL = _sobol_table()
+_LOW = np.uint64(0xFFFFFFFF)
+_CENTRE = 6.0  # |z| up to 3.2, all but 0.12% of draws, takes the polynomial
+
+
+def _fit_quantile() -> Any:
+    """The normal quantile over 2u − 1, as a polynomial in −log(4u(1 − u)) mapped to [−1, 1]."""
+
+    def ratio(s: float) -> float:
+        w = (s + 1) * _CENTRE / 2
+        centred = math.sqrt(-math.expm1(-w))
+        tail = math.exp(-w) / (2 + 2 * centred)
+        return -statistics.NormalDist().inv_cdf(tail) / (1 - 2 * tail)
+
+    series = np.polynomial.chebyshev.chebinterpolate(np.vectorize(ratio), 21)
+    return polynomial(np.polynomial.chebyshev.cheb2poly(series))
+
+
+_quantile_series = _fit_quantile()
+
+
+@inlined
+def _round(words: Words, key_low: Any, key_high: Any, number: int) -> Words:
+    a, b, c, d = words
+    first, second = uint64(0xD2511F53) * (a & _LOW), uint64(0xCD9E8D57) * (c & _LOW)
+    return (
+        (second >> uint64(32)) ^ b ^ (key_low + uint64(number * 0x9E3779B9)),
+        second,
+        (first >> uint64(32)) ^ d ^ (key_high + uint64(number * 0xBB67AE85)),
+        first,
+    )
+
+
+@inlined
+def philox(words: Words, low: Any, high: Any) -> Words:
+    """Four 32-bit words from a counter of four and a key of two. Bits above 32 are ignored until the end."""
+    words = _round(_round(_round(words, low, high, 0), low, high, 1), low, high, 2)
+    words = _round(_round(_round(words, low, high, 3), low, high, 4), low, high, 5)
+    words = _round(_round(_round(words, low, high, 6), low, high, 7), low, high, 8)
+    a, b, c, d = _round(words, low, high, 9)
+    return a & _LOW, b & _LOW, c & _LOW, d & _LOW
+
+
+@inlined
+def _words(constants: Pointer, path: int, draw: int, purpose: int) -> Words:
+    stream = int64(constants[at.STREAM]) * 4 + purpose
+    counter = uint64(path), uint64(draw), uint64(int64(constants[at.REPLICATE])), uint64(stream)
+    return philox(counter, uint64(int64(constants[at.SEED_LOW])), uint64(int64(constants[at.SEED_HIGH])))
+
+
+@inlined
+def _unit(high: Any, low: Any) -> float:
+    """The midpoint of one of 2^52 cells of (0, 1)."""
+    cell = int64(high << uint64(20) | low >> uint64(12))
+    return float(from_bits(cell | 0x3FF0000000000000) - (1.0 - 2.0**-53))
+
+
+@inlined
+def _scramble(digits: Any, key: Any, other_key: Any) -> Any:
+    """Owen's scrambling by hash (Laine and Karras, 2011): each digit is flipped by those before it.
+
+    Adding the uniform key and then permuting makes the result exactly uniform.
+    """
+    digits += key
+    digits ^= (digits & _LOW) * uint64(0x6C50B47C)
+    digits = (digits & _LOW) * (other_key | uint64(1))
+    digits ^= (digits & _LOW) * uint64(0xB82F1E52)
+    digits ^= (digits & _LOW) * uint64(0xC7AFE638)
+    return reverse32(digits)
+
+
+@inlined
+def replicate_uniform(constants: Pointer) -> float:
+    """One uniform for the whole replicate."""
+    a, b, _, _ = _words(constants, 0, 0, 3)
+    return _unit(a, b)
+
+
+@stage
+def uniforms(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+    """Two uniforms a lane: one for the next gap, and one that `normals` will transform."""
+    vectorise()
+    for i in range(count):
+        path, draw = int64(lanes[at.PATH + i]), int64(lanes[at.DRAWS + i])
+        quasi = (lanes[at.PATH + i] < constants[at.QUASI_PATHS]) & (draw < QUASI_DRAWS)
+        a, b, c, d = _words(constants, path * (1 - quasi), draw, int64(quasi))
+        block = draw * quasi * 256
+        point = _SOBOL[uint64(block + (path & 127))] ^ _SOBOL[uint64(block + 128 + (path >> 7 & 127))]
+        lanes[at.LANDING + i] = _unit(_scramble(point, a, b), b)
+        lanes[at.UNIFORM + i] = _unit(_scramble(point >> uint64(32), c, d), d)
+
+
+@stage
+def normals(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+    """Normals by inversion, which keeps the evenness of Sobol' points."""
+    vectorise()
+    tails, edge = 0, math.exp(-_CENTRE)
+    for i in range(count):
+        u = lanes[at.LANDING + i]
+        bulk = 4.0 * u * (1.0 - u)
+        lanes[at.NORMAL + i] = (2.0 * u - 1.0) * _quantile_series(log(bulk) * (-2.0 / _CENTRE) - 1.0)
+        tails += bulk < edge
+    i = 0
+    while tails:
+        u = lanes[at.LANDING + i]
+        if 4.0 * u * (1.0 - u) < edge:
+            lanes[at.NORMAL + i] = math.copysign(_tail_quantile(min(u, 1.0 - u)), u - 0.5)
+            tails -= 1
+        i += 1
+
+
+@inlined
+def _tail_quantile(tail: float) -> float:
+    """The z with P(Z > z) = tail ≤ 0.001: the asymptotic root, then Halley's iteration."""
+    square = -2.0 * math.log(tail)
+    z = math.sqrt(square - math.log(2.0 * math.pi * square))
+    for _ in range(3):
+        step = (0.5 * math.erfc(z * math.sqrt(0.5)) - tail) * math.sqrt(2.0 * math.pi) * math.exp(0.5 * z * z)
+        z += step / (1.0 - 0.5 * z * step)
+    return z
+
+
+@stage
+def coins(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+    vectorise()
+    for i in range(count):
+        a, b, _, _ = _words(constants, int64(lanes[at.PATH + i]), int64(lanes[at.DRAWS + i]), 2)
+        lanes[at.COIN + i] = _unit(a, b)

@@ -1,0 +1,176 @@
+"""Laws of the time between jumps. Each gives the driver two stages and the constants that they read."""
+
+import ctypes
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numba import int64
+
+from killedsde.runtime import layout as at
+from killedsde.runtime.errors import InputError
+from killedsde.runtime.jit import Pointer, Stage, call_special, inlined, select, stage, vectorise
+from killedsde.runtime.vmath import exp, expm1, log
+
+
+class _Law:
+    def __post_init__(self) -> None:
+        for name, value in list(vars(self).items()):
+            try:
+                number = float(value)
+            except (TypeError, ValueError):
+                number = math.nan
+            if not 0 < number < math.inf:
+                raise InputError(f"{type(self).__name__} needs a positive, finite {name}, not {value!r}")
+            object.__setattr__(self, name, number)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"law": type(self).__name__.lower(), **vars(self)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Exponential(_Law):
+    """Exponential gaps: jumps come at this rate per unit of time."""
+
+    rate: float
+
+    def expected_jumps(self, horizon: float) -> float:
+        return self.rate * horizon
+
+    def constants(self) -> tuple[float, ...]:
+        return (self.rate,)
+
+    def stages(self, counted: bool) -> tuple[Stage, Stage]:
+        """The stage that draws a gap, and the one that gives the chance of a gap outlasting a step."""
+        return _counted_gaps if counted else _exponential_gaps, _exponential_survival
+
+    def count_tails(self, horizon: float) -> tuple[int, np.ndarray]:
+        """The least number n of jumps that has any probability in doubles, and P(N > n), P(N > n + 1), …"""
+        mean = self.rate * horizon
+        spread = 10 * math.sqrt(mean) + 20
+        first = max(0, int(mean - spread))
+        logs = np.cumsum(np.log(mean / np.arange(first + 1, mean + spread)))
+        logs = np.concatenate([[0.0], logs])
+        tails = np.cumsum(np.exp(logs - logs.max())[::-1])[::-1]
+        return first, tails[1:] / tails[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Beta(_Law):
+    """Gaps of `scale` times a Beta(a, b) variable, whose density goes as u^(a−1)·(1 − u)^(b−1)."""
+
+    a: float
+    b: float
+    scale: float
+
+    def expected_jumps(self, horizon: float) -> float:
+        """Roughly: it only sizes chunks."""
+        return horizon * (self.a + self.b) / (self.a * self.scale)
+
+    def constants(self) -> tuple[float, ...]:
+        if self.b == 1:
+            return self.a, self.b, self.scale
+        return self.a, self.b, self.scale, _special("betainc"), _special("betaincinv")
+
+    def stages(self, counted: bool) -> tuple[Stage, Stage]:
+        return (_power_gaps, _power_survival) if self.b == 1 else (_beta_gaps, _beta_survival)
+
+
+Law = Exponential | Beta
+LAWS: dict[str, type[Law]] = {"exponential": Exponential, "beta": Beta}
+
+
+def law_from_dict(stored: Mapping[str, Any]) -> Law:
+    """The inverse of `to_dict`."""
+    values = dict(stored)
+    try:
+        return LAWS[str(values.pop("law")).lower()](**values)
+    except (KeyError, TypeError):
+        raise InputError(f"jumps: {stored} is neither exponential with a rate, nor beta with a, b and scale") from None
+
+
+@functools.cache
+def _special(name: str) -> float:
+    """The address in this process of SciPy's C function, in double precision."""
+    from scipy.special import cython_special
+
+    api, text, handle = ctypes.pythonapi, ctypes.c_char_p, ctypes.py_object
+    signature_of = ctypes.PYFUNCTYPE(text, handle)(("PyCapsule_GetName", api))
+    address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, handle, text)(("PyCapsule_GetPointer", api))
+    return next(
+        float(address_of(capsule, signature_of(capsule)))
+        for key, capsule in cython_special.__pyx_capi__.items()
+        if key.endswith(name) and signature_of(capsule).startswith(b"double (double, double, double")
+    )
+
+
+@inlined
+def _step_length(lanes: Pointer, constants: Pointer, i: int) -> float:
+    return float(min(lanes[at.DT + i], constants[at.HORIZON] - lanes[at.TIME + i]))
+
+
+@stage
+def _exponential_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+    vectorise()
+    for i in range(count):
+        lanes[at.GAP + i] = -log(lanes[at.UNIFORM + i]) / constants[at.LAW]
+        lanes[at.GAP_ELL + i] = 1.0 / constants[at.LAW]
+
+
+@stage
+def _counted_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+    """Given how many jumps are left, the next is the first of that many uniform times."""
+    vectorise()
+    for i in range(count):
+        left = lanes[at.JUMPS_LEFT + i]
+        share = -expm1(log(lanes[at.UNIFORM + i]) / max(left, 1.0))
+        lanes[at.GAP + i] = select(left > 0.0, share * (constants[at.END] - lanes[at.TIME + i]), math.inf)
+        lanes[at.GAP_ELL + i] = 1.0 / constants[at.LAW]
+
+
+@stage
+def _exponential_survival(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+    vectorise()
+    for i in range(count):
+        lanes[at.SURVIVAL + i] = exp(-constants[at.LAW] * _step_length(lanes, constants, i))
+
+
+@stage
+def _power_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+    vectorise()
+    a, scale = constants[at.LAW], constants[at.LAW + 2]
+    for i in range(count):
+        u = lanes[at.UNIFORM + i]
+        lanes[at.GAP + i] = gap = scale * exp(log(u) / a)
+        lanes[at.GAP_ELL + i] = (1.0 - u) * gap / (a * u)
+
+
+@stage
+def _power_survival(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+    vectorise()
+    a, scale = constants[at.LAW], constants[at.LAW + 2]
+    for i in range(count):
+        lanes[at.SURVIVAL + i] = -expm1(a * log(_step_length(lanes, constants, i) / scale))
+
+
+@stage
+def _beta_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+    a, b, scale = constants[at.LAW], constants[at.LAW + 1], constants[at.LAW + 2]
+    log_beta = math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)
+    for i in range(count):
+        u = lanes[at.UNIFORM + i]
+        share = call_special(int64(constants[at.LAW + 4]), a, b, u)
+        density = math.exp((a - 1.0) * math.log(share) + (b - 1.0) * math.log1p(-share) - log_beta) / scale
+        lanes[at.GAP + i] = scale * share
+        lanes[at.GAP_ELL + i] = (1.0 - u) / density
+
+
+@stage
+def _beta_survival(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+    a, b, scale = constants[at.LAW], constants[at.LAW + 1], constants[at.LAW + 2]
+    for i in range(count):
+        share = max(_step_length(lanes, constants, i) / scale, 0.0)
+        lanes[at.SURVIVAL + i] = 1.0 - call_special(int64(constants[at.LAW + 3]), a, b, share)

@@ -1,0 +1,66 @@
+"""Where things are in the two arrays that the driver and the stages share.
+
+`lanes` holds rows of LANES numbers, one per path in flight; a row's constant is its offset, so lane i of
+a row is `lanes[ROW + i]`. `constants` holds what all lanes share. Generated code names both as here.
+"""
+
+LANES = 256
+VECTOR = 8  # stages run on a multiple of this many lanes, so that no scalar tail is left
+STRIDE = LANES + VECTOR  # the padding keeps rows from competing for the same cache sets
+
+# Rows that belong to a path and move with it.
+TIME = 0 * STRIDE  # when its next step starts; infinite once all its weights are zero
+DT = 1 * STRIDE  # the length of that step
+ELL = 2 * STRIDE  # 1/hazard if that step ends in a jump, else 0
+WAIT = 3 * STRIDE  # from the end of that step to the next jump
+WAIT_ELL = 4 * STRIDE  # 1/hazard at that jump
+JUMPS_LEFT = 5 * STRIDE  # jumps not yet drawn, when their number is fixed first
+PATH = 6 * STRIDE  # its number within the replicate
+DRAWS = 7 * STRIDE  # how often it has drawn random numbers
+LAST_NORMAL = 8 * STRIDE  # the noise of its last step, drawn first since it matters most
+LAST_COIN = 9 * STRIDE
+PATH_ROWS = 10
+
+# Rows that one stage leaves for another.
+NORMAL = 10 * STRIDE
+UNIFORM = 11 * STRIDE
+COIN = 12 * STRIDE  # a second uniform
+GAP = 13 * STRIDE  # a fresh time between jumps
+GAP_ELL = 14 * STRIDE
+SURVIVAL = 15 * STRIDE  # the chance that a gap outlasts this step
+LANDING = 16 * STRIDE  # where the step, or the last step, ends
+ESTIMATE = 17 * STRIDE  # what the last step contributes
+AT_TIME = 18 * STRIDE  # where a probe looks
+AT = 19 * STRIDE
+PROBED = 20 * STRIDE  # a probe's outputs start here
+FIXED_ROWS = 20
+
+# A model's rows follow: its state, the state after a step, a branch's state, then scratch. A state is
+# the position, what has been paid so far, the weights, and values carried to save computing them twice.
+POSITION = FIXED_ROWS * STRIDE
+PAID = POSITION + STRIDE
+WEIGHTS = PAID + STRIDE
+
+# Constants that describe the problem.
+HORIZON = 0  # the time T now being observed
+TARGET = 1  # z, in the chain's coordinate
+Z = 2
+X0 = 3
+LOWER = 4  # a barrier given as a number
+UPPER = 5
+SIGN = 6  # of σ
+SLOPE_LIMIT = 7  # the largest |β'| that a step may freeze
+WINDOW = 8  # the time over which integration by parts is spread
+LEVEL = 9  # the constant taken off the payoff
+ROULETTE = 10  # a branch of weight w is kept with probability ROULETTE·|w|
+
+# Constants for random numbers and time laws.
+SEED_LOW = 11
+SEED_HIGH = 12
+STREAM = 13
+REPLICATE = 14
+QUASI_PATHS = 15  # paths numbered below this draw Sobol' points first
+END = 16  # the last time observed
+LAW = 17  # and the four after it
+
+PARAMETERS = 22  # the user's start here

@@ -1,0 +1,164 @@
+"""Everything that is settled before the first path: checks, the table, step limits and free constants."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from killedsde.runtime import checks, table
+from killedsde.runtime import layout as at
+from killedsde.runtime.errors import InputError
+from killedsde.runtime.fan import CHANCES, DEVIATIONS, Fan, trace
+from killedsde.runtime.module import Model, Module
+
+MOST_STEPS = 300_000  # to a path
+_LIKELY = abs(DEVIATIONS) <= 4
+_STEPS_TO_UNDERFLOW = 1500  # in a corridor each capped step takes a fixed share off the weights
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """One start and the targets that share its paths. It is plain data, so it travels to workers."""
+
+    constants: np.ndarray
+    table: table.Table | None
+    start: float
+    end: float
+    caps: np.ndarray  # rows of (from this time, the longest step)
+    stops: np.ndarray
+    forced_steps: float  # those that a path takes with no jump at all
+    safe_rate: float  # a rate of jumps below which weights are likely to be wild
+    targets: np.ndarray = dataclasses.field(default_factory=lambda: np.empty((0, 3)))
+
+    def model(self, module: Module) -> Model:
+        model = Model(module, self.constants)
+        return model.with_table(self.table.data) if self.table else model
+
+    def observing(self, module: Module, times: np.ndarray, z: np.ndarray | None) -> "Plan":
+        """With these targets, by rising time. A z that no path can reach gets a w of NaN."""
+        targets = np.zeros((len(times), 3))
+        targets[:, 0] = times
+        if z is not None:
+            targets[:, 1], targets[:, 2] = table.position(self.model(module), times, z), z
+        return dataclasses.replace(self, targets=targets)
+
+
+def make_plan(module: Module, constants: np.ndarray, x0: float, end: float) -> Plan:
+    facts, constants = module.facts, constants.copy()
+    constants[[at.X0, at.END, at.HORIZON]] = x0, end, end
+    model = Model(module, constants)
+    stops = checks.stops(model, end)
+    corridor = checks.require_corridor(model, end) if len(facts.barriers) == 2 else None
+    checks.require_volatility(model, end)
+    seen = model.probe("inspect", 0.0, x0)
+    constants[at.SIGN] = np.sign(seen["sigma"]) * (-1 if facts.barriers == ("upper",) else 1)
+    start = float(table.position(model, 0.0, x0))
+    if not math.isfinite(start):
+        checks.refuse_point(model, 0.0, x0, "the way from the barrier to the start")
+    model, lamperti_map, fan = _explore(model, start, end, stops)
+    _check_reach(model, fan)
+
+    rates = _Rates(model, fan)
+    longest = min(end, 1.5 / rates.stiffest) if facts.refined and rates.stiffest else end
+    constants[at.SLOPE_LIMIT], window = 2 / longest, math.inf
+    caps, forced = np.array([[0.0, longest]] if longest < end else []), math.ceil(end / longest - 1e-9)
+    if corridor is not None:
+        constants[at.SLOPE_LIMIT] = limit = min(2 / longest, 1.5 * rates.stiffest)
+        widths = model.probe("survey", corridor, 0.0)["width"]
+        start = min(start, widths[0])
+        caps, count = _corridor_caps(corridor, widths, longest, limit)
+        forced = max(forced, min(count, _STEPS_TO_UNDERFLOW))
+        window = 0.1 * widths.min() ** 2 if count > 3 * end / longest else window
+    if facts.refined and facts.backward:
+        window = min(window, 0.4 / max(rates.reversion, 1e-300))
+    if max(forced, rates.safe * end * facts.refined) > MOST_STEPS:
+        worst = np.unravel_index(abs(fan.slope).argmax(), fan.slope.shape)
+        checks.refuse_point(model, fan.t[worst[0]], fan.x[worst], f"a point that needs over {MOST_STEPS} steps a path")
+    constants[at.WINDOW], constants[at.ROULETTE] = window, 4 * math.sqrt(min(window, end))
+    constants[at.LEVEL] = _level(model, fan)
+    return Plan(constants, lamperti_map, start, end, caps, stops[::-1].copy(), forced + len(stops), rates.safe)
+
+
+def _explore(model: Model, start: float, end: float, stops: np.ndarray) -> tuple[Model, table.Table | None, Fan]:
+    """The fan, and a table that is grown until the fan stays in it."""
+    facts, lamperti_map = model.module.facts, None
+    if facts.tabulated:
+        reach = 8 * math.sqrt(end)
+        lamperti_map = table.build(model, 0.0 if facts.barriers else -reach, start + reach, np.r_[0, stops, end])
+    for _ in range(60):
+        model = model.with_table(lamperti_map.data) if lamperti_map else model
+        fan = trace(model, start, end)
+        if fan.failed < 0:
+            return model, lamperti_map, fan
+        lamperti_map = lamperti_map and lamperti_map.grown(model, fan.w[-1, fan.failed])
+        if lamperti_map is None:
+            break
+    # The last place on the way there at which the map still holds.
+    way = np.linspace(fan.w[-2, fan.failed] if len(fan.t) > 1 else 0.0, fan.w[-1, fan.failed], 256)
+    seen = model.probe("survey", fan.t[-1], way)
+    places = seen["x"][np.isfinite(seen["x"]) & (np.cumsum(~np.isfinite(seen["drift"])) <= 1)]
+    checks.refuse_point(model, fan.t[-1], places[-1] if len(places) else model.constants[at.X0], "a point in reach")
+
+
+def _check_reach(model: Model, fan: Fan) -> None:
+    facts = model.module.facts
+    lows, highs = np.minimum.accumulate(fan.w.min(axis=1)), np.maximum.accumulate(fan.w.max(axis=1))
+    for k in np.unique(np.linspace(1, len(fan.t) - 1, 12).astype(int)) if facts.timed else [-1]:
+        high = highs[k]
+        if len(facts.barriers) == 2:
+            high = min(high, float(model.probe("survey", fan.t[k], 0.0)["width"]))
+        checks.require_smooth(model, fan.t[k], min(lows[k], high / 2) if facts.barriers else lows[k], high)
+    sigma = model.probe("inspect", fan.t[:, None], fan.x)["sigma"]
+    flipped = ~(sigma * sigma[0, 0] > 0)
+    if flipped.any():
+        where = np.unravel_index(flipped.argmax(), flipped.shape)
+        checks.refuse_point(model, fan.t[where[0]], fan.x[where], "a point in reach")
+
+
+class _Rates:
+    """The time scales of the drift β, averaged over where paths spend their time."""
+
+    def __init__(self, model: Model, fan: Fan) -> None:
+        end = fan.t[-1]
+        weights = np.diff(fan.t)[:, None] / end * CHANCES
+        w, drift, slope = fan.w[1:], fan.drift[1:], fan.slope[1:]
+
+        def typical(values: np.ndarray) -> float:
+            return float(np.sqrt((weights[:, : values.shape[1]] * values**2).sum()))
+
+        self.stiffest = float(abs(fan.slope[:, _LIKELY]).max())
+        self.reversion = typical(np.minimum(slope, 0))
+        curvature = abs(np.diff(slope)) / (abs(np.diff(w)) + 1e-3 * math.sqrt(end))
+        # A step of length Δ misses about β''·Δ of the drift through its noise, and jerk·Δ²/2 by moving on.
+        jerk = typical(curvature * drift[:, :-1] ** 2)
+        if model.module.facts.timed:
+            lag = 1e-3 * np.diff(fan.t)
+            seen = model.probe("survey", fan.t[1:] - lag * np.arange(3)[:, None], w[:, 7])
+            change = abs(np.diff(seen["drift"], 2, axis=0)) / lag**2 + abs(np.diff(seen["slope"], axis=0) * drift[:, 7]) / lag
+            jerk += float(np.median(np.nan_to_num(change)))
+        self.safe = max(0.5 * typical(slope), 1.2 * typical(curvature) * end**0.5, (6 * end * jerk**2) ** 0.25)
+
+
+def _corridor_caps(times: np.ndarray, widths: np.ndarray, longest: float, slope: float) -> tuple[np.ndarray, float]:
+    """Caps that keep τ = sinh(κΔ)/κ below H₀H₁/5, as the image series needs, and the steps that they force."""
+    if not (widths > 0).all():
+        raise InputError("sigma vanishes or is not finite between the barriers. Move a barrier past that point.")
+    caps = np.empty(len(times) - 1)
+    for k in range(len(caps)):
+        reach = np.searchsorted(times, times[k + 1] + min(longest, widths[k : k + 2].max() ** 2 / 5))
+        cap = widths[k : reach + 1].min() ** 2 / 5
+        z = max(slope * min(cap, longest), 1e-9)
+        caps[k] = min(longest, cap * z / math.sinh(z))
+    # Rounded down to a few levels, so that the driver has few rows to look through.
+    caps = caps.max() / 1.3 ** np.ceil(np.log(caps.max() / caps) / math.log(1.3) - 1e-9)
+    changes = np.diff(caps, prepend=0) != 0
+    return np.column_stack([times[:-1], caps])[changes], float((np.diff(times) / caps).sum())
+
+
+def _level(model: Model, fan: Fan) -> float:
+    """A crude value. A path that ends beyond a barrier has a twin that met it and came back."""
+    seen, end = model.probe("inspect", fan.t[-1], fan.x[-1]), fan.t[-1]
+    survival = max(0.0, 1 - 2 * float(CHANCES @ fan.hit[-1]))
+    with np.errstate(all="ignore"):
+        level = survival * (CHANCES @ (seen["payoff"] * np.exp(-end * np.maximum(seen["discount"], 0))))
+    return float(level) if np.isfinite(level) else 0.0

@@ -1,0 +1,196 @@
+"""Elementary functions with no branches and no calls, so that loops over them vectorise.
+
+Numba's own are scalar calls into libm. These are within a few ulp for every argument, and pass NaN on.
+"""
+
+import math
+
+import numpy as np
+
+from killedsde.runtime.jit import bits, fma, from_bits, inlined, nearest, polynomial, select
+
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first times an exponent is exact
+_HALF_PI_HIGH, _HALF_PI_LOW = math.pi / 2, 6.123233995736766e-17
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+_exp_series = polynomial(1 / math.factorial(n + 2) for n in range(12))
+_phi3_series = polynomial(1 / math.factorial(n + 3) for n in range(22))
+_atanh_series = polynomial(2 / (2 * n + 3) for n in range(10))
+_sin_series = polynomial((-1) ** (n + 1) / math.factorial(2 * n + 3) for n in range(8))
+_cos_series = polynomial((-1) ** (n + 1) / math.factorial(2 * n + 2) for n in range(8))
+
+
+def _quarter_turn_table() -> np.ndarray:
+    """For each shift s, (2^s · 2/π) mod 4 as the sum of three doubles: Payne and Hanek's reduction."""
+    one = 1 << 1400
+
+    def arctan_of_inverse(n: int) -> int:
+        return sum((-1) ** k * (one // n ** (2 * k + 1) // (2 * k + 1)) for k in range(310))
+
+    two_over_pi = 2 * one * one // (16 * arctan_of_inverse(5) - 4 * arctan_of_inverse(239))
+    parts = []
+    for shift in range(1024):
+        rest = (two_over_pi << shift) % (4 * one) >> 1100
+        for _ in range(3):
+            parts.append(math.ldexp(rest, -300))
+            rest -= int(float(rest))
+    return np.array(parts)
+
+
+_QUARTER_TURNS = _quarter_turn_table()
+
+
+@inlined
+def _exp_parts(x: float) -> tuple[float, float, float]:
+    """p and two powers of two, with exp(x) = (1 + p)·first·second. One power alone could overflow."""
+    rounded = x * 1.4426950408889634 + _ROUNDER
+    k = rounded - _ROUNDER
+    r = x - k * _LN2_HIGH - k * _LN2_LOW
+    exponent = bits(rounded) - bits(_ROUNDER)
+    half = exponent >> 1
+    first, second = from_bits((half + 1023) << 52), from_bits((exponent - half + 1023) << 52)
+    return r + r * r * _exp_series(r), first, second
+
+
+@inlined
+def exp(x: float) -> float:
+    vanishes = x < -745.2  # computing an underflow is a hundred times slower than skipping it
+    p, first, second = _exp_parts(select(vanishes, 0.0, select(x > 710.0, 710.0, x)))
+    return float(select(vanishes, 0.0, (p * first + first) * second))
+
+
+@inlined
+def expm1(x: float) -> float:
+    p, first, second = _exp_parts(select(x < -40.0, -40.0, select(x > 710.0, 710.0, x)))
+    scale = first * second
+    return float(select(x > 40.0, (p * first + first) * second, p * scale + (scale - 1.0)))
+
+
+@inlined
+def log(x: float) -> float:
+    subnormal = x < 2.2250738585072014e-308
+    word = bits(x * select(subnormal, 2.0**54, 1.0))
+    exponent = (word - _ROOT_HALF_BITS) >> 52
+    f = from_bits(word - (exponent << 52)) - 1.0
+    k = from_bits(exponent + bits(_ROUNDER)) - _ROUNDER - select(subnormal, 54.0, 0.0)
+    s = f / (2.0 + f)  # log(1 + f) = 2 atanh s
+    value = k * _LN2_HIGH + (f - (s * (f - s * s * _atanh_series(s * s)) - k * _LN2_LOW))
+    return float(select(x > 0.0, select(x < math.inf, value, x), select(x == 0.0, -math.inf, math.nan)))
+
+
+@inlined
+def power(x: float, y: float) -> float:
+    """x^y. The relative error is about |y log x| ulp."""
+    size = exp(y * log(abs(x)))
+    sign = select(nearest(y) != y, math.nan, select(nearest(y / 2) != y / 2, -1.0, 1.0))
+    return float(select(y == 0.0, 1.0, select(x < 0.0, sign * size, size)))
+
+
+@inlined
+def _sin_cos(x: float) -> tuple[float, float]:
+    shift = max(((bits(x) >> 52) & 2047) - 1075, 0)
+    m = from_bits(bits(x) - (shift << 52))  # x = m·2^shift, and m is whole if shift > 0
+    a, b, c = _QUARTER_TURNS[3 * shift], _QUARTER_TURNS[3 * shift + 1], _QUARTER_TURNS[3 * shift + 2]
+    # m·(a + b + c) less whole quarter turns. `fma` makes each rounded product and its error explicit.
+    high, middle = fma(m, a, 0.0), fma(m, b, 0.0)
+    high_error, middle_error = fma(m, a, -high), fma(m, b, -middle)
+    high -= 4.0 * nearest(0.25 * high)
+    quadrant = nearest(high + high_error + middle)
+    rest = ((high - quadrant) + high_error + middle) + (m * c + middle_error)
+    r = select(abs(x) < 0.78, x, rest * _HALF_PI_HIGH + rest * _HALF_PI_LOW) + (x - x)
+    sine, cosine = r + r * (r * r) * _sin_series(r * r), 1.0 + r * r * _cos_series(r * r)
+    turn = bits(quadrant + _ROUNDER)
+    sine, cosine = select((turn & 1) == 1, cosine, sine), select((turn & 1) == 1, -sine, cosine)
+    return select((turn & 2) == 2, -sine, sine), select((turn & 2) == 2, -cosine, cosine)
+
+
+@inlined
+def sin(x: float) -> float:
+    return _sin_cos(x)[0]
+
+
+@inlined
+def cos(x: float) -> float:
+    return _sin_cos(x)[1]
+
+
+@inlined
+def tan(x: float) -> float:
+    sine, cosine = _sin_cos(x)
+    return sine / cosine
+
+
+@inlined
+def sinh(x: float) -> float:
+    half = expm1(0.5 * abs(x))
+    whole = expm1(abs(x))
+    value = select(abs(x) < 40.0, 0.5 * (whole + whole / (whole + 1.0)), 0.5 * (half + 1.0) * (half + 1.0))
+    return math.copysign(value, x)
+
+
+@inlined
+def cosh(x: float) -> float:
+    root = exp(0.5 * abs(x))
+    return 0.5 * root * root + 0.5 / root / root
+
+
+@inlined
+def tanh(x: float) -> float:
+    e = expm1(-2.0 * abs(x))
+    return math.copysign(e / (e + 2.0), x)
+
+
+@inlined
+def exprel(x: float) -> float:
+    """(eˣ − 1)/x, which is 1 at 0."""
+    return float(select(x == 0.0, 1.0, expm1(x) / x))
+
+
+@inlined
+def logrel(x: float) -> float:
+    """log(1 + x)/x, which is 1 at 0."""
+    u = 1.0 + x
+    return float(select(u == 1.0, 1.0, log(u) / (u - 1.0)))
+
+
+@inlined
+def phi3(x: float) -> float:
+    """(eˣ − 1 − x − x²/2)/x³, for |x| ≤ 2 only."""
+    return float(_phi3_series(x))
+
+
+@inlined
+def mills(x: float) -> float:
+    """Mills's ratio of the normal tail to the normal density, for x ≥ 0. It calls libm."""
+    if x < 30.0:
+        return math.sqrt(math.pi / 2) * math.erfc(x * math.sqrt(0.5)) * math.exp(0.5 * x * x)
+    fraction = x
+    for n in range(8, 0, -1):
+        fraction = x + n / fraction
+    return 1.0 / fraction
+
+
+@inlined
+def maximum(a: float, b: float) -> float:
+    return float(select((a > b) | (a != a), a, b))
+
+
+@inlined
+def minimum(a: float, b: float) -> float:
+    return float(select((a < b) | (a != a), a, b))
+
+
+@inlined
+def heaviside(x: float, at_zero: float) -> float:
+    return float(select(x > 0.0, 1.0, select(x < 0.0, 0.0, select(x == 0.0, at_zero, x))))
+
+
+@inlined
+def if_positive(test: float, then: float, otherwise: float) -> float:
+    return float(select(test > 0.0, then, select(test <= 0.0, otherwise, test)))
+
+
+@inlined
+def finite(x: float) -> float:
+    return float(select(abs(x) < math.inf, x, 0.0))
