@@ -1,0 +1,1 @@
+"""Text to expressions to weights to lists of assignments. Knows nothing of Numba."""

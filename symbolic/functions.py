@@ -1,0 +1,149 @@
+"""Functions that SymPy lacks, or that it evaluates too eagerly, with their derivatives.
+
+The derivative of a jump is taken as zero. That is right wherever the jump is not, and a run checks that
+no jump lies where the weights need a derivative. Each class is named as the runtime names the function.
+"""
+
+import sympy as sp
+
+
+class heaviside(sp.Function):
+    """heaviside(u, value at 0)."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.Zero
+
+
+class maximum(sp.Function):
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        first = heaviside(self.args[0] - self.args[1], sp.S.Half)
+        return first if argindex == 1 else 1 - first
+
+
+class minimum(sp.Function):
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        first = heaviside(self.args[1] - self.args[0], sp.S.Half)
+        return first if argindex == 1 else 1 - first
+
+
+class fabs(sp.Function):
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return 2 * heaviside(self.args[0], sp.S.Half) - 1
+
+
+class power(sp.Function):
+    """SymPy writes the derivative of xᵖ as p·xᵖ/x, which is NaN at 0."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        base, exponent = self.args
+        return exponent * power(base, exponent - 1) if argindex == 1 else self * sp.log(base)
+
+
+class if_positive(sp.Function):
+    """if_positive(test, then, otherwise). A NaN in the branch not taken does no harm."""
+
+
+class finite(sp.Function):
+    """u if it is finite, else 0. Only for free choices, never for a weight."""
+
+    @classmethod
+    def eval(cls, u: sp.Expr) -> sp.Expr | None:
+        return u if u.is_Number else None
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.One
+
+
+class _KnownAtZero(sp.Function):
+    at_zero = sp.S.One
+
+    @classmethod
+    def eval(cls, u: sp.Expr) -> sp.Expr | None:
+        return cls.at_zero if u == 0 else None
+
+
+class exprel(_KnownAtZero):
+    """(eᵘ − 1)/u."""
+
+
+class logrel(_KnownAtZero):
+    """log(1 + u)/u."""
+
+
+class phi3(_KnownAtZero):
+    """(eᵘ − 1 − u − u²/2)/u³."""
+
+    at_zero = sp.Rational(1, 6)
+
+
+class mills(sp.Function):
+    """The normal tail over the normal density."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return self.args[0] * self - 1
+
+
+class Lookup(sp.Function):
+    """A value from the table of the Lamperti map."""
+
+
+class curve(Lookup):
+    """x(u), for a map that does not depend on time."""
+
+
+class surface(Lookup):
+    """x(t, u)."""
+
+
+class surface_rate(Lookup):
+    """∂x(t, u)/∂t."""
+
+
+class corridor(Lookup):
+    """The distance between the barriers at time t, in the chain's coordinate."""
+
+
+class corridor_rate(Lookup):
+    """Its derivative."""
+
+
+SWITCHES = heaviside, maximum, minimum, fabs
+
+_STANDARD = {
+    heaviside: sp.Heaviside,
+    maximum: lambda a, b: sp.Max(a, b, evaluate=False),
+    minimum: lambda a, b: sp.Min(a, b, evaluate=False),
+    fabs: lambda u: sp.Abs(u, evaluate=False),
+    power: sp.Pow,
+    finite: lambda u: u,
+    exprel: lambda u: (sp.exp(u) - 1) / u,
+    logrel: lambda u: sp.log(1 + u) / u,
+    phi3: lambda u: (sp.exp(u) - 1 - u - u**2 / 2) / u**3,
+    mills: lambda u: sp.sqrt(sp.pi / 2) * sp.exp(u**2 / 2) * sp.erfc(u / sp.sqrt(2)),
+}
+
+
+def standard(expression: sp.Expr) -> sp.Expr:
+    """The same in SymPy's own functions, for users to print and evaluate."""
+    if expression.is_Atom:
+        return expression
+    return _STANDARD.get(expression.func, expression.func)(*map(standard, expression.args))
+
+
+def switch(call: sp.Expr) -> sp.Expr:
+    """What changes sign where a call of one of the SWITCHES jumps or has its kink."""
+    return call.args[0] - call.args[1] if isinstance(call, maximum | minimum) else call.args[0]
+
+
+def is_regular(expression: sp.Expr, variable: sp.Symbol, *, kinks: bool = False) -> bool:
+    """Whether its form alone shows it to be smooth on the whole line, or, with `kinks`, locally Lipschitz."""
+    allowed = (sp.exp, sp.sin, sp.cos, sp.sinh, sp.cosh, sp.tanh, sp.atan, sp.asinh, sp.erf, sp.erfc)
+    allowed += (maximum, minimum, fabs) if kinks else ()  # type: ignore[assignment]
+    for node in expression.atoms(sp.Function, sp.Pow):
+        if node.is_Pow:
+            regular = (node.exp.is_Integer and node.exp > 0) or not node.base.has(variable)
+        else:
+            regular = isinstance(node, allowed) or not node.has(variable)
+        if not regular:
+            return False
+    return True

@@ -1,0 +1,293 @@
+"""Scheme `lamperti`: unit noise, a proxy that already knows the barriers, and weights near one.
+
+Here x and y are in the Lamperti coordinate. Over a step the drift is frozen as the line
+μ(s, y) = β + κ(y − x) + ηs, whose free density G is Gaussian. The proxy is q = G·R, where R is the chance
+that a bridge from x to y misses the barriers. A jump adds what q fails the forward equation by:
+
+    K = q + ℓ·(½∂ᵧ²q − ∂ᵧ(βq) − cq − ∂ₜq)
+
+This is unbiased for any q that starts as a point mass and vanishes on the barriers. The better q is, the
+closer K stays to it. docs/method.md has the argument.
+"""
+
+import copy
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import sympy as sp
+
+from killedsde.symbolic import inputs
+from killedsde.symbolic.coordinates import Frame, Place, lamperti_frame
+from killedsde.symbolic.functions import fabs, finite, heaviside, if_positive, maximum, minimum, phi3
+from killedsde.symbolic.problem import Problem
+from killedsde.symbolic.scheme import Branch, Move, Scheme, Transfer
+from killedsde.symbolic.sheet import Derivation, Sheet
+
+
+class Proxy:
+    """The frozen process over one step."""
+
+    def __init__(self, before: Frame, after: Frame, x: sp.Expr, dt: sp.Expr, frozen: dict[Any, Any]) -> None:
+        sheet = self.sheet = after.sheet
+        self.after, self.x, self.dt, self.frozen = after, x, dt, frozen
+        self.barriers = len(after.problem.barriers)
+        if self.barriers == 2:
+            sheet.job = "barriers"
+            self.H0, (self.H1, self.H1_rate) = before.width[0], after.width
+        sheet.job = "propose"
+        self.beta, self.kappa, self.eta, self.c = (frozen[name] for name in inputs.FROZEN)
+        phi1, phi2 = self._phis(sheet.let("kappa_dt", self.kappa * dt))
+        self.J = sheet.let("J", 1 + self.kappa * dt * phi1)  # exp(κΔ), which is ∂(mean)/∂x
+        self.mean = sheet.let("m", x + dt * (self.beta * phi1 + self.eta * dt * phi2))
+        self.variance = sheet.let("v", dt * phi1 * (1 + self.J) / 2)
+        # sinh(κΔ)/κ: a bridge of the frozen process meets a barrier as a Brownian one of this length would.
+        tau = self.variance / self.J
+        self.tau = sheet.variable("tau", tau, lambda d: d(tau))
+
+    def _phis(self, z: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+        """(eᶻ − 1)/z and (eᶻ − 1 − z)/z², with no cancellation at 0."""
+        if z == 0:
+            return sp.S.One, sp.S.Half
+        third = self.sheet.variable("phi_3", phi3(z))
+        second: sp.Expr = self.sheet.variable("phi_2", sp.S.Half + z * third, lambda d: (second - 2 * third) * d(z))
+        first: sp.Expr = self.sheet.variable("phi_1", 1 + z * second, lambda d: (first - second) * d(z))
+        return first, second
+
+    def log_density(self, y: sp.Expr) -> sp.Expr:
+        return -((y - self.mean) ** 2) / (2 * self.variance) - sp.log(self.variance) / 2 - self.c * self.dt
+
+    def density(self, y: sp.Expr) -> sp.Expr:
+        exponent = -((y - self.mean) ** 2) / (2 * self.variance) - self.c * self.dt
+        return sp.exp(exponent) / sp.sqrt(self.variance) / sp.sqrt(2 * sp.pi)
+
+    def draw(self, normal: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+        """y, folded back once at a barrier that it passes, and G over the density of that y."""
+        let = self.sheet.let
+        y, inside = let("free", self.mean + sp.sqrt(self.variance) * normal), sp.S.One
+        if self.barriers == 1:
+            y = fabs(y)
+        elif self.barriers == 2:
+            y = let("folded", if_positive(y, self.H1 - fabs(self.H1 - y), -y))
+            margin = let("margin", y * (self.H1 - y))
+            y, inside = if_positive(margin, y, self.H1 / 2), heaviside(margin, 0)
+        y = self.sheet.variable("y", y)
+        mirrors = [0, self.H1] if self.barriers == 2 else [0] * self.barriers
+        folds = sum(sp.exp(-2 * (y - mirror) * (self.mean - mirror) / self.variance) for mirror in mirrors)
+        return y, inside * sp.exp(-self.c * self.dt) / (1 + folds)
+
+    def images(self, y: sp.Expr) -> list[tuple[int, sp.Expr]]:
+        """R = 1 + Σ sign·exp(exponent), for barriers taken as straight over the step.
+
+        Between two, the runtime keeps τ ≤ H₀H₁/5, so that the terms left out are below 1e-17.
+        """
+        x, scale = self.x, self.sheet.let("_", -2 / self.tau)
+        if self.barriers < 2:
+            return [(-1, scale * x * y)] * self.barriers
+        # In distances to each barrier every exponent is a sum of terms of one sign.
+        x_up, y_up = self.sheet.let("x_up", self.H0 - x), self.sheet.let("y_up", self.H1 - y)
+        products = (x * y, x * y_up, x_up * y, x_up * y_up)
+        low, rise, fall, high = (self.sheet.let("_", scale * product) for product in products)
+        whole = low + rise + fall + high
+        odd = [(-1, k * k * whole + (2 * k + 1) * near + k * (rise + fall)) for k in (0, 1) for near in (low, high)]
+        return odd + [(1, k * k * whole + k * (fall - rise)) for k in (-2, -1, 1, 2)]
+
+
+class Kernels(Move):
+    """The kernels at one y, each over the density of y if it was drawn."""
+
+    def __init__(self, proxy: Proxy, end: Place, G: sp.Expr, ell: sp.Expr) -> None:
+        sheet = self.sheet = proxy.sheet
+        self.proxy, self.end, self.dt, self.ell, y = proxy, end, proxy.dt, ell, end.w
+        sheet.job = "weights"
+        self.G: sp.Expr = sheet.variable("G", G, lambda d: self.G * d(proxy.log_density(y)))
+        images = [(sign, self._image(exponent)) for sign, exponent in proxy.images(y)]
+        self.R = sheet.let("R", 1 + sum(sign * r for sign, r in images))
+        self.q = sheet.let("q", self.G * self.R)
+        self.N = sheet.let("N", self.G * (1 + sum(r for _, r in images)))  # reflected, where q is killed
+        self.dy = Derivation(sheet, "y", {y: 1})
+
+    def _image(self, exponent: sp.Expr) -> sp.Expr:
+        exponent = self.sheet.let("e", exponent)
+        r: sp.Expr = self.sheet.variable("r", sp.exp(exponent), lambda d: r * d(exponent))
+        return r
+
+    @classmethod
+    def at(cls, proxy: Proxy, y: Any, ell: sp.Expr, label: str, inward: int = 0) -> "Kernels":
+        end = Place(proxy.after, proxy.sheet.variable(f"y_{label}", y), label, inward * sp.sqrt(proxy.dt))
+        return cls(proxy, end, proxy.density(end.w), ell)
+
+    @property
+    def bare(self) -> "Kernels":
+        """The same step with no jump at its end."""
+        bare = copy.copy(self)
+        bare.ell = sp.S.Zero
+        return bare
+
+    def edges(self) -> list[tuple[int, "Kernels"]]:
+        """The kernels on each barrier, with the direction that leads into the domain."""
+        ends = [(1, 0), (-1, self.proxy.H1)] if self.proxy.barriers == 2 else [(1, 0)] * self.proxy.barriers
+        return [(inward, Kernels.at(self.proxy, y, self.ell, "edge", inward)) for inward, y in ends]
+
+    @property
+    def _mu(self) -> sp.Expr:
+        p = self.proxy
+        return self.sheet.let("mu", p.beta + p.kappa * (self.end.w - p.x) + p.eta * p.dt)
+
+    @property
+    def flux(self) -> sp.Expr:
+        """δq, where δ is the drift that freezing missed."""
+        if self.ell == 0:
+            return sp.S.Zero
+        return self.sheet.let("flux", self.sheet.let("delta", self.end.drift - self._mu) * self.q)
+
+    @property
+    def defect(self) -> sp.Expr:
+        """½∂ᵧ²q − ∂ᵧ(βq) − cq − ∂ₜq, less the large terms that cancel because G solves its own equation."""
+        if self.ell == 0:
+            return sp.S.Zero
+        p, dy, R = self.proxy, self.dy, self.R
+        clock = {p.tau: (p.J + 1 / p.J) / 2} | ({p.H1: p.H1_rate} if p.barriers == 2 else {})
+        if not hasattr(self, "_rho"):
+            pull = self.sheet.let("pull", dy(p.log_density(self.end.w)) - self._mu)
+            self._rho = self.sheet.let("rho", dy(dy(R)) / 2 + pull * dy(R) - Derivation(self.sheet, "t", clock)(R))
+        return -dy(self.flux) - self.sheet.let("_", self.end.discount - p.c) * self.q + self.G * self._rho
+
+    @property
+    def noise(self) -> sp.Expr:  # type: ignore[override]
+        """δq vanishes on the barriers, so its derivative integrates to nothing."""
+        return -self.ell * self.dy(self.flux)
+
+    @property
+    def _K(self) -> sp.Expr:
+        return self.q + self.ell * self.defect
+
+    @property
+    def theta(self) -> sp.Expr:
+        return self.sheet.let("K", self._K)
+
+    def _transfer(self, name: str, E: sp.Expr, C: sp.Expr, by_parts: sp.Expr) -> Transfer:
+        named = zip(Transfer._fields, (E, sp.expand_mul(C), by_parts), strict=True)
+        return Transfer(*(self.sheet.let(f"{name}_{field}", kernel) for field, kernel in named))
+
+    @functools.cached_property
+    def _dx(self) -> Derivation:
+        """K serves for any frozen line, so going forward the line may stay put while x moves along it."""
+        return Derivation(self.sheet, "x", {self.proxy.x: 1, self.proxy.beta: self.proxy.kappa}, after=self.dy)
+
+    @property
+    def forward(self) -> Transfer:
+        dx, dy = self._dx, self.dy
+        E = self.proxy.J * self.N + self.ell * dx(self.flux)
+        return self._transfer("forward", E, dx(self._K) + dy(E), -dy(E))
+
+    @property
+    def backward(self) -> Transfer:
+        """Going backward x is integrated over, so all that is frozen moves with it."""
+        frozen, dy = self.proxy.frozen, self.dy
+        slopes = {frozen[a]: frozen[b] for a, b in zip(inputs.FROZEN, inputs.FROZEN_SLOPES, strict=True)}
+        moving = {value: slope for value, slope in slopes.items() if slope != 0}
+        dx = Derivation(self.sheet, "x", {self.proxy.x: 1, **moving})
+        E = self.N / self.proxy.J
+        return self._transfer("backward", E, -dy(self._K) - dx(E), -dy(self._K))
+
+    def boundary(self) -> list[sp.Expr]:
+        """K does not vanish on a barrier, so −∂ᵧ of the density has this point mass there."""
+        return [self.sheet.let("boundary", -inward * edge.ell * edge.defect) for inward, edge in self.edges()]
+
+    def branch(self, share: sp.Expr) -> Branch | None:
+        """The masses are mostly tiny. Russian roulette keeps at most one of them, and makes it heavier."""
+        if self.ell == 0 or not self.proxy.barriers:
+            return None
+        masses = self.boundary()
+        total = self.sheet.let("mass", sum(map(fabs, masses)))
+        stake = self.sheet.let("stake", maximum(total, 1 / inputs.ROULETTE))
+        pick = self.sheet.let("pick", inputs.COIN * stake)
+        first = fabs(masses[0]) - pick
+        sign = 2 * heaviside(if_positive(first, masses[0], masses[-1]), 0) - 1
+        position = if_positive(first, 0, self.proxy.H1) if self.proxy.barriers == 2 else sp.S.Zero
+        return Branch(position, heaviside(total - pick, 0) * sign * stake)
+
+
+class Lamperti(Scheme):
+    refined = True
+
+    def __init__(self, problem: Problem, backward: bool) -> None:
+        super().__init__(problem, backward)
+        self.frame = lamperti_frame(problem)
+        sheet = Sheet()
+        place = Place(self.frame(sheet, problem, inputs.TIME, "start"), inputs.POSITION, "start")
+        self._carried = [name for name, value in self._line(place).items() if sheet.varies(value)]
+        still = not (problem.corridor and problem.frame_moves)
+        self.exact = still and not self._carried
+        self._ell = sp.S.Zero if self.exact else inputs.ELL
+
+    def _line(self, place: Place) -> dict[sp.Symbol, sp.Expr]:
+        """What a step freezes. δ is measured from this, whatever it is, so it is no approximation to clip κ,
+        or to drop an η that is infinite, as that of √t is at the start.
+        """
+        let, beta = place.frame.sheet.let, place.drift
+        slope = place.along_w(beta)
+        kappa = slope if slope == 0 else maximum(minimum(slope, inputs.SLOPE_LIMIT), -inputs.SLOPE_LIMIT)
+        eta = finite(place.along_t(beta)) if self.problem.timed else 0
+        values = beta, let(f"kappa_{place.label}", kappa), let(f"eta_{place.label}", eta), place.discount
+        line = dict(zip(inputs.FROZEN, values, strict=True))
+        if self.is_backward:
+            slopes = slope, place.along_w(values[1]), finite(place.along_w(values[2])), place.along_w(values[3])
+            line |= zip(inputs.FROZEN_SLOPES, slopes, strict=True)
+        return line
+
+    def freeze(self, place: Place) -> dict[sp.Symbol, sp.Expr]:
+        return {name: value for name, value in self._line(place).items() if name in self._carried}
+
+    def _proxy(self, sheet: Sheet, dt: sp.Expr, end: sp.Expr) -> Proxy:
+        sheet.job = "barriers" if self.problem.corridor else "propose"
+        before = self.frame(sheet, self.problem, inputs.TIME, "start")
+        frozen = self._line(Place(before, inputs.POSITION, "start")) | {name: name for name in self._carried}
+        return Proxy(before, self.frame(sheet, self.problem, end, "end"), inputs.POSITION, dt, frozen)
+
+    def _drawn(self, proxy: Proxy, normal: sp.Expr, ell: sp.Expr) -> Kernels:
+        y, G = proxy.draw(normal)
+        proxy.sheet.job = "locate"
+        end = Place(proxy.after, y, "end")
+        proxy.sheet.job = "coefficients"
+        frozen = self.freeze(end)
+        kernels = Kernels(proxy, end, G, ell)
+        kernels.frozen = frozen
+        return kernels
+
+    def step(self, sheet: Sheet) -> Kernels:
+        return self._drawn(self._proxy(sheet, inputs.DT, inputs.TIME + inputs.DT), inputs.NORMAL, self._ell)
+
+    def last(self, sheet: Sheet, targets: Sequence[sp.Expr | str] | None = None) -> list[Move]:
+        proxy = self._proxy(sheet, sheet.let("rest", inputs.HORIZON - inputs.TIME), inputs.HORIZON)
+        if targets is None:
+            return [self._drawn(proxy, inputs.LAST_NORMAL, sp.S.Zero)]
+        barriers = {"upper": proxy.H1} if self.problem.corridor else {}
+        ends = [barriers.get(w, 0) if isinstance(w, str) else w for w in targets]
+        return [Kernels.at(proxy, w, sp.S.Zero, "end") for w in ends]
+
+    def weights(self, sheet: Sheet, direction: str | None) -> dict[str, sp.Expr]:
+        before = self.frame(sheet, self.problem, inputs.TIME, "start")
+        after = self.frame(sheet, self.problem, inputs.TIME + inputs.DT, "end")
+        start = Place(before, sp.Symbol("w_0"), "x")
+        frozen = {n: v if v.is_Number else sheet.variable(f"{n}_0", v) for n, v in self._line(start).items()}
+        proxy = Proxy(before, after, start.w, inputs.DT, frozen)
+        jump = Kernels.at(proxy, sp.Symbol("w_1"), self._ell, "y")
+        sheet.meanings |= {start.x: sp.Symbol("x"), jump.end.x: sp.Symbol("y")}
+        found = {}
+        for suffix, kernels in (("", jump), ("_last", jump.bare)):
+            found["theta" + suffix] = kernels.theta
+            if direction:
+                transfer = getattr(kernels, direction)
+                found[f"{direction}_exchange{suffix}"] = transfer.exchange
+                found[f"{direction}_correction{suffix}"] = transfer.correction
+        if direction == "backward":
+            found |= zip(("backward_boundary", "backward_boundary_upper"), jump.boundary(), strict=False)
+        return found
+
+    def smoothness(self, direction: str | None) -> dict[str, int]:
+        if direction == "backward":
+            return {"b": 1, "sigma": 2, "discount": 0}
+        running = direction == "forward" and self.problem.lift != 0
+        return {"b": 0, "sigma": 1} | ({"discount": 0} if running else {})

@@ -1,0 +1,113 @@
+"""The weights as people read them: in terms of named coefficients, or with the user's formulas put in."""
+
+import functools
+import re
+from collections.abc import Iterator, Mapping
+
+import sympy as sp
+
+from killedsde.symbolic import inputs
+from killedsde.symbolic.functions import standard
+from killedsde.symbolic.jets import Jet
+from killedsde.symbolic.parser import T, X
+from killedsde.symbolic.problem import Problem
+from killedsde.symbolic.program import choose
+from killedsde.symbolic.sheet import Sheet
+
+_NAMES = {inputs.DT: "Delta", inputs.TIME: "zeta", inputs.SLOPE_LIMIT: "kappa_max"}
+_NAMES |= {inputs.LOWER: "L", inputs.UPPER: "U"}
+_LONGEST_INLINED = 40  # nodes
+
+
+class Reading(Mapping[str, sp.Expr]):
+    """name → the weight with the user's formulas put in. Each is expanded when first asked for."""
+
+    def __init__(self, problem: Problem, parameters: tuple[str, ...]) -> None:
+        scheme, quantity = choose(problem)
+        self._sheet = Sheet()
+        self._weights = scheme.weights(self._sheet, quantity.direction)
+        self._inline_all = not scheme.refined
+        self._leaves: dict[sp.Expr, sp.Expr] = {inputs.SIGN: sp.S(problem.direction)}
+        self._leaves |= {inputs.parameter(k): sp.Symbol(name) for k, name in enumerate(parameters)}
+        self._taken = set(parameters)
+        self._expanded: dict[sp.Expr, sp.Expr] = {}
+        self._short: dict[sp.Expr, sp.Expr] = {}
+        self._definitions: dict[sp.Symbol, sp.Expr] = {}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._weights)
+
+    def __len__(self) -> int:
+        return len(self._weights)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._weights
+
+    def __getitem__(self, name: str) -> sp.Expr:
+        return self._expand(self._weights[name])
+
+    def _leaf(self, symbol: sp.Symbol) -> sp.Expr:
+        """A variable of the step. It gains an underscore if the user has a parameter of its name."""
+        name = _NAMES.get(symbol, symbol.name)
+        return self._leaves.get(symbol, sp.Symbol(name + "_" * (name in self._taken)))
+
+    def _expand(self, value: sp.Expr) -> sp.Expr:
+        if not value.is_Symbol:
+            return standard(value).xreplace({symbol: self._expand(symbol) for symbol in value.free_symbols})
+        if value not in self._expanded:
+            meaning = self._sheet.meanings.get(value)
+            if isinstance(meaning, Jet):
+                formula = meaning.formula
+                for variable in [X] * meaning.in_x + [T] * meaning.in_t:
+                    formula = formula.diff(variable)
+                where = {symbol: self._leaf(symbol) for symbol in formula.free_symbols}
+                where |= {X: self._expand(meaning.point.x), T: self._expand(meaning.point.t)}
+                self._expanded[value] = standard(formula.xreplace(where))
+            elif meaning is None and value in self._sheet.values:
+                self._expanded[value] = self._expand(self._sheet.values[value])
+            else:
+                self._expanded[value] = self._leaf(value if meaning is None else meaning)
+        return self._expanded[value]
+
+    @functools.cached_property
+    def compact(self) -> dict[str, sp.Expr]:
+        """name → the weight in terms of the coefficients and their derivatives, and of `definitions`."""
+        own = {value: self._sheet.values[value] for value in self._weights.values() if value in self._sheet.values}
+        return {name: self._shorten(own.get(value, value)) for name, value in self._weights.items()}
+
+    @property
+    def definitions(self) -> dict[sp.Symbol, sp.Expr]:
+        """The other symbols in `compact`, each in terms of those before it."""
+        return self._definitions if self.compact else {}
+
+    def _shorten(self, value: sp.Expr) -> sp.Expr:
+        if not value.is_Symbol:
+            parts = sorted(value.free_symbols, key=lambda symbol: symbol.name)
+            return standard(value).xreplace({symbol: self._shorten(symbol) for symbol in parts})
+        if value not in self._short:
+            meaning = self._sheet.meanings.get(value)
+            if isinstance(meaning, Jet):
+                short = _jet_symbol(meaning) if meaning.formula.has(X, T) else self._expand(value)
+            elif meaning is not None or value not in self._sheet.values:
+                short = self._expand(value)
+            else:
+                short = self._shorten(self._sheet.values[value])
+                minor = re.match(r"_|[txwy]_|e\d*(_|$)", value.name)
+                if not short.is_Atom and not (minor and size(short) < _LONGEST_INLINED):
+                    name = self._leaf(sp.Symbol(value.name.lstrip("_") if not minor else f"u_{len(self._short)}"))
+                    self._definitions[name], short = short, name
+            self._short[value] = short
+        return self._short[value]
+
+
+def size(value: sp.Expr, limit: int = 10_000) -> int:
+    """How many nodes an expression has, counted no further than the limit."""
+    return sum(1 for _ in zip(sp.preorder_traversal(value), range(limit), strict=False))
+
+
+def _jet_symbol(jet: Jet) -> sp.Symbol:
+    """Such as a''(y), or sigma_t(x)."""
+    name = "(b/sigma)" if jet.name == "ratio" else jet.name
+    place = {"start": "zeta", "end": "zeta+Delta", "anchor": "L", "upper": "U", "edge": "L"}
+    primes, rate = "'" * jet.in_x, "_" + "t" * jet.in_t if jet.in_t else ""
+    return sp.Symbol(f"{name}{rate}{primes}({place.get(jet.point.label, jet.point.label)})")
