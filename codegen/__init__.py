@@ -1,0 +1,1 @@
+"""Assignments to readable source to a compiled module. Knows nothing of what a weight means."""

@@ -1,0 +1,127 @@
+"""One routine as Python functions, each a pass over the lanes that does one job.
+
+Short loops vectorise better than long ones, and keep Numba's time linear in the length of a formula.
+A value that a later pass needs goes through a scratch row. One that is the same in all lanes is computed
+above the loop.
+"""
+
+import collections
+import itertools
+from collections.abc import Callable
+
+import sympy as sp
+
+from killedsde.codegen.printer import Printer, Text
+from killedsde.symbolic import inputs
+from killedsde.symbolic.program import Assignment, Routine
+
+_LONGEST_PASS = 160  # operations
+_LONGEST_INLINED = 60  # characters
+
+
+def _row(symbol: sp.Symbol) -> str:
+    return f"layout.{symbol.name.upper()}" if symbol in inputs.PER_LANE else state_row("now", symbol)
+
+
+def state_row(prefix: str, symbol: sp.Symbol | str) -> str:
+    return f"{prefix}_{symbol}".upper()
+
+
+def _constant(symbol: sp.Symbol) -> str:
+    index = inputs.parameter_index(symbol)
+    return f"layout.{symbol.name.upper()}" if index is None else f"layout.PARAMETERS + {index}"
+
+
+def _ordered(symbols: set[sp.Symbol]) -> list[sp.Symbol]:
+    return sorted(symbols, key=lambda symbol: symbol.name)
+
+
+class Passes:
+    """`functions` maps each pass's name to its source, and `scratch` counts the rows that they need."""
+
+    def __init__(self, routine: Routine, printer: Printer, output_row: Callable[[str], str]) -> None:
+        self.routine, self.printer = routine, printer
+        self.shared: dict[sp.Symbol, Assignment] = {}
+        varying = []
+        for assignment in routine.assignments:
+            if all(s in self.shared or inputs.is_shared(s) for s in assignment.value.free_symbols):
+                self.shared[assignment.symbol] = assignment
+            else:
+                varying.append(assignment)
+        groups = self._group(varying) or [[]]
+        self.home = {a.symbol: k for k, group in enumerate(groups) for a in group}
+        crossing = {
+            s for k, group in enumerate(groups) for a in group for s in a.value.free_symbols if self.home.get(s, k) < k
+        }
+        stores: list[list[tuple[str, sp.Expr]]] = [[] for _ in groups]
+        for row, value in routine.outputs.items():
+            stores[self.home.get(value, -1)].append((output_row(row), value))
+        # A value that is an output too is read back from that row.
+        self.rows = {value: row for group in stores for row, value in group}
+        spilled = _ordered(crossing - set(self.rows))
+        self.scratch = len(spilled)
+        for index, symbol in enumerate(spilled):
+            self.rows[symbol] = f"SCRATCH + {index} * STRIDE"
+            stores[self.home[symbol]].append((self.rows[symbol], symbol))
+        self.functions: dict[str, str] = {}
+        seen: collections.Counter[str] = collections.Counter()
+        for group, stored in zip(groups, stores, strict=True):
+            name = "_".join(filter(None, (routine.name, group[0].job if len(groups) > 1 else "")))
+            seen[name] += 1
+            name += f"_{seen[name]}" if seen[name] > 1 else ""
+            self.functions[name] = self._write(name, group, stored)
+
+    @staticmethod
+    def _group(assignments: list[Assignment]) -> list[list[Assignment]]:
+        groups: list[list[Assignment]] = []
+        for _, run in itertools.groupby(assignments, key=lambda assignment: assignment.job):
+            job = list(run)
+            pieces = -(-len(job) // _LONGEST_PASS)
+            size = -(-len(job) // pieces)
+            groups += [job[k : k + size] for k in range(0, len(job), size)]
+        return groups
+
+    def _write(self, name: str, body: list[Assignment], stored: list[tuple[str, sp.Expr]]) -> str:
+        values = [a.value for a in body] + [value for _, value in stored]
+        needed, above = set().union(*(value.free_symbols for value in values)), []
+        in_loop = set(needed)
+        for symbol, assignment in reversed(self.shared.items()):
+            if symbol in needed:
+                above.append(assignment)
+                needed |= assignment.value.free_symbols
+        above.reverse()
+        loaded = _ordered(needed - {a.symbol for a in above + body})
+        uses = collections.Counter(s for v in values + [a.value for a in above] for s in _occurrences(v))
+        uses.update(in_loop & set(self.shared))
+        texts: dict[sp.Symbol, Text] = {}
+
+        def text(symbol: sp.Symbol) -> Text:
+            return texts.get(symbol) or Text("u" + symbol.name.strip("_") if symbol.name[0] == "_" else symbol.name)
+
+        def lines(assignments: list[Assignment]) -> list[str]:
+            found = []
+            for symbol, value, _ in assignments:
+                printed = self.printer(value, text)
+                if symbol.name[0] == "_" and uses[symbol] == 1 and len(printed.code) < _LONGEST_INLINED:
+                    texts[symbol] = printed
+                else:
+                    found.append(f"{text(symbol).code} = {printed.code}")
+            return found
+
+        head = [f"{s} = constants[{_constant(s)}]" for s in loaded if inputs.is_shared(s)] + lines(above)
+        loop = [
+            f"{text(s).code} = lanes[{self.rows[s] if s in self.home else _row(s)} + i]"
+            for s in loaded
+            if not inputs.is_shared(s)
+        ]
+        loop += lines(body) + [f"lanes[{row} + i] = {self.printer(value, text).code}" for row, value in stored]
+        statements = ["vectorise()", *head, "for i in range(count):", *(f"    {line}" for line in loop)]
+        return "\n    ".join([f"@stage\ndef {name}(lanes, constants, table, count):", *statements])
+
+
+def _occurrences(value: sp.Expr) -> list[sp.Symbol]:
+    """The symbols as often as the printer writes them; a power's base is written more than once."""
+    if value.is_Atom:
+        return [value] if value.is_Symbol else []
+    repeats = 2 if value.is_Pow and value.exp.is_Integer and value.exp != -1 else 1
+    return [symbol for argument in value.args for symbol in _occurrences(argument)] * repeats
