@@ -1,0 +1,20 @@
+"""A compiler for unbiased Monte Carlo on one-dimensional diffusions that are killed at a barrier."""
+
+from killedsde.diffusion import Diffusion
+from killedsde.estimator import Estimator
+from killedsde.result import Result
+from killedsde.runtime.errors import EstimateWarning, InputError, KilledSDEError, NumericalError
+from killedsde.runtime.laws import Beta, Exponential
+
+__version__ = "0.1.0"
+__all__ = [
+    "Beta",
+    "Diffusion",
+    "EstimateWarning",
+    "Estimator",
+    "Exponential",
+    "InputError",
+    "KilledSDEError",
+    "NumericalError",
+    "Result",
+]

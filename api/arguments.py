@@ -1,0 +1,96 @@
+"""Checking what users pass, with messages that name the cause."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+
+from killedsde.runtime.errors import InputError
+from killedsde.symbolic.parser import Parsed
+from killedsde.symbolic.tokens import plain_name
+
+#: Names that people use for the state.
+STATE_NAMES = {"S", "S_T", "ST", "S_t", "St", "X", "X_T", "XT", "X_t", "Xt", "s", "spot", "y"}
+
+
+def suggestion(name: Any, known: Iterable[str]) -> str:
+    by_case = {option.lower(): option for option in known}
+    close = difflib.get_close_matches(str(name).lower(), by_case, 1)
+    return f" Did you mean {by_case[close[0]]!r}?" if close else ""
+
+
+def one_of(what: str, value: Any, options: Iterable[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"unknown {what} {value!r}.{suggestion(value, options)} Choose from: {', '.join(options)}.")
+    return value
+
+
+def real(what: str, value: Any) -> float:
+    try:
+        number = math.nan if isinstance(value, bool | np.complexfloating) or np.ndim(value) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"{what} must be a finite number, not {value!r}")
+    return number
+
+
+def whole(what: str, value: Any, least: int) -> int:
+    """An integer, which may be written as 1e6."""
+    exact = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    number = value if exact else real(what, value)
+    if number != int(number) or number < least:
+        raise InputError(f"{what} must be a whole number, at least {least}, not {value!r}")
+    return int(number)
+
+
+def reals(what: str, value: Any) -> np.ndarray:
+    try:
+        array = np.array(math.nan if np.iscomplexobj(value) else value, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        array = np.array(math.nan)
+    if not np.isfinite(array).all():
+        raise InputError(f"{what} must be a finite number, or an array of them, not {value!r:.80}")
+    return array
+
+
+def parameter_values(params: Any, formulas: Iterable[Parsed]) -> dict[str, float]:
+    if not isinstance(params, Mapping | None):
+        raise InputError(f"params must be a dictionary of names and numbers, not {type(params).__name__}")
+    values: dict[str, float] = {}
+    for key, value in (params or {}).items():
+        name = plain_name(str(key))
+        if name in ("x", "t", "pi", "π"):
+            raise InputError(f"{name!r} cannot be a parameter: x is the state, t is time and pi is the constant")
+        if name in values:
+            raise InputError(f"parameter {name!r} is given twice")
+        try:
+            values[name] = real(f"parameter {name!r}", value)
+        except InputError as error:
+            point_at(name, formulas, str(error))
+    return values
+
+
+def point_at(name: str, formulas: Iterable[Parsed], problem: str) -> NoReturn:
+    """Refuse, pointing at the first use of a parameter if there is one."""
+    for parsed in formulas:
+        if name in parsed.names:
+            parsed.formula.fail(parsed.names[name], problem)
+    raise InputError(problem)
+
+
+def refuse_missing(name: str, formulas: Iterable[Parsed], given: Iterable[str]) -> NoReturn:
+    hint = suggestion(name, given)
+    if name in STATE_NAMES:
+        hint += f" The state is x: if {name} stands for it, write x."
+    elif name in ("e", "E"):
+        hint += " For the exponential write exp(x), not e^x."
+    elif name == "T":
+        hint += " Time is t; to use the horizon in a formula, give T as a parameter too."
+    elif not hint and len(name) > 1 and name[-1] in "xt":
+        hint = f" For a product write {name[:-1]}*{name[-1]}."
+    advice = f"Give it in params, or as --param {name}=VALUE."
+    point_at(name, formulas, f"parameter {name!r} has no value.{hint} {advice}")

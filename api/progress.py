@@ -1,0 +1,44 @@
+"""A progress bar with the running estimate, on a terminal or in a notebook."""
+
+import math
+import sys
+import time
+import warnings
+from typing import Any
+
+from killedsde.runtime.statistics import Tally
+
+
+def _watched() -> bool:
+    ipython = sys.modules.get("IPython")
+    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class Progress:
+    """`show` forces the bar on or off. By default it appears after a second, if someone is watching."""
+
+    def __init__(self, show: bool | None, groups: int) -> None:
+        self._due = math.inf if not (_watched() if show is None else show) else time.monotonic() + (show is None)
+        self._groups = groups
+        self._bar: Any = None
+
+    def update(self, group: int, tally: Tally, paths: int) -> None:
+        if time.monotonic() < self._due:
+            return
+        self._due = time.monotonic() + 0.1
+        if self._bar is None:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # without ipywidgets it falls back to text, which is fine
+                from tqdm.auto import tqdm
+            self._bar = tqdm(total=1.0, leave=False, bar_format="{percentage:3.0f}%|{bar}| {elapsed} {desc}")
+        worst = tally.stderr.argmax()
+        mean, error, share = tally.mean[worst], tally.stderr[worst], tally.simulated / paths
+        if tally.tolerance and error:
+            share = max(share, min(0.85 * tally.tolerance / error, 1) ** 2)
+        self._bar.n = min((group + share) / self._groups, 1)
+        self._bar.set_description_str(f"{mean:.6g} ± {error:.2g}")
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -1,0 +1,158 @@
+"""An estimate with its error bar, and the forms that it is shown and stored in."""
+
+import csv
+import dataclasses
+import html
+import io
+import math
+import statistics
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from killedsde.arguments import real
+from killedsde.runtime.errors import InputError, KilledSDEError
+from killedsde.runtime.laws import Law, law_from_dict
+
+FORMAT_VERSION = 1
+_ROWS_SHOWN = 12
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """`mean` and `stderr` are floats, or arrays of the shape that x0, T and z broadcast to."""
+
+    mean: Any
+    stderr: Any
+    paths: int
+    steps: float  # the mean per path
+    seed: int
+    jumps: Law | None  # None if nothing had to be simulated
+    seconds: float
+    warnings: list[str]
+    interrupted: bool
+    problem: dict[str, Any]  # all that is needed to repeat it, keyed as in a problem file
+
+    @property
+    def variance(self) -> Any:
+        """stderr² × paths: the variance that independent paths would need for this error."""
+        return self.stderr * self.stderr * self.paths
+
+    def ci(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The two ends of the confidence interval."""
+        if not 0 < real("level", level) < 1:
+            raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
+        half = -statistics.NormalDist().inv_cdf((1 - float(level)) / 2) * self.stderr
+        return self.mean - half, self.mean + half
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, fit for JSON. What is not finite becomes None."""
+        numbers = {name: getattr(self, name) for name in ("mean", "stderr", "variance")}
+        others = {name: value for name, value in dataclasses.asdict(self).items() if name not in numbers}
+        plain = {name: np.where(np.isfinite(v), np.array(v, object), None).tolist() for name, v in numbers.items()}  # type: ignore[call-overload]
+        return {"format_version": FORMAT_VERSION, **plain, **others, "jumps": self.jumps and self.jumps.to_dict()}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Result":
+        """The inverse of `to_dict`."""
+        if stored.get("format_version") != FORMAT_VERSION:
+            found = stored.get("format_version")
+            raise InputError(f"this release reads results of format version {FORMAT_VERSION}, not {found!r}")
+        try:
+            fields = {field.name: stored[field.name] for field in dataclasses.fields(cls)}
+        except KeyError as error:
+            raise InputError(f"the stored result has no {error}") from None
+        for name in ("mean", "stderr"):
+            array = np.array(fields[name], float)
+            fields[name] = array if array.ndim else float(array)
+        return cls(**{**fields, "jumps": fields["jumps"] and law_from_dict(fields["jumps"])})
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        points = {name: self.problem[name] for name in ("x0", "T", "z") if name in self.problem}
+        columns = points | dict(zip(("mean", "stderr", "low", "high"), (self.mean, self.stderr, *self.ci()), strict=True))
+        return {name: np.broadcast_to(values, np.shape(self.mean)).ravel() for name, values in columns.items()}
+
+    def to_csv(self) -> str:
+        """A row for each point, with all digits. `low` and `high` are the ends of the 95% interval."""
+        text, columns = io.StringIO(), self._columns()
+        rows = zip(*(values.tolist() for values in columns.values()), strict=True)
+        csv.writer(text, lineterminator="\n").writerows([columns, *rows])
+        return text.getvalue()
+
+    def _table(self, most: float = math.inf) -> list[list[str]]:
+        columns = self._columns()
+        rows = [[*list(columns)[:-4], self.problem["quantity"], "stderr", "95% interval"]]
+        for *point, mean, stderr, low, high in zip(*columns.values(), strict=True):
+            interval = f"{_rounded(low, stderr)} to {_rounded(high, stderr)}"
+            rows.append([*(f"{value:.10g}" for value in point), _rounded(mean, stderr), f"{stderr:.2g}", interval])
+        if len(rows) > most + 1:
+            rows[_ROWS_SHOWN // 2 + 1 : -_ROWS_SHOWN // 2] = [["..."] * len(rows[0])]
+        return rows
+
+    def _summary(self) -> str:
+        if self.jumps is None or not self.paths:
+            return "exact: nothing had to be simulated"
+        law = ", ".join(f"{value:.3g}" for value in vars(self.jumps).values())
+        return (
+            f"{self.paths:,} paths, {self.steps:.1f} steps a path, scheme {self.problem['scheme']}, "
+            f"jumps {type(self.jumps).__name__}({law}), seed {self.seed}, {self.seconds:.3g} s"
+        )
+
+    def __str__(self) -> str:
+        rows = self._table()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join([*("  ".join(map(str.rjust, row, widths)) for row in rows), self._summary()])
+
+    def __repr__(self) -> str:
+        if np.ndim(self.mean):
+            return f"<Result: {self.problem['quantity']} of shape {self.mean.shape}, {self.paths:,} paths>"
+        return f"<Result: {self.problem['quantity']} = {_rounded(self.mean, self.stderr)} ± {self.stderr:.2g}>"
+
+    def _repr_html_(self) -> str:
+        head, *body = [[html.escape(cell) for cell in row] for row in self._table(_ROWS_SHOWN)]
+        rows = "".join(f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in body)
+        notes = "".join(f"<p><b>Warning:</b> {html.escape(note)}</p>" for note in self.warnings)
+        table = f"<table><thead><tr><th>{'</th><th>'.join(head)}</th></tr></thead><tbody>{rows}</tbody></table>"
+        return f"{table}<p><small>{html.escape(self._summary())}</small></p>{notes}"
+
+    def plot(self, ax: Any = None, *, level: float = 0.95, **style: Any) -> Any:
+        """Draw the estimate with its confidence band, and return the Matplotlib axes.
+
+        It runs along whichever of x0, T and z varies on the last axis, with a curve for each value of the rest.
+        """
+        if ax is None:
+            ax = pyplot().subplots(layout="constrained")[1]
+        columns = self._columns()
+        length = next((n for n in np.shape(self.mean)[::-1] if n > 1), 1)
+        points = {name: columns[name].reshape(-1, length) for name in list(columns)[:-4]}
+        along = next((name for name in reversed(points) if np.ptp(points[name][0])), "x0")
+        others = [name for name in points if name != along and np.ptp(points[name][:, 0])]
+        mean, low, high = (np.reshape(values, (-1, length)) for values in (self.mean, *self.ci(level)))
+        for k, x in enumerate(points[along]):
+            order, label = np.argsort(x), ", ".join(f"{name} = {points[name][k, 0]:g}" for name in others)
+            (line,) = ax.plot(x[order], mean[k, order], **{"label": label or None, **style})
+            if length > 1:
+                ax.fill_between(x[order], low[k, order], high[k, order], color=line.get_color(), alpha=0.25, lw=0)
+            else:
+                ax.errorbar(x, mean[k], high[k] - mean[k], fmt="o", color=line.get_color(), capsize=4)
+        ax.set(xlabel=along, ylabel=self.problem["quantity"].replace("_", " "))
+        if others or "label" in style:
+            ax.legend()
+        return ax
+
+
+def pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise KilledSDEError("plotting needs Matplotlib: install killedsde's extra [plot], or matplotlib") from None
+    return pyplot
+
+
+def _rounded(value: float, stderr: float) -> str:
+    """To the digits that the error bar leaves meaningful."""
+    if not (0 < stderr < math.inf and 0 < abs(value) < math.inf):
+        return f"{value:.10g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(stderr)) + 2
+    return f"{value:#.{min(max(digits, 1), 12)}g}".replace(".e", "e").rstrip(".")
