@@ -131,18 +131,47 @@ def replicate_uniform(constants: Pointer) -> float:
     return _unit(a, b)
 
 
+@inlined
+def _put_plain(lanes: Pointer, i: int, words: Words) -> None:
+    lanes[at.LANDING + i], lanes[at.UNIFORM + i] = _unit(words[0], words[1]), _unit(words[2], words[3])
+
+
+@inlined
+def _put_scrambled(lanes: Pointer, i: int, words: Words, draw: int) -> None:
+    (a, b, c, d), path = words, int64(lanes[at.PATH + i])
+    point = _SOBOL[uint64(draw * 256 + (path & 127))] ^ _SOBOL[uint64(draw * 256 + 128 + (path >> 7 & 127))]
+    _put_plain(lanes, i, (_scramble(point, a, b), b, _scramble(point >> uint64(32), c, d), d))
+
+
+@inlined
+def _is_quasi(lanes: Pointer, constants: Pointer, i: int) -> bool:
+    return bool((lanes[at.PATH + i] < constants[at.QUASI_PATHS]) & (lanes[at.DRAWS + i] < QUASI_DRAWS))
+
+
 @stage
 def uniforms(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
-    """Two uniforms a lane: one for the next gap, and one that `normals` will transform."""
+    """Two uniforms a lane: one for the next gap, and one that `normals` will transform.
+
+    The last loop is the general case. Lanes mostly march in step, and then one half of it is enough.
+    """
     vectorise()
+    quasi = in_step = 0
     for i in range(count):
-        path, draw = int64(lanes[at.PATH + i]), int64(lanes[at.DRAWS + i])
-        quasi = (lanes[at.PATH + i] < constants[at.QUASI_PATHS]) & (draw < QUASI_DRAWS)
-        a, b, c, d = _words(constants, path * (1 - quasi), draw, int64(quasi))
-        block = draw * quasi * 256
-        point = _SOBOL[uint64(block + (path & 127))] ^ _SOBOL[uint64(block + 128 + (path >> 7 & 127))]
-        lanes[at.LANDING + i] = _unit(_scramble(point, a, b), b)
-        lanes[at.UNIFORM + i] = _unit(_scramble(point >> uint64(32), c, d), d)
+        quasi += _is_quasi(lanes, constants, i)
+        in_step += lanes[at.DRAWS + i] == lanes[at.DRAWS]
+    if quasi == 0:
+        for i in range(count):
+            _put_plain(lanes, i, _words(constants, int64(lanes[at.PATH + i]), int64(lanes[at.DRAWS + i]), 0))
+    elif quasi == in_step == count:
+        draw = int64(lanes[at.DRAWS])
+        keys = _words(constants, 0, draw, 1)
+        for i in range(count):
+            _put_scrambled(lanes, i, keys, draw)
+    else:
+        for i in range(count):
+            shared, draw = int64(_is_quasi(lanes, constants, i)), int64(lanes[at.DRAWS + i])
+            words = _words(constants, int64(lanes[at.PATH + i]) * (1 - shared), draw, shared)
+            _put_scrambled(lanes, i, words, draw * shared)
 
 
 @stage

@@ -36,7 +36,7 @@ TOTAL, MAGNITUDE, SQUARE, LARGEST = range(4)
 STEPS, FAILED, FAILED_TIME, FAILED_DT, FAILED_FROM, FAILED_TO = range(6)
 
 _UNDERFLOW = 1e-290  # below this a product of weights has no digits left
-_NO_EXPONENT = 0x7FFFFFFFFFFFFFFF
+_NO_SIGN = 0x7FFFFFFFFFFFFFFF
 
 
 class Chain(NamedTuple):
@@ -64,6 +64,11 @@ class Chain(NamedTuple):
     report: int
 
 
+@inlined
+def _row(chain: Chain, offset: int) -> Pointer:
+    return pointer(chain.lanes + 8 * offset)
+
+
 @internal
 def _run(chain: Chain, row: int, count: int) -> None:
     padded = (count + at.VECTOR - 1) // at.VECTOR * at.VECTOR
@@ -71,14 +76,14 @@ def _run(chain: Chain, row: int, count: int) -> None:
 
 
 @internal
-def _copy(source: int, target: int, count: int) -> bool:
-    """Copy between two addresses, and say whether every value was finite."""
+def _copy(before: Pointer, after: Pointer, count: int) -> bool:
+    """Copy a row, and say whether every value was finite."""
     vectorise()
-    before, after, largest = pointer(source), pointer(target), 0
+    finite = 0
     for i in range(count):
         after[i] = before[i]
-        largest = max(largest, bits(before[i]) & _NO_EXPONENT)
-    return bool(largest < bits(math.inf))
+        finite += abs(before[i]) < math.inf
+    return finite == count
 
 
 @internal
@@ -106,7 +111,7 @@ def _commit(chain: Chain, first: int, count: int) -> None:
     for k in range(chain.state_rows - 1, first - 1, -1):
         row = at.POSITION + k * at.STRIDE
         new = row + chain.state_rows * at.STRIDE
-        if not _copy(chain.lanes + 8 * new, chain.lanes + 8 * row, count):
+        if not _copy(_row(chain, new), _row(chain, row), count):
             _fail(chain, new, count)
 
 
@@ -159,7 +164,7 @@ def _advance(chain: Chain, lanes: Pointer, count: int) -> None:
     vectorise()
     _fill(lanes, at.GAP, 0.0, count)
     for k in range(chain.weight_rows):
-        weights = pointer(chain.lanes + 8 * (at.WEIGHTS + k * at.STRIDE))
+        weights = _row(chain, at.WEIGHTS + k * at.STRIDE)
         for i in range(count):
             lanes[at.GAP + i] += abs(weights[i])
     for i in range(count):
@@ -206,7 +211,7 @@ def _tally(lanes: Pointer, count: int, horizon: float, sums: Pointer) -> int:
         total += value + lanes[at.PAID + i]
         magnitude += abs(value)
         square += value * value
-        largest = max(largest, bits(value) & _NO_EXPONENT)
+        largest = max(largest, bits(value) & _NO_SIGN)
         living += alive
     sums[TOTAL] += total
     sums[MAGNITUDE] += magnitude
@@ -242,8 +247,8 @@ def _walk(chain: Chain, count: int, first_path: int, sums: int, parked: list[flo
     for i in range(count):
         lanes[at.PATH + i], lanes[at.DRAWS + i], lanes[at.WAIT + i] = first_path + i, 0.0, 0.0
     _run(chain, DRAW, count)
-    _copy(chain.lanes + 8 * at.NORMAL, chain.lanes + 8 * at.LAST_NORMAL, count)
-    _copy(chain.lanes + 8 * at.COIN, chain.lanes + 8 * at.LAST_COIN, count)
+    _copy(_row(chain, at.NORMAL), _row(chain, at.LAST_NORMAL), count)
+    _copy(_row(chain, at.COIN), _row(chain, at.LAST_COIN), count)
     _run(chain, GAPS, count)
     _schedule(chain, lanes, count)
     living = 0

@@ -124,11 +124,14 @@ def _exponential_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count:
 def _counted_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
     """Given how many jumps are left, the next is the first of that many uniform times."""
     vectorise()
+    waiting = 0
     for i in range(count):
+        waiting += lanes[at.JUMPS_LEFT + i] > 0.0
+        lanes[at.GAP + i], lanes[at.GAP_ELL + i] = math.inf, 1.0 / constants[at.LAW]
+    for i in range(count if waiting else 0):
         left = lanes[at.JUMPS_LEFT + i]
         share = -expm1(log(lanes[at.UNIFORM + i]) / max(left, 1.0))
         lanes[at.GAP + i] = select(left > 0.0, share * (constants[at.END] - lanes[at.TIME + i]), math.inf)
-        lanes[at.GAP_ELL + i] = 1.0 / constants[at.LAW]
 
 
 @stage

@@ -60,7 +60,7 @@ def make_plan(module: Module, constants: np.ndarray, x0: float, end: float) -> P
 
     rates = _Rates(model, fan)
     longest = min(end, 1.5 / rates.stiffest) if facts.refined and rates.stiffest else end
-    constants[at.SLOPE_LIMIT], window = 2 / longest, math.inf
+    constants[at.SLOPE_LIMIT] = 2 / longest
     caps, forced = np.array([[0.0, longest]] if longest < end else []), math.ceil(end / longest - 1e-9)
     if corridor is not None:
         constants[at.SLOPE_LIMIT] = limit = min(2 / longest, 1.5 * rates.stiffest)
@@ -68,13 +68,14 @@ def make_plan(module: Module, constants: np.ndarray, x0: float, end: float) -> P
         start = min(start, widths[0])
         caps, count = _corridor_caps(corridor, widths, longest, limit)
         forced = max(forced, min(count, _STEPS_TO_UNDERFLOW))
-        window = 0.1 * widths.min() ** 2 if count > 3 * end / longest else window
-    if facts.refined and facts.backward:
-        window = min(window, 0.4 / max(rates.reversion, 1e-300))
+    # A derivative that is passed through the steps grows: backward under mean reversion, forward under
+    # repulsion. Integrating by parts within a window shorter than that growth keeps it in check.
+    growth = rates.reversion / 0.3 if facts.backward else 2 * (rates.repulsion - 1.2 / end)
+    window = 1 / growth if facts.refined and growth > 0 else math.inf
     if max(forced, rates.safe * end * facts.refined) > MOST_STEPS:
         worst = np.unravel_index(abs(fan.slope).argmax(), fan.slope.shape)
         checks.refuse_point(model, fan.t[worst[0]], fan.x[worst], f"a point that needs over {MOST_STEPS} steps a path")
-    constants[at.WINDOW], constants[at.ROULETTE] = window, 4 * math.sqrt(min(window, end))
+    constants[at.WINDOW], constants[at.ROULETTE] = window, 6 * math.sqrt(min(window, end))
     constants[at.LEVEL] = _level(model, fan)
     return Plan(constants, lamperti_map, start, end, caps, stops[::-1].copy(), forced + len(stops), rates.safe)
 
@@ -127,7 +128,8 @@ class _Rates:
             return float(np.sqrt((weights[:, : values.shape[1]] * values**2).sum()))
 
         self.stiffest = float(abs(fan.slope[:, _LIKELY]).max())
-        self.reversion = typical(np.minimum(slope, 0))
+        self.reversion = typical(np.minimum(slope, 0)) - min(fan.slope[:, _LIKELY].min(), 0) / 2
+        self.repulsion = typical(np.maximum(slope, 0)) + max(fan.slope[:, _LIKELY].max(), 0) / 2
         curvature = abs(np.diff(slope)) / (abs(np.diff(w)) + 1e-3 * math.sqrt(end))
         # A step of length Δ misses about β''·Δ of the drift through its noise, and jerk·Δ²/2 by moving on.
         jerk = typical(curvature * drift[:, :-1] ** 2)

@@ -102,6 +102,13 @@ def entries() -> list[Path]:
     return sorted(path for path in folder().iterdir() if _OUR_FILES.fullmatch(path.name))
 
 
+def size(path: Path) -> int:
+    """In bytes; 0 if another process has just removed it."""
+    with contextlib.suppress(OSError):
+        return path.stat().st_size
+    return 0
+
+
 def clear() -> None:
     for path in entries():
         with contextlib.suppress(OSError):

@@ -79,9 +79,6 @@ class phi3(_KnownAtZero):
 class mills(sp.Function):
     """The normal tail over the normal density."""
 
-    def fdiff(self, argindex: int = 1) -> sp.Expr:
-        return self.args[0] * self - 1
-
 
 class Lookup(sp.Function):
     """A value from the table of the Lamperti map."""

@@ -106,6 +106,8 @@ class Kernels(Move):
         self.q = sheet.let("q", self.G * self.R)
         self.N = sheet.let("N", self.G * (1 + sum(r for _, r in images)))  # reflected, where q is killed
         self.dy = Derivation(sheet, "y", {y: 1})
+        if proxy.barriers == 2:  # no longer than paths tend to last in the corridor
+            self.window = sheet.let("span", minimum(inputs.WINDOW, proxy.H0**2 / 16))
 
     def _image(self, exponent: sp.Expr) -> sp.Expr:
         exponent = self.sheet.let("e", exponent)
@@ -242,6 +244,7 @@ class Lamperti(Scheme):
 
     def _proxy(self, sheet: Sheet, dt: sp.Expr, end: sp.Expr) -> Proxy:
         sheet.job = "barriers" if self.problem.corridor else "propose"
+        dt = sheet.let("rest", dt)
         before = self.frame(sheet, self.problem, inputs.TIME, "start")
         frozen = self._line(Place(before, inputs.POSITION, "start")) | {name: name for name in self._carried}
         return Proxy(before, self.frame(sheet, self.problem, end, "end"), inputs.POSITION, dt, frozen)
@@ -260,7 +263,7 @@ class Lamperti(Scheme):
         return self._drawn(self._proxy(sheet, inputs.DT, inputs.TIME + inputs.DT), inputs.NORMAL, self._ell)
 
     def last(self, sheet: Sheet, targets: Sequence[sp.Expr | str] | None = None) -> list[Move]:
-        proxy = self._proxy(sheet, sheet.let("rest", inputs.HORIZON - inputs.TIME), inputs.HORIZON)
+        proxy = self._proxy(sheet, inputs.HORIZON - inputs.TIME, inputs.HORIZON)
         if targets is None:
             return [self._drawn(proxy, inputs.LAST_NORMAL, sp.S.Zero)]
         barriers = {"upper": proxy.H1} if self.problem.corridor else {}
@@ -270,10 +273,10 @@ class Lamperti(Scheme):
     def weights(self, sheet: Sheet, direction: str | None) -> dict[str, sp.Expr]:
         before = self.frame(sheet, self.problem, inputs.TIME, "start")
         after = self.frame(sheet, self.problem, inputs.TIME + inputs.DT, "end")
-        start = Place(before, sp.Symbol("w_0"), "x")
-        frozen = {n: v if v.is_Number else sheet.variable(f"{n}_0", v) for n, v in self._line(start).items()}
+        start = Place(before, sp.Symbol("w_0"), "0")
+        frozen = {n: v if v.is_Number else sheet.variable(f"{n}", v) for n, v in self._line(start).items()}
         proxy = Proxy(before, after, start.w, inputs.DT, frozen)
-        jump = Kernels.at(proxy, sp.Symbol("w_1"), self._ell, "y")
+        jump = Kernels.at(proxy, sp.Symbol("w_1"), self._ell, "1")
         sheet.meanings |= {start.x: sp.Symbol("x"), jump.end.x: sp.Symbol("y")}
         found = {}
         for suffix, kernels in (("", jump), ("_last", jump.bare)):

@@ -117,7 +117,7 @@ class _Forward(Quantity):
 
     def step(self, move: Move) -> State:
         left = inputs.HORIZON - inputs.TIME - move.dt
-        return self._pass(move, A, F, move.dt / (move.dt + minimum(left, inputs.WINDOW)))
+        return self._pass(move, A, F, move.dt / (move.dt + minimum(left, move.window)))
 
     @staticmethod
     def _pass(move: Move, a: sp.Symbol, f: sp.Symbol, share: sp.Expr) -> State:
@@ -144,9 +144,10 @@ class _Delta(_Forward):
             return {}
         return {PAID: PAID + inputs.ELL * self._smooth(move.bare, A, F, self.running)}
 
-    def _early(self, move: Move) -> sp.Expr:
-        """In a narrow corridor the value decays and A does not, so a share is integrated by parts anyway."""
-        return move.dt / (move.dt + inputs.WINDOW) if self.problem.corridor else sp.S.Zero
+    @staticmethod
+    def _early(move: Move) -> sp.Expr:
+        """A grows where the drift repels, and outlasts the value in a corridor. A finite window drains it."""
+        return move.dt / (move.dt + move.window)
 
     @staticmethod
     def _smooth(move: Move, a: sp.Symbol, f: sp.Symbol, payoff: Callable[[Point], sp.Expr]) -> sp.Expr:
@@ -190,7 +191,7 @@ class _Backward(Quantity):
 
     @staticmethod
     def _share(move: Move) -> sp.Expr:
-        return move.dt / (move.dt + minimum(inputs.TIME, inputs.WINDOW))
+        return move.dt / (move.dt + minimum(inputs.TIME, move.window))
 
     def step(self, move: Move) -> State:
         (exchange, correction, by_parts), share = move.backward, self._share(move)

@@ -17,6 +17,7 @@ from killedsde.symbolic.sheet import Sheet
 _NAMES = {inputs.DT: "Delta", inputs.TIME: "zeta", inputs.SLOPE_LIMIT: "kappa_max"}
 _NAMES |= {inputs.LOWER: "L", inputs.UPPER: "U"}
 _LONGEST_INLINED = 40  # nodes
+_MINOR = re.compile(r"_|[txwy]_|(e|ratio|pull|sigma_[xt]+_[01])\d*(_|$)")  # names that would tell a reader nothing
 
 
 class Reading(Mapping[str, sp.Expr]):
@@ -26,13 +27,13 @@ class Reading(Mapping[str, sp.Expr]):
         scheme, quantity = choose(problem)
         self._sheet = Sheet()
         self._weights = scheme.weights(self._sheet, quantity.direction)
-        self._inline_all = not scheme.refined
         self._leaves: dict[sp.Expr, sp.Expr] = {inputs.SIGN: sp.S(problem.direction)}
         self._leaves |= {inputs.parameter(k): sp.Symbol(name) for k, name in enumerate(parameters)}
         self._taken = set(parameters)
         self._expanded: dict[sp.Expr, sp.Expr] = {}
         self._short: dict[sp.Expr, sp.Expr] = {}
         self._definitions: dict[sp.Symbol, sp.Expr] = {}
+        self._names: dict[sp.Expr, sp.Symbol] = {}
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._weights)
@@ -92,9 +93,9 @@ class Reading(Mapping[str, sp.Expr]):
                 short = self._expand(value)
             else:
                 short = self._shorten(self._sheet.values[value])
-                minor = re.match(r"_|[txwy]_|e\d*(_|$)", value.name)
-                if not short.is_Atom and not (minor and size(short) < _LONGEST_INLINED):
-                    name = self._leaf(sp.Symbol(value.name.lstrip("_") if not minor else f"u_{len(self._short)}"))
+                if short.is_Pow or size(short) > (_LONGEST_INLINED if _MINOR.match(value.name) else 3):
+                    label = f"u_{len(self._definitions)}" if _MINOR.match(value.name) else value.name
+                    name = self._names.setdefault(short, self._leaf(sp.Symbol(label)))
                     self._definitions[name], short = short, name
             self._short[value] = short
         return self._short[value]
@@ -108,6 +109,6 @@ def size(value: sp.Expr, limit: int = 10_000) -> int:
 def _jet_symbol(jet: Jet) -> sp.Symbol:
     """Such as a''(y), or sigma_t(x)."""
     name = "(b/sigma)" if jet.name == "ratio" else jet.name
-    place = {"start": "zeta", "end": "zeta+Delta", "anchor": "L", "upper": "U", "edge": "L"}
+    place = {"0": "x", "1": "y", "start": "zeta", "end": "zeta+Delta", "anchor": "L", "upper": "U", "edge": "L"}
     primes, rate = "'" * jet.in_x, "_" + "t" * jet.in_t if jet.in_t else ""
     return sp.Symbol(f"{name}{rate}{primes}({place.get(jet.point.label, jet.point.label)})")

@@ -20,16 +20,18 @@ from killedsde.symbolic.sheet import Derivation, Sheet
 class _Gaussian:
     """The operators D and I for y = mean + σ·Z, where Z has variance Δ and σ is frozen at `origin`."""
 
+    names = "Z", "c_2"
+
     def __init__(self, origin: Place, end: Place, noise: sp.Expr, dt: sp.Expr) -> None:
         sheet, diffusivity = origin.frame.sheet, origin.frame.diffusivity
         self.sheet, self.dt, self.y = sheet, dt, end.w
         self.sigma = volatility(origin)
-        self.Z = sheet.variable("Z", noise)
+        self.Z = sheet.variable(self.names[0], noise)
         self.D = Derivation(sheet, None, {end.w: 1, self.Z: 1 / self.sigma})
         self.a, self.b = diffusivity(end), end.frame.drift(end)
         # It is named so that no expansion takes this small difference apart.
         gap = (self.a - diffusivity(origin)) / 2
-        self.c2 = sp.S.Zero if self.D(self.a) == 0 else sheet.variable("c_2", gap, lambda d: d(gap))
+        self.c2 = sp.S.Zero if self.D(self.a) == 0 else sheet.variable(self.names[1], gap, lambda d: d(gap))
 
     def I(self, H: Any) -> sp.Expr:  # noqa: E743
         return H * self.Z / (self.sigma * self.dt) - self.D(H)
@@ -85,6 +87,8 @@ class Weights(_Gaussian):
 class Merged(_Gaussian):
     """The weights of a step to the barrier merged with the step that leaves it."""
 
+    names = "Z_L", "d_2"
+
     def __init__(self, start: Place, barrier: Place, end: Place, noise: sp.Expr, dt: sp.Expr, last: bool) -> None:
         super().__init__(barrier, end, noise, dt)
         self.last, self.distance = last, (start.w - barrier.w) / volatility(start)
@@ -92,7 +96,8 @@ class Merged(_Gaussian):
 
     def _merge(self, H: sp.Expr) -> sp.Expr:
         first = self.b - self.D(self.a) / 2
-        return self.factor * (H if self.last else self.I(first * H) + self.I(self.I(self.c2 * H)))
+        merged = H if self.last else self.I(first * H) + self.I(self.I(self.c2 * H))
+        return self.factor * sp.collect(sp.expand(merged), self.Z)
 
     @property
     def transfer(self) -> sp.Expr:  # ∂*e, lem:4.3
@@ -101,13 +106,18 @@ class Merged(_Gaussian):
     @property
     def by_parts(self) -> sp.Expr:  # ∂⊛e, lem:4.3a
         # Φ̄/g of variance a(L)Δ at σ(L)Z is σ(L)√Δ·mills(Z/√Δ).
-        return self.distance * self._merge(sp.sqrt(self.dt) * mills(self.Z / sp.sqrt(self.dt)))
+        ratio = sp.sqrt(self.dt) * mills(self.Z / sp.sqrt(self.dt))
+        M: sp.Expr = self.sheet.variable("M", ratio, lambda d: (self.Z * M / self.dt - 1) * d(self.Z))
+        return self.distance * self._merge(M)
 
 
 def volatility(place: Place) -> sp.Expr:
     """√a, so that the weights are in terms of a and the sign of σ does not matter."""
     sheet, a = place.frame.sheet, place.frame.diffusivity(place)
-    return sheet.let(f"sigma_{place.label}", sp.sqrt(a))
+    sigma = sheet.let(f"sigma_{place.label}", sp.sqrt(a))
+    if sigma.is_Symbol:
+        sheet.rules[sigma] = lambda d: d(a) / (2 * sigma)
+    return sigma
 
 
 def outflow(barrier: Place) -> sp.Expr:
@@ -185,6 +195,7 @@ class Reflection(Scheme):
 
     def last(self, sheet: Sheet, targets: Sequence[sp.Expr | str] | None = None) -> list[Move]:
         frame = Frame(sheet, self.problem, inputs.HORIZON, "end")
+        sheet.job = "propose"
         dt = sheet.let("rest", inputs.HORIZON - inputs.TIME)
         ends = [sp.S.Zero if isinstance(w, str) else w for w in targets] if targets is not None else [None]
         return [_Step(frame, dt, True, w) for w in ends]

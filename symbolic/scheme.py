@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
+from killedsde.symbolic import inputs
 from killedsde.symbolic.coordinates import Frame, Place
 from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.sheet import Sheet
@@ -24,6 +25,8 @@ class Move(abc.ABC):
     dt: sp.Expr
     #: A weight whose mean is known to be zero.
     noise: sp.Expr = sp.S.Zero
+    #: The time over which integration by parts is best spread.
+    window: sp.Expr = inputs.WINDOW
     #: What the next step needs from the end of this one.
     frozen: Mapping[sp.Symbol, sp.Expr] = {}
 

@@ -29,7 +29,7 @@ class Sheet:
         unique = name
         while unique in self._uses:
             self._uses[name] += 1
-            unique = f"{name}{self._uses[name]}"
+            unique = f"{name}{'_' * (name[-1].isdigit())}{self._uses[name]}"
         self._uses[unique] = 1
         symbol = sp.Symbol(unique)
         self.values[symbol], self.jobs[symbol], self._roots[symbol] = value, self.job, self.roots(value)

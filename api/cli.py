@@ -1,0 +1,230 @@
+"""The command line: run, source, weights and cache."""
+
+import argparse
+import contextlib
+import io
+import json
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any
+
+from killedsde import Diffusion, Estimator, __version__, problem_file
+from killedsde.arguments import suggestion
+from killedsde.request import WITH_PAYOFF, WITH_REBATE, WITH_Z
+from killedsde.result import pyplot
+from killedsde.runtime import store
+from killedsde.runtime.errors import InputError, KilledSDEError
+from killedsde.symbolic.parser import parse
+from killedsde.symbolic.quantities import QUANTITIES
+from killedsde.symbolic.tokens import plain_name
+
+_LISTS = "a number, a list 90,100,110 or a range start:stop:count"
+_VALUED = {
+    "file": "a TOML problem file, or a JSON result to repeat; flags override it",
+    "b": "the drift, a formula in x, t and parameters",
+    "sigma": "the volatility",
+    "lower": "the lower barrier, a number or a formula in t",
+    "upper": "the upper barrier",
+    "discount": "the discount rate",
+    "f": "the payoff, for value, delta and mean_slope",
+    "rebate": "what is paid at the hit",
+    "side": "lower, upper or both, for hitting_density",
+    "scheme": "auto, lamperti or reflection",
+    "param": "NAME=VALUE; give one for each parameter",
+    "x0": f"the start: {_LISTS}",
+    "T": f"the horizon: {_LISTS}",
+    "z": f"where to take a density: {_LISTS}",
+    "paths": "how many paths; with --tol, the ceiling",
+    "tol": "the standard error to reach",
+    "seed": "a whole number; the same seed gives the same result",
+    "jumps": "exponential:RATE or beta:A,B,SCALE; by default a pilot run chooses",
+    "threads": "how many threads; by default, one for each core",
+    "scheduler": "the address of a Dask scheduler to run on",
+    "plot": "a file to draw the result in",
+}
+_COMMANDS = {
+    "run": ("estimate a quantity", {"json": "print the result as JSON", "csv": "print the result as CSV"}),
+    "source": ("print the generated module", {}),
+    "weights": (
+        "print the weights",
+        {
+            "latex": "as LaTeX",
+            "substituted": "with the formulas put in, however long",
+            "compact": "in terms of named coefficients, however short",
+        },
+    ),
+}
+_USED_BY = {"f": WITH_PAYOFF, "rebate": WITH_REBATE, "z": WITH_Z, "side": ("hitting_density",)}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> Any:
+        raise InputError(f"{message}. See '{self.prog} --help'.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="killedsde", description="Unbiased Monte Carlo for a diffusion killed at a barrier.")
+    parser.add_argument("--version", action="version", version=f"killedsde {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, (purpose, switches) in _COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, allow_abbrev=False, argument_default=argparse.SUPPRESS)
+        command.add_argument("quantity", nargs="?", help=", ".join(QUANTITIES))
+        for flag, meaning in _VALUED.items():
+            command.add_argument(f"--{flag}", help=meaning, action="append" if flag == "param" else "store")
+        for flag, meaning in switches.items():
+            command.add_argument(f"--{flag}", help=meaning, action="store_true")
+        if name == "run":
+            command.add_argument("--progress", action=argparse.BooleanOptionalAction, help="force the bar on or off")
+    cache = commands.add_parser("cache", help="show or clear the cache of compiled modules")
+    cache.add_argument("action", nargs="?", choices=("show", "clear"), default="show")
+    cache.add_argument("--clear", action="store_true", help="the same as clear")
+    return parser
+
+
+def _attach_values(words: Sequence[str]) -> list[str]:
+    """--b -x as --b=-x, since argparse would take -x for a flag."""
+    joined: list[str] = []
+    for word in words:
+        if joined and joined[-1].startswith("--") and joined[-1][2:] in _VALUED and not re.match(r"--\w", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _settings(flags: dict[str, Any]) -> dict[str, Any]:
+    pairs = [pair.partition("=") for pair in flags.pop("param", [])]
+    for name, equals, _ in pairs:
+        if not equals:
+            raise InputError(f"--param takes NAME=VALUE, not {name!r}")
+    stored = problem_file.read(flags.pop("file")) if "file" in flags else {}
+    given = problem_file.interpret(flags | {"params": {name: value for name, _, value in pairs}})
+    _check_names(stored | given, given["params"])
+    quantity = given.get("quantity", stored.get("quantity"))
+    # One file may serve several quantities, so what this one has no use for is left out.
+    stored = {key: value for key, value in stored.items() if quantity in _USED_BY.get(key, [quantity])}
+    if given.keys() & {"json", "csv"}:
+        stored |= {"json": False, "csv": False}
+    return stored | given | {"params": stored.get("params", {}) | given["params"]}
+
+
+def _check_names(settings: dict[str, Any], flagged: dict[str, Any]) -> None:
+    """A misspelt --param would otherwise leave the file's value in force, in silence."""
+    texts = {key: text for key, text in _pick(settings, *problem_file.FORMULAS).items() if isinstance(text, str)}
+    known = [name for key, text in texts.items() for name in parse(key, text).names]
+    for name in flagged:
+        if plain_name(name) not in known:
+            warnings.warn(f"parameter {name!r} is in no formula.{suggestion(name, known)}", stacklevel=1)
+
+
+def _pick(settings: dict[str, Any], *keys: str) -> dict[str, Any]:
+    return {key: settings[key] for key in keys if key in settings}
+
+
+def _require(settings: dict[str, Any], *keys: str) -> None:
+    for key in keys:
+        if key not in settings:
+            how = f"name one of {', '.join(QUANTITIES)}" if key == "quantity" else f"give --{key}"
+            misplaced = " In a file it goes above the line [params]." * (key in settings["params"])
+            raise InputError(f"{key} is missing: {how}, or put it in a problem file.{misplaced}")
+
+
+@contextlib.contextmanager
+def _executor(address: str | None) -> Iterator[Executor | None]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask: install killedsde's extra [dask]") from None
+    try:
+        client = Client(address, timeout=10)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        yield client.get_executor()
+
+
+def _run(estimator: Estimator, settings: dict[str, Any]) -> int:
+    _require(settings, "x0", "T")
+    if settings.get("json") and settings.get("csv"):
+        raise InputError("choose one of --json and --csv")
+    axes = _axes(Path(str(settings["plot"]))) if "plot" in settings else None
+    options = _pick(settings, *problem_file.NUMBERS, "jumps", "progress")
+    with _executor(settings.get("scheduler")) as executor:
+        result = estimator.run(**problem_file.grid(settings), **options, executor=executor)
+    if settings.get("json"):
+        print(json.dumps(result.to_dict(), allow_nan=False))
+    else:
+        print(result.to_csv().rstrip() if settings.get("csv") else result)
+    if axes is not None:
+        try:
+            result.plot(axes).figure.savefig(settings["plot"], dpi=150)
+        except OSError as error:
+            raise InputError(f"cannot write {settings['plot']}: {error.strerror}") from None
+    return 130 if result.interrupted else 0
+
+
+def _axes(path: Path) -> Any:
+    """Made before the run, so that a plot that cannot be drawn wastes none."""
+    pyplot().switch_backend("agg")
+    figure, axes = pyplot().subplots(layout="constrained")
+    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes() or not path.parent.is_dir():
+        raise InputError(f"cannot plot to {path}: name a .png, .pdf or .svg file in a folder that exists")
+    return axes
+
+
+def _cache(clear: bool) -> None:
+    if clear:
+        store.clear()
+    entries = store.entries()
+    modules, size = sum(path.suffix == ".py" for path in entries), sum(map(store.size, entries))
+    print(f"{store.folder()}\n{modules} generated modules, {len(entries)} files, {size / 1e6:.1f} MB")
+
+
+def _dispatch(words: Sequence[str]) -> int:
+    flags = vars(_parser().parse_args(_attach_values(words)))
+    command = flags.pop("command")
+    if command == "cache":
+        _cache(flags["clear"] or flags["action"] == "clear")
+        return 0
+    settings = _settings(flags)
+    _require(settings, "quantity", "b", "sigma")
+    model = Diffusion(**_pick(settings, "b", "sigma", "lower", "upper", "discount", "params"))
+    estimator = model.compile(**_pick(settings, "quantity", "f", "scheme", "rebate", "side"))
+    if command == "run":
+        return _run(estimator, settings)
+    if command == "source":
+        print(estimator.source, end="")
+    else:
+        substituted = True if settings.get("substituted") else False if settings.get("compact") else None
+        print((estimator.weights.latex if settings.get("latex") else estimator.weights.text)(substituted))
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exits 0, 2 for bad input, 1 for any other refusal, and 130 after Ctrl-C."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            status = _dispatch(sys.argv[1:] if argv is None else argv)
+        sys.stdout.flush()
+        return status
+    except KilledSDEError as error:
+        print(f"killedsde: {error}", file=sys.stderr)
+        return 2 if isinstance(error, ValueError) else 1
+    except KeyboardInterrupt:
+        print("killedsde: interrupted before there was an estimate", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0

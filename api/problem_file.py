@@ -1,0 +1,150 @@
+"""Problems as people write them down: values on the command line, TOML files, and stored JSON results."""
+
+import codecs
+import json
+import re
+import tomllib
+from collections.abc import Mapping
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from killedsde.arguments import one_of, reals, suggestion
+from killedsde.result import Result
+from killedsde.runtime.errors import InputError
+from killedsde.runtime.laws import LAWS, Law, law_from_dict
+from killedsde.symbolic.parser import parse
+
+FORMAT_VERSION = 1
+FORMULAS = "b", "sigma", "lower", "upper", "discount", "f", "rebate"
+WORDS = "quantity", "scheme", "side"
+POINTS = "x0", "T", "z"
+NUMBERS = "paths", "tol", "seed", "threads"
+SWITCHES = "json", "csv", "latex", "substituted", "compact", "progress"
+KEYS = (*WORDS, *FORMULAS, *POINTS, *NUMBERS, *SWITCHES, "jumps", "params", "plot", "scheduler", "format_version")
+_MOST_POINTS = 1_000_000
+_BOMS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
+_BOMS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+
+
+def number(what: str, value: Any) -> Any:
+    """A number, which may be in quotes or be a constant formula such as 1/12."""
+    if not isinstance(value, str):
+        return value
+    text = value.strip()
+    if re.fullmatch(r"[0-9]{1,300}(_[0-9]{3})*", text):
+        return int(text)  # a seed keeps all its digits
+    constant = parse(what, text).expression
+    if not constant.is_Number:
+        raise InputError(f"{what} must be a finite number, not {value!r}")
+    return float(constant)
+
+
+def points(what: str, value: Any) -> Any:
+    """A number, a list "90,100,110", or a range "start:stop:count" that includes both ends."""
+    if isinstance(value, list):
+        return [points(what, item) for item in value]
+    if not isinstance(value, str):
+        return value
+    items = value.strip().removeprefix("[").removesuffix("]").split(",")
+    if len(items) == 2 and "[" not in value and _could_be_decimal(*items):
+        raise InputError(
+            f"{what}: is {value.strip()!r} one number or two? Write {'.'.join(items).strip()} for a decimal, or "
+            f"[{', '.join(items).strip()}] for a list"
+        )
+    found = [point for item in items for point in (_range(what, item) if ":" in item else [number(what, item)])]
+    return found if len(items) > 1 or ":" in value else found[0]
+
+
+def _could_be_decimal(whole: str, fraction: str) -> bool:
+    """0,5 and 1,05 and 95,5 may be decimals, and 1,000 a thousand. 90,100 and 1,2 are taken as lists."""
+    if not (re.fullmatch(r"[-+]?\d+", whole) and re.fullmatch(r"\d+", fraction)):
+        return False
+    return int(whole) == 0 or (fraction[0] == "0" if fraction[1:] else abs(int(whole)) > 9)
+
+
+def _range(what: str, text: str) -> list[float]:
+    parts = [number(what, part) for part in text.split(":")]
+    if len(parts) != 3 or parts[2] != int(parts[2]) or not 2 <= parts[2] <= _MOST_POINTS:
+        raise InputError(f"{what}: a range is start:stop:count with a whole count of 2 or more, not {text.strip()!r}")
+    # Decimal arithmetic gives 0.3 where doubles would give 0.30000000000000004.
+    start, stop, count = Decimal(repr(parts[0])), Decimal(repr(parts[1])), int(parts[2])
+    return [float(start + (stop - start) * k / (count - 1)) for k in range(count)]
+
+
+def law(value: Any) -> Law:
+    """A law as "exponential:2", "beta:0.5,1,8" or "Beta(0.5, 1, 8)", or as a table of its fields."""
+    if isinstance(value, Mapping):
+        fields = {key.strip().lower(): item for key, item in value.items()}
+        return law_from_dict({key: item if key == "law" else number(key, item) for key, item in fields.items()})
+    name, *values = re.split(r"\s*[:(,]\s*", str(value).strip().removesuffix(")"))
+    try:
+        return LAWS[one_of("law of jumps", name.lower(), LAWS)](*(number("jumps", item) for item in values))
+    except TypeError:
+        raise InputError(f"jumps must be exponential:RATE or beta:A,B,SCALE, not {value!r}") from None
+
+
+def interpret(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings from a file or from flags, as the values that the library takes."""
+    found = dict(settings)
+    for key, value in settings.items():
+        if key in WORDS:
+            found[key] = str(value).strip().lower().replace("-", "_")
+        elif key in POINTS:
+            found[key] = points(key, value)
+        elif key in NUMBERS:
+            found[key] = number(key, value)
+        elif key in SWITCHES:
+            found[key] = one_of(f"value of {key}", str(value).strip().lower(), ("true", "false")) == "true"
+        elif key == "jumps":
+            found[key] = law(value)
+        elif key == "params":
+            if not isinstance(value, Mapping):
+                raise InputError("params must be a table: a line [params], then a line name = value for each")
+            found[key] = {name.strip(): number(f"parameter {name!r}", item) for name, item in value.items()}
+    return found
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _BOMS.items() if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in data:  # UTF-16 with no mark
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read(path: str) -> dict[str, Any]:
+    """The settings in a problem file, or those that repeat a stored result."""
+    try:
+        text = _decode(Path(path).read_bytes())
+        table = Result.from_dict(json.loads(text)).problem if text.lstrip().startswith("{") else tomllib.loads(text)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except UnicodeError:
+        raise InputError(f"{path} is neither UTF-8 nor UTF-16. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        hint = 'Formulas, words and non-ASCII names go in straight quotes, as in b = "r*x"; decimals have a point.'
+        raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: {error}") from None
+    by_case, settings = {key.lower(): key for key in KEYS} | {"param": "params"}, {}
+    for typed, value in table.items():
+        key = by_case.get(typed.strip().lower())
+        if key is None:
+            raise InputError(f"{path}: unknown key {typed!r}.{suggestion(typed, KEYS)} Parameters go under [params].")
+        if key in settings:
+            raise InputError(f"{path}: the key {key!r} is given twice")
+        settings[key] = value
+    if number("format_version", settings.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise InputError(f"{path}: this release reads problem files of format version {FORMAT_VERSION}")
+    return interpret(settings)
+
+
+def grid(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """x0, T and z as arrays that broadcast. Lists that do not are crossed, every value with every other."""
+    arrays = {name: reals(name, settings[name]) for name in POINTS if name in settings}
+    lists = [name for name, array in arrays.items() if array.size > 1]
+    if len({arrays[name].shape for name in lists}) > 1 and all(arrays[name].ndim == 1 for name in lists):
+        arrays |= zip(lists, np.ix_(*(arrays[name] for name in lists)), strict=True)
+    return arrays
