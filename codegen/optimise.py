@@ -30,7 +30,7 @@ def _split(routine: Routine) -> Routine:
 
     def name(node: sp.Expr, job: str, symbol: sp.Symbol | None = None) -> sp.Expr:
         if node.is_Atom:
-            return aliases.get(node, node)
+            return node
         if node.is_Pow and node.exp.is_Rational and node.exp.q <= 2 and node.exp not in (-1, sp.S.Half):
             # Powers of one base share one square root and one division.
             base = name(sp.sqrt(node.base), job) if node.exp.q == 2 else name(node.base, job)
@@ -39,8 +39,8 @@ def _split(routine: Routine) -> Routine:
             node = node.func(*(name(argument, job) for argument in node.args))
         if node.is_number and node.is_extended_real:
             return node if node.is_Atom else node.evalf(17)
-        if node.is_Atom:
-            return node
+        if node.is_Atom or (node.is_Mul and node.as_coeff_Mul()[1].is_Symbol):
+            return node  # a multiple of a symbol stays in the open, where sums can collect and cancel it
         if node not in known:
             anonymous = symbol is None or symbol.name.startswith("_")
             known[node] = sp.Symbol(f"_{next(numbers)}_") if anonymous else symbol
@@ -48,6 +48,6 @@ def _split(routine: Routine) -> Routine:
         return known[node]
 
     for symbol, value, job in routine.assignments:
-        aliases[symbol] = name(value, job, symbol)
+        aliases[symbol] = name(value.xreplace(aliases), job, symbol)
     outputs = {row: aliases.get(value, value) for row, value in routine.outputs.items()}
     return routine._replace(assignments=assignments, outputs=outputs)

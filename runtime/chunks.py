@@ -1,14 +1,13 @@
 """A run cut into blocks of replicates. A block's result is a pure function of the job and the block."""
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from killedsde.runtime import checks, draws, driver
+from killedsde.runtime import checks, curves, draws, driver
 from killedsde.runtime import layout as at
 from killedsde.runtime.errors import NumericalError
 from killedsde.runtime.facts import Facts
@@ -25,12 +24,12 @@ class Job:
     plan: Plan
     law: Law
     seed: int
-    stream: int = 0  # pilots use others, so that their paths are never reused
+    stream: int = 0  # pilots use odd ones, so that their paths are never reused
 
     @property
     def cost(self) -> float:
         """The work of one path, in steps."""
-        return self.plan.forced_steps + self.law.expected_jumps(self.plan.end) + len(self.plan.targets) / 3
+        return self.plan.forced_steps + self.law.expected_jumps(self.plan.end) + self.plan.observing_cost
 
 
 class Block(NamedTuple):
@@ -54,35 +53,34 @@ def replicate_size(job: Job, wanted: float) -> int:
     return 1 << min(draws.QUASI_BITS, int(math.log2(max(1, min(wanted, max(8, _BLOCK_WORK / job.cost))))))
 
 
-def _blocks(job: Job, sizes: Iterator[int], paths: int, most: int) -> Iterator[Block]:
+def _blocks(job: Job, wanted: Callable[[int], float], paths: int, most: int) -> Iterator[Block]:
+    """`wanted` gives the size of a replicate from its number, and a block has at `most` so many of them."""
     first = 0
-    for size in sizes:
+    while paths:
+        size = replicate_size(job, wanted(first))
         pairs = max(1, min(most // 2, int(_BLOCK_WORK / (2 * size * job.cost))))
-        taken = min(paths, 2 * pairs * size)
-        yield Block(first, size, taken)
-        first, paths = first + 2 * pairs, paths - taken
-        if not paths:
-            return
+        block = Block(first, size, min(paths, 2 * pairs * size))
+        yield block
+        first, paths = first + 2 * pairs, paths - block.paths
 
 
 def fixed_blocks(job: Job, facts: Facts, paths: int, replicates: int = REPLICATES) -> Iterator[Block]:
     """Quasi-random points gain from large replicates. Plain paths do not, so they get many, for a precise variance."""
     wanted = paths / replicates if facts.refined else max(paths / 4096, min(at.LANES, paths / (4 * replicates)))
-    return _blocks(job, itertools.repeat(replicate_size(job, wanted)), paths, most=128)
+    return _blocks(job, lambda _: wanted, paths, most=128)
 
 
 def growing_blocks(job: Job, expected: float, ceiling: int) -> Iterator[Block]:
-    """For a run of unknown length. Replicates start well below the size that it is expected to need, and double."""
-    first = min(max(expected / (4 * REPLICATES), 128), ceiling / REPLICATES)
-    sizes = (replicate_size(job, first * 2.0 ** min(k // 6, draws.QUASI_BITS)) for k in itertools.count())
-    return _blocks(job, sizes, ceiling, most=16)
+    """For a run of unknown length. Replicates start small and double, since larger ones need fewer paths in all."""
+    start = min(256 * max(expected / 32768, 1) ** 0.5, ceiling / REPLICATES)
+    return _blocks(job, lambda number: start * 2 ** min(number // REPLICATES, draws.QUASI_BITS), ceiling, most=32)
 
 
 def simulate(module: Module, job: Job, block: Block) -> Outcome:
     """Run one block. If a path leaves the table, the block starts again with a larger one."""
     model, lamperti_map = job.plan.model(module), job.plan.table
     while True:
-        sums, report = _drive(model, job, block)
+        sums, report = _observe(model, job, block)
         if not report[driver.FAILED]:
             return Outcome(block, sums, float(report[driver.STEPS]))
         lamperti_map = lamperti_map and lamperti_map.grown(model, report[driver.FAILED_TO])
@@ -91,7 +89,24 @@ def simulate(module: Module, job: Job, block: Block) -> Outcome:
         model = model.with_table(lamperti_map.data)
 
 
-def _drive(model: Model, job: Job, block: Block) -> tuple[np.ndarray, np.ndarray]:
+def _observe(model: Model, job: Job, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    """Drive each share of the replicates past the targets that it observes."""
+    targets, sizes = job.plan.targets, block.sizes
+    shares = curves.shares(model.module.facts, targets, sizes)
+    if not shares:
+        return _drive(model, job, targets, block.first, sizes)
+    found, steps = [], 0.0
+    for k, share in enumerate(shares):
+        own = dataclasses.replace(job, stream=job.stream + 2 * k)
+        sums, report = _drive(model, own, targets[share.observed], block.first, share.sizes)
+        if report[driver.FAILED]:
+            return sums, report
+        found.append(sums)
+        report[driver.STEPS] = steps = steps + report[driver.STEPS]
+    return curves.combine(targets[:, 0], shares, found), report
+
+
+def _drive(model: Model, job: Job, targets: np.ndarray, first: int, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     module, facts, plan, law = model.module, model.module.facts, job.plan, job.law
     counted = facts.refined and isinstance(law, Exponential)
     fewest, tails = law.count_tails(plan.end) if counted and isinstance(law, Exponential) else (0, np.empty(0))
@@ -108,8 +123,7 @@ def _drive(model: Model, job: Job, block: Block) -> tuple[np.ndarray, np.ndarray
     constants[at.SEED_LOW : at.SEED_HIGH + 1] = np.random.SeedSequence(job.seed).generate_state(2)
     constants[at.STREAM], constants[at.QUASI_PATHS] = job.stream, facts.refined << draws.QUASI_BITS
     constants[at.LAW : at.LAW + len(own)] = own
-    sizes, report = block.sizes, np.zeros(6)
-    sums = np.zeros((len(sizes), len(plan.targets), 4))
+    sums, report = np.zeros((len(sizes), len(targets), 4)), np.zeros(6)
     chain = driver.Chain(
         stages=stages.ctypes.data,
         width=stages.shape[1],
@@ -119,20 +133,21 @@ def _drive(model: Model, job: Job, block: Block) -> tuple[np.ndarray, np.ndarray
         state_rows=facts.state_rows,
         weight_rows=facts.weight_rows,
         branches=facts.branches,
-        targets=plan.targets.ctypes.data,
-        target_count=len(plan.targets),
+        last_drawn=facts.last_drawn,
+        targets=targets.ctypes.data,
+        target_count=len(targets),
         caps=plan.caps.ctypes.data,
         cap_count=len(plan.caps),
         stops=plan.stops.ctypes.data,
         stop_count=len(plan.stops),
-        jitter=bool(plan.targets[0, 0] < plan.end),
+        jitter=bool(targets[0, 0] < plan.end),
         start=float(plan.start),
         fewest_jumps=fewest,
         tails=tails.ctypes.data,
         tail_count=len(tails),
         report=report.ctypes.data,
     )
-    driver.drive(chain, block.first, sizes, sums)
+    driver.drive(chain, first, sizes, sums)
     return sums, report
 
 

@@ -30,25 +30,28 @@ def diagnose(tally: Tally, job: Job, facts: Facts) -> list[str]:
         return [*found, f"The error bar rests on only {tally.replicates} independent samples. Use more paths."]
     mean, stderr = tally.mean, tally.stderr
     # A point of a curve that is nothing beside the rest of it needs no comment.
-    matters = abs(mean) + stderr >= 1e-3 * abs(mean).max()
+    matters = abs(mean) + stderr >= 1e-2 * abs(mean).max()
     reached = np.nan_to_num(tally.magnitude**2 / tally.square)
-    if not facts.vanishes and (matters & (reached < min(_FEWEST_PATHS, tally.simulated / 10))).any():
-        return [
-            *found,
-            "Hardly any path reaches the payoff, or a few paths carry all of it, so the error bar may be far "
-            f"too small. {remedy}",
-        ]
-    noisy = matters & (stderr > 1e-12 * abs(mean))
-    by_path = tally.largest**2 / tally.square
-    by_replicate = (tally.largest_deviation / (stderr * tally.simulated)) ** 2
-    if (noisy & ((by_path > 0.4) | (by_replicate > 0.7))).any():
-        found.append(f"A few paths carry most of the variance, so the error bar may be too small. {remedy}")
-    if tally.tail_count >= _FEWEST_PATHS:
-        # The log of a maximum has standard deviation π/(α√6) when the tail goes as a power −α.
-        index = math.pi / np.sqrt(6 * tally.tail_squares / tally.tail_count)
-        if (noisy & (index < 1.8)).any():
-            found.append(
-                f"The tails are heavy (index about {np.nanmin(index[noisy]):.1f}; under 2 the variance does not "
-                f"settle), so the error bar may be too small. {remedy}"
-            )
+    rare = matters & (reached < min(_FEWEST_PATHS, tally.simulated / 10)) & (not facts.vanishes)
+    noisy, total_error = matters & ~rare & (stderr > 1e-9 * abs(mean)), stderr * tally.simulated
+    few = noisy & ((tally.largest**2 > 0.4 * tally.square) | (tally.largest_deviation**2 > 0.7 * total_error**2))
+    # The log of a maximum has standard deviation π/(α√6) when the tail goes as a power −α.
+    index = math.pi / np.sqrt(6 * tally.tail_squares / tally.tail_count)
+    heavy = noisy & (index < 1.8) & (tally.tail_count >= _FEWEST_PATHS) & (tally.largest > total_error / 3)
+    for points, sign in (
+        (rare, "Hardly any path reaches the payoff, or a few paths carry all of it"),
+        (few, "A few paths carry most of the variance"),
+        (heavy, "The tails are heavy"),
+    ):
+        if points.any():
+            found.append(f"{sign}{_where(job, points)}, so the error bar may be too small. {remedy}")
     return found
+
+
+def _where(job: Job, points: np.ndarray) -> str:
+    if points.all():
+        return ""
+    name, column = ("T", 0) if np.ptp(job.plan.targets[:, 0]) else ("z", 2)
+    values = job.plan.targets[points, column]
+    span = f"{name} = {values.min():.3g}" + f" to {values.max():.3g}" * (len(values) > 1)
+    return f" at {len(values)} of {len(points)} points ({span})"

@@ -132,15 +132,13 @@ def replicate_uniform(constants: Pointer) -> float:
 
 
 @inlined
-def _put_plain(lanes: Pointer, i: int, words: Words) -> None:
-    lanes[at.LANDING + i], lanes[at.UNIFORM + i] = _unit(words[0], words[1]), _unit(words[2], words[3])
-
-
-@inlined
-def _put_scrambled(lanes: Pointer, i: int, words: Words, draw: int) -> None:
+def _put(lanes: Pointer, i: int, words: Words, draw: int, quasi: int) -> None:
+    """Two uniforms from the words themselves, or from the Sobol' point that they scramble."""
     (a, b, c, d), path = words, int64(lanes[at.PATH + i])
-    point = _SOBOL[uint64(draw * 256 + (path & 127))] ^ _SOBOL[uint64(draw * 256 + 128 + (path >> 7 & 127))]
-    _put_plain(lanes, i, (_scramble(point, a, b), b, _scramble(point >> uint64(32), c, d), d))
+    block, mask = draw * quasi * 256, uint64(-quasi)
+    point = _SOBOL[uint64(block + (path & 127))] ^ _SOBOL[uint64(block + 128 + (path >> 7 & 127))]
+    lanes[at.LANDING + i] = _unit(_scramble(point, a, b) & mask | a & ~mask, b)
+    lanes[at.UNIFORM + i] = _unit(_scramble(point >> uint64(32), c, d) & mask | c & ~mask, d)
 
 
 @inlined
@@ -152,7 +150,8 @@ def _is_quasi(lanes: Pointer, constants: Pointer, i: int) -> bool:
 def uniforms(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
     """Two uniforms a lane: one for the next gap, and one that `normals` will transform.
 
-    The last loop is the general case. Lanes mostly march in step, and then one half of it is enough.
+    The last loop is the general case. Lanes mostly march in step, and then half of its work gives
+    the same bits.
     """
     vectorise()
     quasi = in_step = 0
@@ -161,17 +160,17 @@ def uniforms(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> 
         in_step += lanes[at.DRAWS + i] == lanes[at.DRAWS]
     if quasi == 0:
         for i in range(count):
-            _put_plain(lanes, i, _words(constants, int64(lanes[at.PATH + i]), int64(lanes[at.DRAWS + i]), 0))
+            _put(lanes, i, _words(constants, int64(lanes[at.PATH + i]), int64(lanes[at.DRAWS + i]), 0), 0, 0)
     elif quasi == in_step == count:
         draw = int64(lanes[at.DRAWS])
         keys = _words(constants, 0, draw, 1)
         for i in range(count):
-            _put_scrambled(lanes, i, keys, draw)
+            _put(lanes, i, keys, draw, 1)
     else:
         for i in range(count):
             shared, draw = int64(_is_quasi(lanes, constants, i)), int64(lanes[at.DRAWS + i])
             words = _words(constants, int64(lanes[at.PATH + i]) * (1 - shared), draw, shared)
-            _put_scrambled(lanes, i, words, draw * shared)
+            _put(lanes, i, words, draw, shared)
 
 
 @stage

@@ -17,6 +17,7 @@ from killedsde.runtime.jit import (
     bits,
     ceiling,
     entry,
+    flush_to_zero,
     from_bits,
     inlined,
     internal,
@@ -35,6 +36,7 @@ TOTAL, MAGNITUDE, SQUARE, LARGEST = range(4)
 # The report of a call: steps taken, and where a value stopped being finite.
 STEPS, FAILED, FAILED_TIME, FAILED_DT, FAILED_FROM, FAILED_TO = range(6)
 
+_FIRST_BRANCH = 1 << 30  # branches are numbered as paths from here
 _UNDERFLOW = 1e-290  # below this a product of weights has no digits left
 _NO_SIGN = 0x7FFFFFFFFFFFFFFF
 
@@ -50,6 +52,7 @@ class Chain(NamedTuple):
     state_rows: int
     weight_rows: int
     branches: bool  # whether a step may start a second chain
+    last_drawn: bool  # whether the last step uses random numbers
     targets: int  # rows of (T, z in the chain's coordinate, z), by rising T
     target_count: int
     caps: int  # rows of (from this time, the longest step)
@@ -174,24 +177,24 @@ def _advance(chain: Chain, lanes: Pointer, count: int) -> None:
 
 
 @inlined
-def _is_due(lanes: Pointer, i: int, horizon: float) -> bool:
-    return bool(lanes[at.TIME + i] + lanes[at.DT + i] < horizon)
+def _is_due(lanes: Pointer, i: int, horizon: float, ends: bool) -> bool:
+    return bool(lanes[at.TIME + i] + select(ends, lanes[at.DT + i], 0.0) < horizon)
 
 
 @internal
-def _gather_due(chain: Chain, lanes: Pointer, count: int, horizon: float) -> int:
-    """Bring the lanes whose next step ends before the horizon to the front, and count them."""
+def _gather(chain: Chain, lanes: Pointer, count: int, horizon: float, ends: bool) -> int:
+    """Bring to the front the lanes whose next step ends (or starts) before the horizon, and count them."""
     vectorise()
     due = placed = 0
     for i in range(count):
-        due += _is_due(lanes, i, horizon)
+        due += _is_due(lanes, i, horizon, ends)
     for i in range(due):
-        placed += _is_due(lanes, i, horizon)
+        placed += _is_due(lanes, i, horizon, ends)
     front, back = 0, due
     for _ in range(due - placed):
-        while _is_due(lanes, front, horizon):
+        while _is_due(lanes, front, horizon, ends):
             front += 1
-        while not _is_due(lanes, back, horizon):
+        while not _is_due(lanes, back, horizon, ends):
             back += 1
         for k in range(at.PATH_ROWS + chain.state_rows):
             row = (k if k < at.PATH_ROWS else k - at.PATH_ROWS + at.FIXED_ROWS) * at.STRIDE
@@ -251,11 +254,15 @@ def _walk(chain: Chain, count: int, first_path: int, sums: int, parked: list[flo
     _copy(_row(chain, at.COIN), _row(chain, at.LAST_COIN), count)
     _run(chain, GAPS, count)
     _schedule(chain, lanes, count)
-    living = 0
+    # The lanes past `awake` need no last step of their own. They are branches that have not started, or
+    # paths that have not moved, which are all alike unless the last step is random.
+    are_paths = first_path < _FIRST_BRANCH
+    living, awake = 0, count if are_paths and chain.last_drawn else 0
     for j in range(chain.target_count):
         constants[at.HORIZON] = horizon = targets[3 * j]
         constants[at.TARGET], constants[at.Z] = targets[3 * j + 1], targets[3 * j + 2]
-        due = _gather_due(chain, lanes, count, horizon)
+        awake += _gather(chain, _row(chain, awake), count - awake, horizon, are_paths)
+        due = _gather(chain, lanes, awake, horizon, True)
         while due and report[FAILED] == 0.0:
             _run(chain, DRAW, due)
             _run(chain, STEP, due)
@@ -266,8 +273,9 @@ def _walk(chain: Chain, count: int, first_path: int, sums: int, parked: list[flo
             _run(chain, GAPS, due)
             _schedule(chain, lanes, due)
             report[STEPS] += due
-            due = _gather_due(chain, lanes, due, horizon)
-        _run(chain, FINISH, count)
+            due = _gather(chain, lanes, due, horizon, True)
+        _run(chain, FINISH, min(awake + 1, count))
+        _fill(lanes, at.ESTIMATE + awake, lanes[at.ESTIMATE + awake], count - awake)
         living = _tally(lanes, count, horizon, pointer(sums + 32 * j))
         if not math.isfinite(pointer(sums + 32 * j)[TOTAL]):
             _fail(chain, at.ESTIMATE, count)
@@ -279,7 +287,7 @@ def drive(chain: Chain, first_replicate: int, sizes: np.ndarray, sums: np.ndarra
     """Simulate one replicate for each size, into sums[replicate, target, :]."""
     lanes, constants, report = pointer(chain.lanes), pointer(chain.constants), pointer(chain.report)
     tails, record = pointer(chain.tails), 3 + chain.weight_rows
-    parked = [0.0 for _ in range(0)]
+    parked, flushing = [0.0 for _ in range(0)], flush_to_zero(True)
     constants[at.HORIZON] = constants[at.END]
     lanes[at.POSITION], lanes[at.TIME] = chain.start, 0.0
     _run(chain, START, 1)
@@ -289,7 +297,7 @@ def drive(chain: Chain, first_replicate: int, sizes: np.ndarray, sums: np.ndarra
         constants[at.REPLICATE] = first_replicate + r
         size, address = sizes[r], int64(sums.ctypes.data) + 32 * r * chain.target_count
         shift, more = replicate_uniform(constants), chain.tail_count
-        done, branch_path = 0, 1 << 30
+        done, branch_path = 0, _FIRST_BRANCH
         while (done < size or len(parked)) and report[FAILED] == 0.0:
             if done == size or len(parked) >= record * at.LANES:
                 count, first_path = min(len(parked) // record, at.LANES), branch_path
@@ -315,3 +323,4 @@ def drive(chain: Chain, first_replicate: int, sizes: np.ndarray, sums: np.ndarra
                     lanes[at.JUMPS_LEFT + i] = chain.fewest_jumps + more
                 done += count
             _walk(chain, count, first_path, address, parked)
+    flush_to_zero(flushing)

@@ -16,7 +16,8 @@ from killedsde.runtime.module import Model
 DEVIATIONS = np.array([-6, -5, -4, -3, -2.2, -1.5, -0.9, -0.3, 0.3, 0.9, 1.5, 2.2, 3, 4, 5, 6])
 CHANCES = np.diff([0, *(math.erfc(-(a + b) / math.sqrt(8)) / 2 for a, b in zip(DEVIATIONS, DEVIATIONS[1:], strict=False)), 1])
 _CURVES = len(DEVIATIONS)
-_FEWEST_STEPS, _MOST_STEPS = 24, 2000
+_GRID, _TIMED_GRID = (np.arange(1, 25) / 24) ** 2, (np.arange(1, 201) / 200) ** 1.5
+_MOST_STEPS = 2000
 _DRIFT, _SLOPE, _DIFFUSIVITY, _WIDTH, _X = (at.PROBED + k * at.STRIDE for k in range(5))
 
 
@@ -33,11 +34,14 @@ class Fan(NamedTuple):
 
 
 @entry
-def _trace(binding: tuple[int, int, int, int], start: float, end: float, floor: float, out: np.ndarray) -> tuple[int, int]:
-    lanes, t = pointer(binding[1]), 0.0
-    spread = out[-1, 0]  # the variance that mean reversion has left
+def _trace(
+    binding: tuple[int, int, int, int], start: float, floor: float, times: np.ndarray, out: np.ndarray
+) -> tuple[int, int]:
+    """Fill `out` by [step, field of Fan, curve], passing through each of the times."""
+    lanes, t, passed = pointer(binding[1]), 0.0, 0
+    spread, climbed = out[-1, 0], out[-1, 1]  # the variance that mean reversion has left; the work against the drift
     for i in range(_CURVES):
-        lanes[at.AT + i], spread[i], out[0, 5, i] = start, 0.0, 0.0
+        lanes[at.AT + i], spread[i], climbed[i], out[0, 5, i] = start, 0.0, 0.0, 0.0
     for k in range(len(out) - 2):
         for i in range(_CURVES):
             lanes[at.AT_TIME + i] = t
@@ -53,22 +57,32 @@ def _trace(binding: tuple[int, int, int, int], start: float, end: float, floor: 
             stiffness = max(stiffness, abs(lanes[_SLOPE + i]))
             total = lanes[_DRIFT + i] + lanes[_SLOPE + i] + lanes[_X + i] + lanes[_DIFFUSIVITY + i]
             failed = failed if math.isfinite(total) and lanes[_DIFFUSIVITY + i] > 0.0 else i
-        if failed >= 0 or t >= end:
+        passed += t >= times[passed]
+        if failed >= 0 or passed == len(times):
             return k + 1, failed
-        even = (math.sqrt(t) + math.sqrt(end) / _FEWEST_STEPS) ** 2 - t
-        dt = min(even, max(0.5 / stiffness, end / _MOST_STEPS))
+        after = min(times[passed], t + max(0.5 / stiffness, times[-1] / _MOST_STEPS))
+        dt, t = after - t, after
         for i in range(_CURVES):
+            drift, diffusivity = lanes[_DRIFT + i], lanes[_DIFFUSIVITY + i]
             damping = 1.0 + max(-lanes[_SLOPE + i], 0.0) * dt
-            push = DEVIATIONS[i] * (math.sqrt(spread[i] + dt) - math.sqrt(spread[i]))
-            lanes[at.AT + i] += (lanes[_DRIFT + i] * dt + push * math.sqrt(lanes[_DIFFUSIVITY + i])) / damping
+            push = DEVIATIONS[i] * (math.sqrt(spread[i] + dt) - math.sqrt(spread[i])) * math.sqrt(diffusivity)
+            move = (drift * dt + push) / damping
+            # Climbing the drift's potential by V has a chance of about exp(−2V), which bounds how far a curve goes.
+            work, left = -2.0 * drift * move / diffusivity, DEVIATIONS[i] ** 2 / 2 - climbed[i]
+            if work > left:
+                move, work = move * left / work, left
+            if out[k, 5, i] == 0.0:
+                climbed[i] = max(climbed[i] + work, 0.0)
+            lanes[at.AT + i] += move
             spread[i] = (spread[i] + dt) / (2.0 * damping - 1.0)
-        t = min(t + dt * (1.0 + 1e-9), end)
     return len(out) - 2, -1
 
 
-def trace(model: Model, start: float, end: float) -> Fan:
-    out = np.empty((_FEWEST_STEPS + _MOST_STEPS + 4, 6, _CURVES))
-    floor = 0.0 if model.module.facts.barriers else -math.inf
-    count, failed = _trace(model.binding("survey"), start, end, floor, out)
+def trace(model: Model, start: float, stops: np.ndarray) -> Fan:
+    """Up to the last of the stops, and through each."""
+    facts = model.module.facts
+    times = np.union1d(stops, stops[-1] * (_TIMED_GRID if facts.timed else _GRID))
+    out = np.empty((len(times) + _MOST_STEPS + 4, 6, _CURVES))
+    count, failed = _trace(model.binding("survey"), start, 0.0 if facts.barriers else -math.inf, times, out)
     t, w, x, drift, slope, hit = out[:count].swapaxes(0, 1)
     return Fan(t[:, 0], w, x, drift, slope, hit, failed)

@@ -7,6 +7,7 @@ edits to callees, has no checksum, and needs a writable folder beside each sourc
 import ctypes
 import functools
 import pickle
+import platform
 import sys
 import threading
 from collections.abc import Callable, Iterable
@@ -16,7 +17,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import serialize
+from numba.core import cgutils, serialize
 from numba.core.ccallback import CFunc
 from numba.core.compiler import CompileResult
 from numba.extending import intrinsic
@@ -156,6 +157,21 @@ def _vectorise(builder: Any) -> None:
     set.add(function.attributes, '"prefer-vector-width"="512"')
 
 
+def _flush_to_zero(builder: Any, wanted: Any) -> Any:
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        return wanted
+    slot, flag = cgutils.alloca_once(builder, _HALF), _HALF(1 << 15)
+    store_flags, load_flags = (
+        cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.VoidType(), [slot.type]), name)
+        for name in ("llvm.x86.sse.stmxcsr", "llvm.x86.sse.ldmxcsr")
+    )
+    builder.call(store_flags, [slot])
+    old = builder.load(slot)
+    builder.store(builder.select(wanted, builder.or_(old, flag), builder.and_(old, builder.not_(flag))), slot)
+    builder.call(load_flags, [slot])
+    return builder.icmp_unsigned("!=", builder.and_(old, flag), _HALF(0))
+
+
 def _call(builder: Any, address: Any, *values: Any, result: Any) -> Any:
     kind = ir.FunctionType(result, [value.type for value in values])
     return builder.call(builder.inttoptr(address, kind.as_pointer()), values)
@@ -184,6 +200,8 @@ _DOUBLE, _WORD, _HALF = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 
 #: Called first in a function: its pointers never overlap, and its loops should use the widest vectors.
 vectorise = _primitive("vectorise", types.void, (), _vectorise)
+#: Whether results below 1e-308 become 0 on this thread; returns the old setting. On x86 they are very slow.
+flush_to_zero = _primitive("flush_to_zero", types.boolean, (types.boolean,), _flush_to_zero)
 #: `a if condition else b`, with no branch.
 select = _primitive("select", _F, (types.boolean, _F, _F), lambda builder, *values: builder.select(*values))
 fma = _primitive("fma", _F, (_F, _F, _F), _llvm("llvm.fma"))

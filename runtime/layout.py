@@ -4,7 +4,7 @@
 a row is `lanes[ROW + i]`. `constants` holds what all lanes share. Generated code names both as here.
 """
 
-LANES = 256
+LANES = 512
 VECTOR = 8  # stages run on a multiple of this many lanes, so that no scalar tail is left
 STRIDE = LANES + VECTOR  # the padding keeps rows from competing for the same cache sets
 
@@ -50,17 +50,17 @@ LOWER = 4  # a barrier given as a number
 UPPER = 5
 SIGN = 6  # of σ
 SLOPE_LIMIT = 7  # the largest |β'| that a step may freeze
-WINDOW = 8  # the time over which integration by parts is spread
-LEVEL = 9  # the constant taken off the payoff
-ROULETTE = 10  # a branch of weight w is kept with probability ROULETTE·|w|
+TREND_LIMIT = 8  # and the largest |∂ₜβ|
+WINDOW = 9  # the time over which integration by parts is spread
+LEVEL = 10  # the constant taken off the payoff
+END = 11  # the last time observed
 
 # Constants for random numbers and time laws.
-SEED_LOW = 11
-SEED_HIGH = 12
-STREAM = 13
-REPLICATE = 14
-QUASI_PATHS = 15  # paths numbered below this draw Sobol' points first
-END = 16  # the last time observed
+SEED_LOW = 12
+SEED_HIGH = 13
+STREAM = 14
+REPLICATE = 15
+QUASI_PATHS = 16  # paths numbered below this draw Sobol' points first
 LAW = 17  # and the four after it
 
 PARAMETERS = 22  # the user's start here

@@ -30,6 +30,11 @@ class Plan:
     safe_rate: float  # a rate of jumps below which weights are likely to be wild
     targets: np.ndarray = dataclasses.field(default_factory=lambda: np.empty((0, 3)))
 
+    @property
+    def observing_cost(self) -> float:
+        """What a path spends on the targets, in steps."""
+        return 0.25 + len(self.targets) / 8
+
     def model(self, module: Module) -> Model:
         model = Model(module, self.constants)
         return model.with_table(self.table.data) if self.table else model
@@ -39,7 +44,9 @@ class Plan:
         targets = np.zeros((len(times), 3))
         targets[:, 0] = times
         if z is not None:
-            targets[:, 1], targets[:, 2] = table.position(self.model(module), times, z), z
+            model = self.model(module)
+            beyond = ~(model.probe("inspect", times, z)["sigma"] * self.constants[at.SIGN] * module.facts.direction > 0)
+            targets[:, 1], targets[:, 2] = np.where(beyond, np.nan, table.position(model, times, z)), z
         return dataclasses.replace(self, targets=targets)
 
 
@@ -51,7 +58,7 @@ def make_plan(module: Module, constants: np.ndarray, x0: float, end: float) -> P
     corridor = checks.require_corridor(model, end) if len(facts.barriers) == 2 else None
     checks.require_volatility(model, end)
     seen = model.probe("inspect", 0.0, x0)
-    constants[at.SIGN] = np.sign(seen["sigma"]) * (-1 if facts.barriers == ("upper",) else 1)
+    constants[at.SIGN] = np.sign(seen["sigma"]) * facts.direction
     start = float(table.position(model, 0.0, x0))
     if not math.isfinite(start):
         checks.refuse_point(model, 0.0, x0, "the way from the barrier to the start")
@@ -60,7 +67,7 @@ def make_plan(module: Module, constants: np.ndarray, x0: float, end: float) -> P
 
     rates = _Rates(model, fan)
     longest = min(end, 1.5 / rates.stiffest) if facts.refined and rates.stiffest else end
-    constants[at.SLOPE_LIMIT] = 2 / longest
+    constants[at.SLOPE_LIMIT], constants[at.TREND_LIMIT] = 2 / longest, 3 * rates.trend
     caps, forced = np.array([[0.0, longest]] if longest < end else []), math.ceil(end / longest - 1e-9)
     if corridor is not None:
         constants[at.SLOPE_LIMIT] = limit = min(2 / longest, 1.5 * rates.stiffest)
@@ -75,8 +82,7 @@ def make_plan(module: Module, constants: np.ndarray, x0: float, end: float) -> P
     if max(forced, rates.safe * end * facts.refined) > MOST_STEPS:
         worst = np.unravel_index(abs(fan.slope).argmax(), fan.slope.shape)
         checks.refuse_point(model, fan.t[worst[0]], fan.x[worst], f"a point that needs over {MOST_STEPS} steps a path")
-    constants[at.WINDOW], constants[at.ROULETTE] = window, 6 * math.sqrt(min(window, end))
-    constants[at.LEVEL] = _level(model, fan)
+    constants[at.WINDOW], constants[at.LEVEL] = window, _level(model, fan)
     return Plan(constants, lamperti_map, start, end, caps, stops[::-1].copy(), forced + len(stops), rates.safe)
 
 
@@ -88,7 +94,7 @@ def _explore(model: Model, start: float, end: float, stops: np.ndarray) -> tuple
         lamperti_map = table.build(model, 0.0 if facts.barriers else -reach, start + reach, np.r_[0, stops, end])
     for _ in range(60):
         model = model.with_table(lamperti_map.data) if lamperti_map else model
-        fan = trace(model, start, end)
+        fan = trace(model, start, np.r_[stops, end])
         if fan.failed < 0:
             return model, lamperti_map, fan
         lamperti_map = lamperti_map and lamperti_map.grown(model, fan.w[-1, fan.failed])
@@ -133,11 +139,15 @@ class _Rates:
         curvature = abs(np.diff(slope)) / (abs(np.diff(w)) + 1e-3 * math.sqrt(end))
         # A step of length Δ misses about β''·Δ of the drift through its noise, and jerk·Δ²/2 by moving on.
         jerk = typical(curvature * drift[:, :-1] ** 2)
+        self.trend = 0.0
         if model.module.facts.timed:
-            lag = 1e-3 * np.diff(fan.t)
-            seen = model.probe("survey", fan.t[1:] - lag * np.arange(3)[:, None], w[:, 7])
-            change = abs(np.diff(seen["drift"], 2, axis=0)) / lag**2 + abs(np.diff(seen["slope"], axis=0) * drift[:, 7]) / lag
-            jerk += float(np.median(np.nan_to_num(change)))
+            lag = 1e-3 * np.diff(fan.t)[:, None]
+            seen = model.probe("survey", fan.t[1:, None] - lag * np.arange(1, 4)[:, None, None], w[:, _LIKELY])
+            with np.errstate(all="ignore"):
+                trend, bend = (np.nan_to_num(np.diff(seen["drift"], n, axis=0)[0] / lag**n) for n in (1, 2))
+                turn = np.nan_to_num(np.diff(seen["slope"], axis=0)[0] / lag * drift[:, _LIKELY])
+            self.trend = float(np.sqrt(weights.sum(axis=1) @ (trend**2).max(axis=1)))
+            jerk += float(np.sqrt((weights[:, _LIKELY] * (abs(bend) + abs(turn)) ** 2).sum()))
         self.safe = max(0.5 * typical(slope), 1.2 * typical(curvature) * end**0.5, (6 * end * jerk**2) ** 0.25)
 
 

@@ -48,7 +48,7 @@ def position(model: Model, t: Any, x: Any) -> np.ndarray:
     def integral(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         points = a[:, None] + (b - a)[:, None] * (_NODES + 1) / 2
         scale = model.constants[at.SIGN] * model.probe("volatility", times[owner, None], points)["sigma"]
-        inward = scale * (-1 if model.module.facts.barriers == ("upper",) else 1)
+        inward = scale * model.module.facts.direction
         return np.asarray(1 / np.where(inward > 0, scale, np.nan) @ _WEIGHTS * (b - a) / 2)
 
     for _ in range(45):

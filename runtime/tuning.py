@@ -46,7 +46,7 @@ def trial(module: Module, plan: Plan, law: Law, seed: int, paths: float = _SMALL
     paths = _REPLICATES * replicate_size(job, max(8, min(paths, _MOST_WORK / job.cost) / _REPLICATES))
     for block in fixed_blocks(job, module.facts, paths, _REPLICATES):
         tally = tally.plus(simulate(module, job, block))
-    error, cost = float(tally.stderr.max()), tally.steps / paths + len(plan.targets) / 3
+    error, cost = float(tally.stderr.max()), tally.steps / paths + plan.observing_cost
     return Trial(law, error * error * paths, float(abs(tally.mean).max()), cost)
 
 

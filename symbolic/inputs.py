@@ -9,8 +9,8 @@ PER_LANE = sp.symbols("time dt ell normal coin survival last_normal last_coin at
 TIME, DT, ELL, NORMAL, COIN, SURVIVAL, LAST_NORMAL, LAST_COIN, AT_TIME, AT, POSITION, PAID = PER_LANE
 
 # The same for all paths.
-SHARED = sp.symbols("horizon target z x0 lower upper sign slope_limit window level roulette")
-HORIZON, TARGET, Z, X0, LOWER, UPPER, SIGN, SLOPE_LIMIT, WINDOW, LEVEL, ROULETTE = SHARED
+SHARED = sp.symbols("horizon target z x0 lower upper sign slope_limit trend_limit window level end")
+HORIZON, TARGET, Z, X0, LOWER, UPPER, SIGN, SLOPE_LIMIT, TREND_LIMIT, WINDOW, LEVEL, END = SHARED
 
 # A path's weights. P is its plain weight; the derivative in x0 is A·u' + F·u; B stands for −∂p.
 WEIGHTS = P, A, F, A1, F1, B = sp.symbols("P A F A1 F1 B")

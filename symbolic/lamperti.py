@@ -77,20 +77,27 @@ class Proxy:
         return y, inside * sp.exp(-self.c * self.dt) / (1 + folds)
 
     def images(self, y: sp.Expr) -> list[tuple[int, sp.Expr]]:
-        """R = 1 + Σ sign·exp(exponent), for barriers taken as straight over the step.
+        """R = 1 + Σ sign·r, for barriers taken as straight over the step.
 
         Between two, the runtime keeps τ ≤ H₀H₁/5, so that the terms left out are below 1e-17.
         """
-        x, scale = self.x, self.sheet.let("_", -2 / self.tau)
-        if self.barriers < 2:
-            return [(-1, scale * x * y)] * self.barriers
-        # In distances to each barrier every exponent is a sum of terms of one sign.
-        x_up, y_up = self.sheet.let("x_up", self.H0 - x), self.sheet.let("y_up", self.H1 - y)
-        products = (x * y, x * y_up, x_up * y, x_up * y_up)
-        low, rise, fall, high = (self.sheet.let("_", scale * product) for product in products)
-        whole = low + rise + fall + high
-        odd = [(-1, k * k * whole + (2 * k + 1) * near + k * (rise + fall)) for k in (0, 1) for near in (low, high)]
-        return odd + [(1, k * k * whole + k * (fall - rise)) for k in (-2, -1, 1, 2)]
+        sheet, x, scale = self.sheet, self.x, self.sheet.let("_", -2 / self.tau)
+        starts, ends = [x], [y]
+        terms: list[tuple[int, ...]] = [(-1, 1)] * self.barriers
+        if self.barriers == 2:
+            # In the distances to both barriers, each r is a product of powers of four exponentials below 1.
+            starts, ends = [x, sheet.let("x_up", self.H0 - x)], [y, sheet.let("y_up", self.H1 - y)]
+            terms = [(-1, i * i, i * j, i * j, j * j) for i, j in ((1, 0), (0, 1), (2, 1), (1, 2))]
+            terms += [(1, k * k, k * k - k, k * k + k, k * k) for k in (-2, -1, 1, 2)]
+        exponents = [sheet.let("e", scale * start * end) for start in starts for end in ends]
+        return [(sign, self._image(exponents, powers)) for sign, *powers in terms]
+
+    def _image(self, exponents: list[sp.Expr], powers: list[int]) -> sp.Expr:
+        pairs = list(zip(exponents, powers, strict=True))
+        value = sp.Mul(*(self.sheet.let("_", sp.exp(e)) ** n for e, n in pairs))
+        exponent = self.sheet.let("e", sum(n * e for e, n in pairs))
+        r: sp.Expr = self.sheet.variable("r", value, lambda d: r * d(exponent))
+        return r
 
 
 class Kernels(Move):
@@ -101,18 +108,13 @@ class Kernels(Move):
         self.proxy, self.end, self.dt, self.ell, y = proxy, end, proxy.dt, ell, end.w
         sheet.job = "weights"
         self.G: sp.Expr = sheet.variable("G", G, lambda d: self.G * d(proxy.log_density(y)))
-        images = [(sign, self._image(exponent)) for sign, exponent in proxy.images(y)]
+        images = proxy.images(y)
         self.R = sheet.let("R", 1 + sum(sign * r for sign, r in images))
         self.q = sheet.let("q", self.G * self.R)
         self.N = sheet.let("N", self.G * (1 + sum(r for _, r in images)))  # reflected, where q is killed
         self.dy = Derivation(sheet, "y", {y: 1})
         if proxy.barriers == 2:  # no longer than paths tend to last in the corridor
             self.window = sheet.let("span", minimum(inputs.WINDOW, proxy.H0**2 / 16))
-
-    def _image(self, exponent: sp.Expr) -> sp.Expr:
-        exponent = self.sheet.let("e", exponent)
-        r: sp.Expr = self.sheet.variable("r", sp.exp(exponent), lambda d: r * d(exponent))
-        return r
 
     @classmethod
     def at(cls, proxy: Proxy, y: Any, ell: sp.Expr, label: str, inward: int = 0) -> "Kernels":
@@ -203,12 +205,19 @@ class Kernels(Move):
             return None
         masses = self.boundary()
         total = self.sheet.let("mass", sum(map(fabs, masses)))
-        stake = self.sheet.let("stake", maximum(total, 1 / inputs.ROULETTE))
+        # One that starts just before the end counts for more there, as 1/√(the time left).
+        span = minimum(inputs.WINDOW, inputs.END)
+        floor = sp.sqrt(minimum(fabs(inputs.END - inputs.TIME - self.dt), span)) / (6 * span)
+        stake = self.sheet.let("stake", maximum(total, floor))
         pick = self.sheet.let("pick", inputs.COIN * stake)
         first = fabs(masses[0]) - pick
         sign = 2 * heaviside(if_positive(first, masses[0], masses[-1]), 0) - 1
         position = if_positive(first, 0, self.proxy.H1) if self.proxy.barriers == 2 else sp.S.Zero
         return Branch(position, heaviside(total - pick, 0) * sign * stake)
+
+
+def _clipped(value: sp.Expr, limit: sp.Expr) -> sp.Expr:
+    return value if value == 0 else maximum(minimum(value, limit), -limit)
 
 
 class Lamperti(Scheme):
@@ -225,13 +234,13 @@ class Lamperti(Scheme):
         self._ell = sp.S.Zero if self.exact else inputs.ELL
 
     def _line(self, place: Place) -> dict[sp.Symbol, sp.Expr]:
-        """What a step freezes. δ is measured from this, whatever it is, so it is no approximation to clip κ,
-        or to drop an η that is infinite, as that of √t is at the start.
+        """What a step freezes. δ is measured from this, whatever it is, so it is no approximation to clip κ
+        and η, or to drop an η that is infinite, as that of √t is at the start.
         """
         let, beta = place.frame.sheet.let, place.drift
         slope = place.along_w(beta)
-        kappa = slope if slope == 0 else maximum(minimum(slope, inputs.SLOPE_LIMIT), -inputs.SLOPE_LIMIT)
-        eta = finite(place.along_t(beta)) if self.problem.timed else 0
+        kappa = _clipped(slope, inputs.SLOPE_LIMIT)
+        eta = _clipped(finite(place.along_t(beta)), inputs.TREND_LIMIT) if self.problem.timed else 0
         values = beta, let(f"kappa_{place.label}", kappa), let(f"eta_{place.label}", eta), place.discount
         line = dict(zip(inputs.FROZEN, values, strict=True))
         if self.is_backward:

@@ -139,15 +139,19 @@ class _Delta(_Forward):
     def start(self, place: Place) -> State:
         return {PAID: place.point("h", self.problem.lift, in_x=1), **super().start(place)}
 
-    def _paid(self, move: Move) -> State:
-        if not isinstance(move, Kernels) or self.problem.lift == 0:
-            return {}
-        return {PAID: PAID + inputs.ELL * self._smooth(move.bare, A, F, self.running)}
+    def _transfer(self, move: Move, a: sp.Symbol, f: sp.Symbol) -> State:
+        """A step that keeps the derivative in `a` for the payoff's slope, and pays the rebate's part.
 
-    @staticmethod
-    def _early(move: Move) -> sp.Expr:
-        """A grows where the drift repels, and outlasts the value in a corridor. A finite window drains it."""
-        return move.dt / (move.dt + move.window)
+        It grows where the drift repels, and outlasts the value in a corridor, so a finite window drains it.
+        """
+        assert isinstance(move, Kernels)
+        share, paid = move.dt / (move.dt + move.window), PAID
+        if self.problem.lift != 0:
+            paid += inputs.ELL * self._smooth(move.bare, A, F, self.running)
+        if not self.problem.corridor:  # between two barriers the level is small, and this is dear
+            known = sum(edge.forward.exchange for _, edge in move.edges())
+            paid -= self.level * (f * move.noise + a * share * (move.forward.by_parts - known))
+        return {PAID: paid} | self._pass(move, a, f, share)
 
     @staticmethod
     def _smooth(move: Move, a: sp.Symbol, f: sp.Symbol, payoff: Callable[[Point], sp.Expr]) -> sp.Expr:
@@ -160,7 +164,7 @@ class _Delta(_Forward):
 
 class SmoothDelta(_Delta):
     def step(self, move: Move) -> State:
-        return self._paid(move) | self._pass(move, A, F, self._early(move))
+        return self._transfer(move, A, F)
 
     def finish(self, scheme: Scheme, sheet: Sheet) -> tuple[sp.Expr, Move | None]:
         move = self._drawn(scheme, sheet)
@@ -174,8 +178,7 @@ class RoughDelta(_Delta):
         return super().start(place) | ({A1: 1 / place.scale, F1: sp.S.Zero} if self.refined else {})
 
     def step(self, move: Move) -> State:
-        second = self._pass(move, A1, F1, self._early(move)) if self.refined else {}
-        return self._paid(move) | super().step(move) | second
+        return super().step(move) | (self._transfer(move, A1, F1) if self.refined else {})
 
     def finish(self, scheme: Scheme, sheet: Sheet) -> tuple[sp.Expr, Move | None]:
         move = self._drawn(scheme, sheet)

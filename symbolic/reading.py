@@ -14,7 +14,7 @@ from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.program import choose
 from killedsde.symbolic.sheet import Sheet
 
-_NAMES = {inputs.DT: "Delta", inputs.TIME: "zeta", inputs.SLOPE_LIMIT: "kappa_max"}
+_NAMES = {inputs.DT: "Delta", inputs.TIME: "zeta", inputs.SLOPE_LIMIT: "kappa_max", inputs.TREND_LIMIT: "eta_max"}
 _NAMES |= {inputs.LOWER: "L", inputs.UPPER: "U"}
 _LONGEST_INLINED = 40  # nodes
 _MINOR = re.compile(r"_|[txwy]_|(e|ratio|pull|sigma_[xt]+_[01])\d*(_|$)")  # names that would tell a reader nothing
