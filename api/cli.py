@@ -130,8 +130,7 @@ def _require(settings: dict[str, Any], *keys: str) -> None:
     for key in keys:
         if key not in settings:
             how = f"name one of {', '.join(QUANTITIES)}" if key == "quantity" else f"give --{key}"
-            misplaced = " In a file it goes above the line [params]." * (key in settings["params"])
-            raise InputError(f"{key} is missing: {how}, or put it in a problem file.{misplaced}")
+            raise InputError(f"{key} is missing: {how}, or put it in a problem file.")
 
 
 @contextlib.contextmanager

@@ -56,7 +56,8 @@ class Diffusion:
 
         `f` is the payoff, `rebate` is paid at the hit, and `side` picks a barrier for the hitting density.
         """
-        return Estimator(request(self._texts(), self._params, quantity, f, scheme, rebate, side))
+        wanted = request(self._texts(), self._params, quantity, f, scheme, rebate, side)
+        return Estimator(wanted, wanted.source())
 
     def _texts(self) -> dict[str, str]:
         return {name: text for name, text in vars(self).items() if isinstance(text, str)}

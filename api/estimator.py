@@ -32,11 +32,11 @@ from killedsde.weights import Weights
 class Estimator:
     """Made by `Diffusion.compile`. It may be pickled, and called from several threads at once."""
 
-    def __init__(self, request: Request) -> None:
-        self._request, self._source = request, request.source()
+    def __init__(self, request: Request, source: str) -> None:
+        self._request, self._source = request, source
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Estimator, (self._request,)
+        return _restore, (self._request,)
 
     def __repr__(self) -> str:
         formulas = ", ".join(f"{role}={text!r}" for role, text in self._request.texts.items())
@@ -168,6 +168,11 @@ class Estimator:
         problem: dict[str, Any] = {"quantity": request.quantity, "scheme": request.scheme, **request.texts}
         problem |= {"side": request.side} if request.side != "both" else {}
         return problem | {"params": values} | {name: array.tolist() for name, array in points.items()}
+
+
+def _restore(request: Request) -> Estimator:
+    """The source is derived again, so that a pickle outlives an upgrade."""
+    return Estimator(request, request.source())
 
 
 def _goal(paths: Any, tol: Any) -> Goal:

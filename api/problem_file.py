@@ -136,9 +136,19 @@ def read(path: str) -> dict[str, Any]:
         if key in settings:
             raise InputError(f"{path}: the key {key!r} is given twice")
         settings[key] = value
+    _refuse_misplaced(path, settings)
     if number("format_version", settings.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise InputError(f"{path}: this release reads problem files of format version {FORMAT_VERSION}")
     return interpret(settings)
+
+
+def _refuse_misplaced(path: str, settings: Mapping[str, Any]) -> None:
+    """In TOML every line after [params] is a parameter, so a barrier written there would be silently lost."""
+    params = settings.get("params")
+    formulas = [parse(key, settings[key]) for key in FORMULAS if isinstance(settings.get(key), str)]
+    for name in params if isinstance(params, Mapping) else ():
+        if name.lower() in map(str.lower, KEYS) and not any(name in parsed.names for parsed in formulas):
+            raise InputError(f"{path}: {name!r} is in no formula. If it is a setting, move it above the line [params].")
 
 
 def grid(settings: Mapping[str, Any]) -> dict[str, Any]:

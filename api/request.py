@@ -73,17 +73,22 @@ class Request:
         levels = {side: _BARRIERS[side] for side in self.levels}
         return Problem(self.quantity, self.scheme, self.side, **(absent | given | levels))
 
-    def source(self) -> str:
-        """The generated module, from the cache if this release has derived it before."""
+    def _header(self) -> dict[str, str]:
         header = {"quantity": self.quantity, "scheme": self.scheme, **self.texts}
         header |= dict.fromkeys(self.levels, "given at run time")
         header |= {"side": self.side} if self.quantity == "hitting_density" else {}
-        header |= {f"p{k}": name for k, name in enumerate(self.names)}
+        return header | {f"p{k}": name for k, name in enumerate(self.names)}
+
+    def generate(self) -> str:
+        return emit(derive(self.problem), self._header())
+
+    def source(self) -> str:
+        """The generated module, from the cache if this release has derived it before."""
         release = store.fingerprint(__file__, symbolic.__file__, codegen.__file__, runtime.__file__)
-        name = store.name_for(header, sorted(self.levels), release, sp.__version__)
+        name = store.name_for(self._header(), sorted(self.levels), release, sp.__version__)
         if cached := store.load(name):
             return cached.decode()
-        source = emit(derive(self.problem), header)
+        source = self.generate()
         store.save(name, source.encode())
         return source
 

@@ -57,7 +57,7 @@ class Tally:
         if self.tolerance is not None and self.replicates >= 64:
             for half in (0, 1):
                 # Two halves at √2·tol give tol. The rest is room for the halves to differ.
-                if self._taken[1 - half] is None and self._error(half).max() <= 1.2 * self.tolerance:
+                if self._taken[1 - half] is None and self._error(half).max() <= 1.15 * self.tolerance:
                     self._taken[1 - half] = self._half(1 - half)
 
     def _half(self, half: int) -> tuple[float, np.ndarray]:
@@ -102,7 +102,9 @@ class Tally:
     @property
     def stderr(self) -> np.ndarray:
         """Never below the rounding of the mean, since some problems need no randomness at all."""
-        error = self._error(slice(None))
+        # Widened by Student's t over the normal quantile, so that ±1.96 of it holds the truth 95% of the time.
+        freedom = self.simulated**2 / self._counts[:, 2].sum() / (2 if self._halved else 1)
+        error = self._error(slice(None)) * (1 + 1.25 / max(freedom - 2, 0.25))
         if self._halved:
             error *= np.sqrt(self.simulated * (1 / self._half(0)[0] + 1 / self._half(1)[0]) / 4)
         return np.asarray(np.maximum(error, 1e-14 * abs(self.mean)))

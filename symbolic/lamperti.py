@@ -282,11 +282,11 @@ class Lamperti(Scheme):
     def weights(self, sheet: Sheet, direction: str | None) -> dict[str, sp.Expr]:
         before = self.frame(sheet, self.problem, inputs.TIME, "start")
         after = self.frame(sheet, self.problem, inputs.TIME + inputs.DT, "end")
-        start = Place(before, sp.Symbol("w_0"), "0")
+        start = Place(before, inputs.POSITION, "0")
         frozen = {n: v if v.is_Number else sheet.variable(f"{n}", v) for n, v in self._line(start).items()}
         proxy = Proxy(before, after, start.w, inputs.DT, frozen)
         jump = Kernels.at(proxy, sp.Symbol("w_1"), self._ell, "1")
-        sheet.meanings |= {start.x: sp.Symbol("x"), jump.end.x: sp.Symbol("y")}
+        sheet.meanings |= {start.w: start.w, start.x: sp.Symbol("x"), jump.end.x: sp.Symbol("y")}
         found = {}
         for suffix, kernels in (("", jump), ("_last", jump.bare)):
             found["theta" + suffix] = kernels.theta

@@ -93,10 +93,11 @@ class Merged(_Gaussian):
         super().__init__(barrier, end, noise, dt)
         self.last, self.distance = last, (start.w - barrier.w) / volatility(start)
         self.factor = 4 * outflow(barrier) / start.frame.diffusivity(start)
+        self.d1 = self.b - self.D(self.a) / 2
+        self.tail = self.Z  # Φ̄/g of variance a(L)Δ at σ(L)Z is σ(L)√Δ·mills(Z/√Δ)
 
     def _merge(self, H: sp.Expr) -> sp.Expr:
-        first = self.b - self.D(self.a) / 2
-        merged = H if self.last else self.I(first * H) + self.I(self.I(self.c2 * H))
+        merged = H if self.last else self.I(self.d1 * H) + self.I(self.I(self.c2 * H))
         return self.factor * sp.collect(sp.expand(merged), self.Z)
 
     @property
@@ -105,9 +106,8 @@ class Merged(_Gaussian):
 
     @property
     def by_parts(self) -> sp.Expr:  # ∂⊛e, lem:4.3a
-        # Φ̄/g of variance a(L)Δ at σ(L)Z is σ(L)√Δ·mills(Z/√Δ).
-        ratio = sp.sqrt(self.dt) * mills(self.Z / sp.sqrt(self.dt))
-        M: sp.Expr = self.sheet.variable("M", ratio, lambda d: (self.Z * M / self.dt - 1) * d(self.Z))
+        ratio = sp.sqrt(self.dt) * mills(self.tail / sp.sqrt(self.dt))
+        M: sp.Expr = self.sheet.variable("M", ratio, lambda d: (self.tail * M / self.dt - 1) * d(self.tail))
         return self.distance * self._merge(M)
 
 

@@ -1,0 +1,42 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import killedsde as ks
+
+CASES = {case["name"]: case for case in json.loads((Path(__file__).parent / "references.json").read_text())}
+QUANTITIES = list(CASES["wavy"]["expected"])
+COMMAND = [sys.executable, "-m", "killedsde"]
+
+
+def estimator(case, key, scheme="auto"):
+    case = CASES[case] if isinstance(case, str) else case
+    quantity, _, side = key.partition(":")
+    payoff = case["f"] if quantity in ("value", "delta", "mean_slope") else None
+    rebate = case.get("rebate", 0) if quantity in ("value", "delta") else 0
+    return ks.Diffusion(**case["model"]).compile(quantity, payoff, scheme=scheme, rebate=rebate, side=side or None)
+
+
+def run(case, key, scheme="auto", **options):
+    case = CASES[case] if isinstance(case, str) else case
+    point = {"x0": case["x0"], "T": case["T"], "seed": 1} | ({"z": case["z"]} if key.startswith("density") else {})
+    return estimator(case, key, scheme).run(**(point | options))
+
+
+def agrees(result, truth, within, slack=1e-6):
+    """Within four standard errors, which are themselves no larger than `within`."""
+    assert np.all(result.stderr <= within), f"the error bar {result.stderr} is too wide to mean anything"
+    return bool(np.all(abs(result.mean - truth) <= 4 * result.stderr + slack))
+
+
+def gauss(low, high, count=60):
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return low + (high - low) * (nodes + 1) / 2, weights * (high - low) / 2
+
+
+def shell(*words, **environment):
+    return subprocess.run([*COMMAND, *words], capture_output=True, text=True, env=os.environ | environment)

@@ -1,0 +1,153 @@
+import ast
+import json
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import sympy as sp
+from support import estimator, run
+
+import killedsde as ks
+from killedsde import result as result_module
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_a_model_is_immutable_and_picklable():
+    params = {"r": 0.1}
+    model = ks.Diffusion("r*x", 1, lower=0, upper=np.inf, params=params)
+    params["r"] = 9
+    assert model.params == {"r": 0.1} and model.upper is None
+    assert {model} == {pickle.loads(pickle.dumps(model))}
+    with pytest.raises(AttributeError):
+        model.b = "1"
+    with pytest.raises(TypeError):
+        model.params["r"] = 2
+
+
+def test_estimators_pickle_and_share_threads():
+    compiled = estimator("wavy", "delta")
+
+    def estimate(seed, compiled=compiled):
+        return compiled.run(0.3 + seed / 100, 0.5, paths=3e4, seed=seed).mean
+
+    expected = [estimate(seed) for seed in range(16)]
+    with ThreadPoolExecutor(8) as pool:
+        assert list(pool.map(estimate, range(16))) == expected
+    assert estimate(3, pickle.loads(pickle.dumps(compiled))) == expected[3]
+
+
+def test_a_result():
+    result = run("wavy", "value", paths=12345, seed=None)
+    assert result.paths == 12345 and 1 < result.steps < 10 and result.seconds > 0
+    assert result.variance == pytest.approx(result.stderr**2 * 12345)
+    assert result.ci(0.95) == pytest.approx([result.mean + k * 1.959964 * result.stderr for k in (-1, 1)])
+    assert run("wavy", "value", paths=12345, seed=result.seed).mean == result.mean
+    assert run("wavy", "value", paths=12345, seed=result.seed + 2**64).mean != result.mean
+
+
+def test_a_result_survives_json():
+    result = run("wavy", "density", z=[[0.2], [0.4]], T=[0.3, 0.5], paths=1e4)
+    stored = json.loads(json.dumps(result.to_dict(), allow_nan=False))
+    assert ks.Result.from_dict(stored).to_dict() == stored
+    with pytest.raises(ks.InputError, match="format version"):
+        ks.Result.from_dict(stored | {"format_version": 99})
+
+
+def test_the_first_stored_format_still_opens():
+    stored = json.loads((ROOT / "tests/golden/result_v1.json").read_text())
+    assert ks.Result.from_dict(stored).to_dict() == stored
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"T": -1}, "negative"), ({"x0": np.nan}, "x0 must be"), ({"x0": "one"}, "x0 must be"), ({"x0": []}, "empty"),
+        ({"x0": [1, 2], "T": [1, 2, 3]}, "broadcast"), ({"paths": 0}, "paths"), ({"paths": 10.5}, "whole"),
+        ({"tol": 0}, "tol"), ({"seed": -1}, "seed"), ({"threads": 0}, "threads"), ({"jumps": 2}, "Exponential"),
+        ({"params": {"q": 1}}, "unknown parameter 'q'"), ({"params": [1]}, "dictionary"), ({"executor": 3}, "Executor"),
+    ],
+)  # fmt: skip
+def test_bad_arguments_to_run(options, message):
+    with pytest.raises(ks.KilledSDEError, match=message) as error:
+        run("wavy", "value", **options)
+    assert isinstance(error.value, ValueError)
+
+
+@pytest.mark.parametrize(
+    "attempt, message",
+    [
+        (lambda m: m.compile("dleta", "x"), "Did you mean 'delta'"),
+        (lambda m: m.compile("value"), "needs a payoff"),
+        (lambda m: m.compile("survival", scheme="euler"), "unknown scheme"),
+        (lambda m: m.compile("hitting_density", side="upper"), "no upper barrier"),
+        (lambda m: m.compile("survival", side="lower"), "hitting_density only"),
+        (lambda m: m.compile("density").run(1, 1), "needs z"),
+        (lambda m: m.compile("survival", scheme="reflection").run(1, 1, jumps=ks.Beta(0.5, 1, 1)), "must exceed T"),
+        (lambda m: ks.Diffusion(0, 0), "sigma is zero"),
+        (lambda m: ks.Diffusion(0, 1, lower="x"), "not on the state"),
+        (lambda m: ks.Diffusion(0, 1, lower=1, upper=0), "cross"),
+        (lambda m: ks.Exponential(0), "positive"),
+        (lambda m: ks.Beta(1, np.inf, 1), "finite b"),
+    ],
+)
+def test_other_bad_input(attempt, message):
+    with pytest.raises(ks.InputError, match=message):
+        attempt(ks.Diffusion(0, 1, lower=0))
+
+
+def test_what_a_quantity_ignores_is_said():
+    with pytest.warns(UserWarning, match="f does not enter survival"):
+        ks.Diffusion(0, 1, lower=0).compile("survival", "x")
+
+
+def test_weights_have_their_names_and_the_users_symbols():
+    model = ks.Diffusion("s*x", "1 + Delta*sin(x)", lower=0)
+    names = {name for q in ("delta", "density_dz") for name in model.compile(q, scheme="reflection", f="x" if q == "delta" else None).weights}
+    stems = ["theta", "merged_transfer", "merged_ibp"]
+    stems += [f"{way}_{part}" for way in ("forward", "backward") for part in ("exchange", "correction", "boundary")]
+    assert names == {stem + end for stem in stems for end in ("", "_last")}
+    theta = model.compile("survival", scheme="reflection").weights["theta"]
+    assert {symbol.name for symbol in theta.free_symbols} == {"x", "y", "L", "s", "s_", "Delta", "Delta_"}
+
+
+@pytest.mark.parametrize("scheme", ["reflection", "lamperti"])
+def test_weights_stay_legible_for_a_long_sigma(scheme):
+    sigma = "2+" + "+".join(f"sin({k}*x)/{k * k}" for k in range(2, 12))
+    weights = ks.Diffusion("-x", sigma, lower=0).compile("delta", "x", scheme=scheme).weights
+    assert weights["theta"].has(sp.sin)
+    assert "sin" not in weights._repr_latex_() and len(weights._repr_latex_()) < 6000
+    assert ("a'(y)" if scheme == "reflection" else "sigma'(y)") in repr(weights)
+
+
+def test_notebook_displays():
+    assert r"\sqrt{x}" in ks.Diffusion("r*x", "sqrt(x)", lower=1, params={"r": 0.1})._repr_latex_()
+    assert run("wavy", "survival", T=np.linspace(0.1, 1, 50), paths=1e4)._repr_html_().count("<tr>") == 14
+
+
+def test_plot_draws_a_curve_and_band_for_each_row():
+    result = run("wavy", "survival", x0=[[0.3], [0.6]], T=[0.3, 0.1, 0.2], paths=1e4)
+    axes = result.plot()
+    assert axes.get_xlabel() == "T" and len(axes.collections) == 2
+    assert [line.get_label() for line in axes.lines] == ["x0 = 0.3", "x0 = 0.6"]
+    assert axes.lines[1].get_ydata().tolist() == result.mean[1, [1, 2, 0]].tolist()
+    result_module.pyplot().close("all")
+
+
+@pytest.mark.parametrize(
+    "folder, may_import, never",
+    [
+        ("runtime", {"runtime"}, {"sympy"}),
+        ("symbolic", {"symbolic", "runtime.errors", "runtime.facts"}, {"numba", "llvmlite"}),
+        ("codegen", {"codegen", "symbolic", "runtime"}, set()),
+    ],
+)
+def test_imports_run_one_way(folder, may_import, never):
+    for path in (ROOT / folder).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                top, _, rest = (getattr(node, "module", None) or node.names[0].name).partition(".")
+                assert top not in never, path
+                assert top != "killedsde" or any(f"{rest}.".startswith(f"{name}.") for name in may_import), path
