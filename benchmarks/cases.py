@@ -41,8 +41,9 @@ CASES["benchop"] = _benchop()
 def runner(name, quantity, scheme="auto"):
     """`run(**options)` for a case, already compiled."""
     case = CASES[name]
+    quantity, _, side = quantity.partition(":")
     payoff = case["f"] if quantity in ("value", "delta", "mean_slope") else None
-    estimator = ks.Diffusion(**case["model"]).compile(quantity, payoff, scheme=scheme)
+    estimator = ks.Diffusion(**case["model"]).compile(quantity, payoff, scheme=scheme, side=side or None)
     point = {"x0": case["x0"], "T": case["T"]} | ({"z": case["z"]} if quantity.startswith("density") else {})
 
     def run(**options):

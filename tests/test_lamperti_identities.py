@@ -26,6 +26,7 @@ def kernels(quantity, modules="mpmath", **model):
     payoff = "x>1" if quantity in ("delta", "mean_slope") else None
     weights = ks.Diffusion(sigma=1, **model).compile(quantity, payoff).weights
     fixed = {inputs.SLOPE_LIMIT: 9, inputs.TREND_LIMIT: 9, inputs.SIGN: 1, inputs.LOWER: 0, inputs.UPPER: 2}
+    fixed |= {inputs.X0: 0, inputs.WINDOW: 1}
     steps = [*fixed.items(), *((symbol, standard(value)) for symbol, value in weights._sheet.values.items())]
     arguments = inputs.POSITION, sp.Symbol("w_1"), inputs.TIME, inputs.DT, inputs.ELL
     return {
