@@ -15,8 +15,8 @@ from typing import Any
 
 from killedsde import Diffusion, Estimator, __version__, problem_file
 from killedsde.arguments import suggestion
-from killedsde.request import WITH_PAYOFF, WITH_REBATE, WITH_Z
-from killedsde.result import pyplot
+from killedsde.plotting import pyplot
+from killedsde.request import USED_BY
 from killedsde.runtime import store
 from killedsde.runtime.errors import InputError, KilledSDEError
 from killedsde.symbolic.parser import parse
@@ -59,7 +59,6 @@ _COMMANDS = {
         },
     ),
 }
-_USED_BY = {"f": WITH_PAYOFF, "rebate": WITH_REBATE, "z": WITH_Z, "side": ("hitting_density",)}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -107,7 +106,7 @@ def _settings(flags: dict[str, Any]) -> dict[str, Any]:
     _check_names(stored | given, given["params"])
     quantity = given.get("quantity", stored.get("quantity"))
     # One file may serve several quantities, so what this one has no use for is left out.
-    stored = {key: value for key, value in stored.items() if quantity in _USED_BY.get(key, [quantity])}
+    stored = {key: value for key, value in stored.items() if quantity in USED_BY.get(key, [quantity])}
     if given.keys() & {"json", "csv"}:
         stored |= {"json": False, "csv": False}
     return stored | given | {"params": stored.get("params", {}) | given["params"]}

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from killedsde.request import WITH_Z
 from killedsde.runtime.checks import require_corridor
 from killedsde.runtime.errors import InputError, NumericalError
 from killedsde.runtime.module import Model
@@ -34,7 +33,7 @@ def settle(model: Model, quantity: str, x0: np.ndarray, T: np.ndarray, z: np.nda
         values[dead] = model.probe("inspect", 0.0, np.clip(x0, lower, upper))["rebate"][dead]
     if past.any():
         warnings.append(f"x0 = {x0[past][0]:g} is past the barrier, so the process is killed at once.")
-    if z is not None and quantity in WITH_Z:
+    if z is not None:
         if (now & (z == x0)).any():
             raise InputError("at T = 0 the density is a point mass at z = x0. Use T > 0.")
         later = model.probe("inspect", T, z)

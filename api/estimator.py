@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from killedsde import arguments
 from killedsde.codegen.load import load
 from killedsde.edges import settle
-from killedsde.request import WITH_Z, Request
+from killedsde.request import USED_BY, Request
 from killedsde.result import Result
 from killedsde.runtime import layout, store
 from killedsde.runtime.errors import EstimateWarning, InputError
@@ -144,7 +144,7 @@ class Estimator:
         points = {"x0": arguments.reals("x0", x0), "T": arguments.reals("T", T)}
         if (points["T"] < 0).any():
             raise InputError(f"T must not be negative, and it is {points['T'].min():g}")
-        if self.quantity in WITH_Z:
+        if self.quantity in USED_BY["z"]:
             if z is None:
                 raise InputError(f"{self.quantity} needs z, the point at which to take the density")
             points["z"] = arguments.reals("z", z)

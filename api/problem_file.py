@@ -16,6 +16,7 @@ from killedsde.result import Result
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.laws import LAWS, Law, law_from_dict
 from killedsde.symbolic.parser import parse
+from killedsde.symbolic.tokens import plain_name
 
 FORMAT_VERSION = 1
 FORMULAS = "b", "sigma", "lower", "upper", "discount", "f", "rebate"
@@ -23,7 +24,18 @@ WORDS = "quantity", "scheme", "side"
 POINTS = "x0", "T", "z"
 NUMBERS = "paths", "tol", "seed", "threads"
 SWITCHES = "json", "csv", "latex", "substituted", "compact", "progress"
-KEYS = (*WORDS, *FORMULAS, *POINTS, *NUMBERS, *SWITCHES, "jumps", "params", "plot", "scheduler", "format_version")
+KEYS = (
+    *WORDS,
+    *FORMULAS,
+    *POINTS,
+    *NUMBERS,
+    *SWITCHES,
+    "jumps",
+    "params",
+    "plot",
+    "scheduler",
+    "format_version",
+)
 _MOST_POINTS = 1_000_000
 _BOMS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
 _BOMS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
@@ -91,7 +103,7 @@ def interpret(settings: Mapping[str, Any]) -> dict[str, Any]:
     found = dict(settings)
     for key, value in settings.items():
         if key in WORDS:
-            found[key] = str(value).strip().lower().replace("-", "_")
+            found[key] = plain_name(str(value)).lower().replace("-", "_")
         elif key in POINTS:
             found[key] = points(key, value)
         elif key in NUMBERS:
@@ -111,7 +123,7 @@ def _decode(data: bytes) -> str:
     encoding = next((name for mark, name in _BOMS.items() if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data:  # UTF-16 with no mark
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+    return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
 
 
 def read(path: str) -> dict[str, Any]:

@@ -20,9 +20,14 @@ from killedsde.symbolic.program import SCHEMES, derive
 from killedsde.symbolic.quantities import QUANTITIES
 from killedsde.symbolic.text import as_text
 
-WITH_PAYOFF = "value", "delta", "mean_slope"  # these are also the ones that are discounted
-WITH_REBATE = "value", "delta"
-WITH_Z = "density", "density_dx", "density_dz"
+#: The inputs that only some quantities have a use for.
+USED_BY = {
+    "f": ("value", "delta", "mean_slope"),
+    "discount": ("value", "delta", "mean_slope"),
+    "rebate": ("value", "delta"),
+    "z": ("density", "density_dx", "density_dz"),
+    "side": ("hitting_density",),
+}
 _BARRIERS = {"lower": inputs.LOWER, "upper": inputs.UPPER}
 
 
@@ -76,7 +81,7 @@ class Request:
     def _header(self) -> dict[str, str]:
         header = {"quantity": self.quantity, "scheme": self.scheme, **self.texts}
         header |= dict.fromkeys(self.levels, "given at run time")
-        header |= {"side": self.side} if self.quantity == "hitting_density" else {}
+        header |= {"side": self.side} if self.quantity in USED_BY["side"] else {}
         return header | {f"p{k}": name for k, name in enumerate(self.names)}
 
     def generate(self) -> str:
@@ -94,25 +99,31 @@ class Request:
 
 
 def request(
-    model: dict[str, str], params: dict[str, float], quantity: Any, f: Any, scheme: Any, rebate: Any, side: Any
+    model: dict[str, str],
+    params: dict[str, float],
+    quantity: Any,
+    f: Any,
+    scheme: Any,
+    rebate: Any,
+    side: Any,
 ) -> Request:
     quantity, scheme = one_of("quantity", quantity, QUANTITIES), one_of("scheme", scheme, ["auto", *SCHEMES])
     side = one_of("side", "both" if side is None else side, [*_BARRIERS, "both"])
     texts, rebate = dict(model), as_text("rebate", rebate)
-    if quantity in WITH_PAYOFF and f is None:
+    if quantity in USED_BY["f"] and f is None:
         raise InputError(f"{quantity} needs a payoff: give f, such as 'max(x - 100, 0)'")
-    if side != "both" and quantity != "hitting_density":
+    if side != "both" and quantity not in USED_BY["side"]:
         raise InputError(f"side is for hitting_density only, not for {quantity}")
     if side != "both" and side not in texts:
         raise InputError(f"side is {side!r}, but the model has no {side} barrier")
-    if quantity not in WITH_PAYOFF or parse("discount", texts["discount"]).expression == 0:
+    if quantity not in USED_BY["discount"] or parse("discount", texts["discount"]).expression == 0:
         del texts["discount"]
-    extras = {"f": (f is not None and as_text("f", f), WITH_PAYOFF)}
-    extras["rebate"] = parse("rebate", rebate).expression != 0 and rebate, WITH_REBATE
-    for role, (text, users) in extras.items():
-        if text is not False and quantity in users:
+    extras = {} if f is None else {"f": as_text("f", f)}
+    extras |= {} if parse("rebate", rebate).expression == 0 else {"rebate": rebate}
+    for role, text in extras.items():
+        if quantity in USED_BY[role]:
             texts[role] = text
-        elif text is not False:
+        else:
             warnings.warn(f"{role} does not enter {quantity}, and is ignored", stacklevel=3)
     made = Request(quantity, "lamperti" if scheme == "auto" else scheme, side, texts, params)
     _check(made)

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from killedsde import plotting
 from killedsde.arguments import real
-from killedsde.runtime.errors import InputError, KilledSDEError
+from killedsde.runtime.errors import InputError
 from killedsde.runtime.laws import Law, law_from_dict
 
 FORMAT_VERSION = 1
@@ -50,8 +51,13 @@ class Result:
         """Plain values, fit for JSON. What is not finite becomes None."""
         numbers = {name: getattr(self, name) for name in ("mean", "stderr", "variance")}
         others = {name: value for name, value in dataclasses.asdict(self).items() if name not in numbers}
-        plain = {name: np.where(np.isfinite(v), np.array(v, object), None).tolist() for name, v in numbers.items()}  # type: ignore[call-overload]
-        return {"format_version": FORMAT_VERSION, **plain, **others, "jumps": self.jumps and self.jumps.to_dict()}
+        plain = {name: np.vectorize(_finite_or_none, [object])(values).tolist() for name, values in numbers.items()}
+        return {
+            "format_version": FORMAT_VERSION,
+            **plain,
+            **others,
+            "jumps": self.jumps and self.jumps.to_dict(),
+        }
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Result":
@@ -68,10 +74,13 @@ class Result:
             fields[name] = array if array.ndim else float(array)
         return cls(**{**fields, "jumps": fields["jumps"] and law_from_dict(fields["jumps"])})
 
+    def _points(self) -> dict[str, np.ndarray]:
+        names = [name for name in ("x0", "T", "z") if name in self.problem]
+        return {name: np.broadcast_to(self.problem[name], np.shape(self.mean)).ravel() for name in names}
+
     def _columns(self) -> dict[str, np.ndarray]:
-        points = {name: self.problem[name] for name in ("x0", "T", "z") if name in self.problem}
-        columns = points | dict(zip(("mean", "stderr", "low", "high"), (self.mean, self.stderr, *self.ci()), strict=True))
-        return {name: np.broadcast_to(values, np.shape(self.mean)).ravel() for name, values in columns.items()}
+        figures = map(np.ravel, (self.mean, self.stderr, *self.ci()))
+        return self._points() | dict(zip(("mean", "stderr", "low", "high"), figures, strict=True))
 
     def to_csv(self) -> str:
         """A row for each point, with all digits. `low` and `high` are the ends of the 95% interval."""
@@ -82,7 +91,7 @@ class Result:
 
     def _table(self, most: float = math.inf) -> list[list[str]]:
         columns = self._columns()
-        rows = [[*list(columns)[:-4], self.problem["quantity"], "stderr", "95% interval"]]
+        rows = [[*self._points(), self.problem["quantity"], "stderr", "95% interval"]]
         for *point, mean, stderr, low, high in zip(*columns.values(), strict=True):
             interval = f"{_rounded(low, stderr)} to {_rounded(high, stderr)}"
             rows.append([*(f"{value:.10g}" for value in point), _rounded(mean, stderr), f"{stderr:.2g}", interval])
@@ -121,33 +130,11 @@ class Result:
 
         It runs along whichever of x0, T and z varies on the last axis, with a curve for each value of the rest.
         """
-        if ax is None:
-            ax = pyplot().subplots(layout="constrained")[1]
-        columns = self._columns()
-        length = next((n for n in np.shape(self.mean)[::-1] if n > 1), 1)
-        points = {name: columns[name].reshape(-1, length) for name in list(columns)[:-4]}
-        along = next((name for name in reversed(points) if np.ptp(points[name][0])), "x0")
-        others = [name for name in points if name != along and np.ptp(points[name][:, 0])]
-        mean, low, high = (np.reshape(values, (-1, length)) for values in (self.mean, *self.ci(level)))
-        for k, x in enumerate(points[along]):
-            order, label = np.argsort(x), ", ".join(f"{name} = {points[name][k, 0]:g}" for name in others)
-            (line,) = ax.plot(x[order], mean[k, order], **{"label": label or None, **style})
-            if length > 1:
-                ax.fill_between(x[order], low[k, order], high[k, order], color=line.get_color(), alpha=0.25, lw=0)
-            else:
-                ax.errorbar(x, mean[k], high[k] - mean[k], fmt="o", color=line.get_color(), capsize=4)
-        ax.set(xlabel=along, ylabel=self.problem["quantity"].replace("_", " "))
-        if others or "label" in style:
-            ax.legend()
-        return ax
+        return plotting.draw(self._points(), self.mean, self.ci(level), self.problem["quantity"], ax, style)
 
 
-def pyplot() -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise KilledSDEError("plotting needs Matplotlib: install killedsde's extra [plot], or matplotlib") from None
-    return pyplot
+def _finite_or_none(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
 
 
 def _rounded(value: float, stderr: float) -> str:

@@ -82,7 +82,9 @@ class Sampling:
         tried = dict.fromkeys([plans[0], plans[len(plans) // 2], plans[-1], hardest])
         if not module.facts.refined:  # its law has to outlast every horizon
             tried = {max(plans, key=lambda plan: plan.end): None}
-        trials = [trial(module, p, self.law, self.seed) if self.law else tune(module, p, self.seed, goal) for p in tried]
+        trials = [
+            trial(module, p, self.law, self.seed) if self.law else tune(module, p, self.seed, goal) for p in tried
+        ]
         law = max((found.law for found in trials), key=lambda law: law.expected_jumps(1.0))
         return law, max(found.paths_for(goal, len(plans)) for found in trials)
 

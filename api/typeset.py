@@ -38,7 +38,10 @@ def _lines(expression: sp.Expr) -> str:
     for term in expression.as_ordered_terms():
         text = formula(term)
         text = text if text.startswith("-") or lines == [""] else f"+ {text}"
-        if lines[-1] and len(re.sub(r"\\left|\\right|\\[a-z]+(?=.)|[{}_^ ]", "", lines[-1] + text)) > _TERMS_TO_A_LINE // 2:
+        if (
+            lines[-1]
+            and len(re.sub(r"\\left|\\right|\\[a-z]+(?=.)|[{}_^ ]", "", lines[-1] + text)) > _TERMS_TO_A_LINE // 2
+        ):
             lines.append("")
         lines[-1] += f" {text}"
     return r" \\ &\quad".join(lines)
@@ -46,7 +49,9 @@ def _lines(expression: sp.Expr) -> str:
 
 def equations(rows: Mapping[str, sp.Expr], definitions: Mapping[sp.Symbol, sp.Expr]) -> str:
     named = [(r"\mathtt{" + name.replace("_", r"\_") + "}", value) for name, value in rows.items()]
-    named += [(r"\text{where}\quad " * (k == 0) + _symbol(s), value) for k, (s, value) in enumerate(definitions.items())]
+    named += [
+        (r"\text{where}\quad " * (k == 0) + _symbol(s), value) for k, (s, value) in enumerate(definitions.items())
+    ]
     return _aligned([f"{name} &= {_lines(value)}" for name, value in named])
 
 

@@ -17,7 +17,7 @@ class Weights(Reading):
 
     def _shown(self, substituted: bool | None) -> tuple[dict[str, sp.Expr], dict[sp.Symbol, sp.Expr]]:
         if substituted is None:
-            substituted = all(size(value, _LEGIBLE) < _LEGIBLE for value in self.values())
+            substituted = self._is_short and all(size(value, _LEGIBLE) < _LEGIBLE for value in self.values())
         return (dict(self), {}) if substituted else (self.compact, self.definitions)
 
     def latex(self, substituted: bool | None = None) -> str:

@@ -6,13 +6,24 @@ import numpy as np
 from cases import CASES, header, row, runner
 
 SEEDS = 400
-PROBLEMS = [(name, q) for name in ("paper-0.6", "cev", "wavy", "ou-long") for q in ("value", "delta", "hitting_density")]
+PROBLEMS = [
+    (name, q) for name in ("paper-0.6", "cev", "wavy", "ou-long") for q in ("value", "delta", "hitting_density")
+]
 PROBLEMS += [(name, q) for name in ("paper-0.3", "leaky-corridor", "benchop") for q in ("value", "delta")]
 
 
 def main():
     warnings.simplefilter("ignore")
-    header("case", "quantity", "paths=1e5", "warned", "tol", "warned", "above tol", "bias, in its standard errors")
+    header(
+        "case",
+        "quantity",
+        "paths=1e5",
+        "warned",
+        "tol",
+        "warned",
+        "above tol",
+        "bias, in its standard errors",
+    )
     for name, quantity in PROBLEMS:
         run, truth = runner(name, quantity), CASES[name]["expected"][quantity]
         tol = run(paths=2e5, seed=SEEDS).stderr
@@ -23,7 +34,13 @@ def main():
             cells += [f"{covered:.1%}", f"{np.mean([bool(result.warnings) for result in results]):.1%}"]
             errors += [result.mean - truth for result in results]
         missed = np.mean([result.stderr > tol for result in results])
-        row(name, quantity, *cells, f"{missed:.1%}", f"{np.mean(errors) / np.std(errors) * len(errors) ** 0.5:+.1f}")
+        row(
+            name,
+            quantity,
+            *cells,
+            f"{missed:.1%}",
+            f"{np.mean(errors) / np.std(errors) * len(errors) ** 0.5:+.1f}",
+        )
 
 
 if __name__ == "__main__":

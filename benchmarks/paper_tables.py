@@ -22,9 +22,9 @@ PRINTED = {
 }
 # The paper does not print its parameters; it took those of least variance. These are near that.
 LAWS = {
-    "0.1": (ks.Exponential(0.6), ks.Beta(0.5, 1, 8)),
-    "0.2": (ks.Exponential(1.4), ks.Beta(0.5, 1, 2)),
-    "0.3": (ks.Exponential(2.2), ks.Beta(0.5, 1, 1.2)),
+    "0.1": (ks.Exponential(1), ks.Beta(0.5, 1, 8)),
+    "0.2": (ks.Exponential(2), ks.Beta(0.5, 1, 2)),
+    "0.3": (ks.Exponential(4), ks.Beta(0.5, 1, 0.8)),
 }
 
 
@@ -41,9 +41,15 @@ def table(paths=PATHS):
     for (quantity, size), printed in PRINTED.items():
         name, scale = f"paper-{size}", T if quantity == "delta" else 1
         for law, figures in zip(LAWS[size], printed, strict=True):
-            with warnings.catch_warnings(action="ignore"):  # exponential times have infinite variance, as the paper says
+            with warnings.catch_warnings(
+                action="ignore"
+            ):  # exponential times have infinite variance, as the paper says
                 result = runner(name, quantity, "reflection")(paths=paths, jumps=law, seed=1)
-            mean, variance, half = scale * result.mean, scale**2 * result.variance, 1.96 * scale * result.stderr
+            mean, variance, half = (
+                scale * result.mean,
+                scale**2 * result.variance,
+                1.96 * scale * result.stderr,
+            )
             ours = f"{mean:.3f}; {variance:.1f}; {scale * deviation(name, quantity, law):.1f}; {half:.3f}"
             shown = f"{type(law).__name__}({', '.join(f'{value:g}' for value in vars(law).values())})"
             yield "value" if scale == 1 else "T·delta", size, shown, ours, figures

@@ -78,11 +78,15 @@ def draw(panels):
         for k, label in enumerate(("killedsde", *PEERS)):
             if curves.get(label):
                 style = "--" if label in (*PEERS[:3], "QuantLib MC") else "o-"
-                (lines[label],) = ax.loglog(*zip(*curves[label], strict=True), style, c=f"C{k}", ms=3, lw=1.2 + (k == 0))
+                (lines[label],) = ax.loglog(
+                    *zip(*curves[label], strict=True), style, c=f"C{k}", ms=3, lw=1.2 + (k == 0)
+                )
         ax.set(title=title, xlim=(1e-4, 1e4), ylim=(1e-5, 3e-2))
         ax.grid(alpha=0.3)
     axes[-1, -1].axis("off")
-    axes[-1, -1].legend(lines.values(), lines, loc="center", title="dashed: projected from measured\nbias, variance and cost")
+    axes[-1, -1].legend(
+        lines.values(), lines, loc="center", title="dashed: projected from measured\nbias, variance and cost"
+    )
     figure.supxlabel("seconds, on one thread")
     figure.supylabel("relative root-mean-square error")
     figure.savefig(Path(__file__).parents[1] / "docs/time_to_accuracy.png", dpi=90)

@@ -1,5 +1,6 @@
 """A program as the text of a Numba module."""
 
+import functools
 import itertools
 import textwrap
 
@@ -19,7 +20,7 @@ def emit(program: Program, header: dict[str, str]) -> str:
     """`header` is the only place for text that a user typed: it is escaped, and in a comment."""
     printer, sections, names, scratch = Printer(), [], {}, 0
     for routine in program.routines:
-        passes = Passes(optimise(routine), printer, lambda row, r=routine: _output_row(r, row))  # type: ignore[misc]
+        passes = Passes(optimise(routine), printer, functools.partial(_output_row, routine))
         names[routine.name] = list(passes.functions) if routine.outputs else []
         if routine.outputs:
             sections.append(f"# {routine.name}: {routine.purpose}")
@@ -63,7 +64,7 @@ def _imports(printer: Printer) -> list[str]:
         ("killedsde.runtime", "layout"),
         ("killedsde.runtime.facts", "Facts"),
         ("killedsde.runtime.jit", "stage"),
-        ("killedsde.runtime.jit", "vectorise"),
+        ("killedsde.runtime.primitives", "vectorise"),
     }
     pairs = sorted(printer.imports | fixed, key=lambda pair: (pair[0] != "math", pair))
     return [

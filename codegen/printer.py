@@ -8,15 +8,13 @@ import sympy as sp
 
 SUM, NEGATION, PRODUCT, ATOM = range(4)  # how tightly a piece of text binds
 
-#: function → the module that it is imported from
-FUNCTIONS = {
-    **dict.fromkeys(["acos", "acosh", "asin", "asinh", "atan", "atanh", "erf", "erfc", "fabs", "sqrt"], "math"),
-    **dict.fromkeys(
-        "cos cosh exp exprel finite heaviside if_positive log logrel maximum mills minimum phi3 power sin sinh tan tanh".split(),
-        "killedsde.runtime.vmath",
-    ),
-    **dict.fromkeys(["corridor", "corridor_rate", "curve", "surface", "surface_rate"], "killedsde.runtime.lookup"),
+_MODULES = {
+    "math": "acos acosh asin asinh atan atanh erf erfc fabs sqrt",
+    "killedsde.runtime.vmath": """cos cosh exp exprel finite heaviside if_positive log logrel maximum mills minimum
+        phi3 power sin sinh tan tanh""",
+    "killedsde.runtime.lookup": "corridor corridor_rate curve surface surface_rate",
 }
+FUNCTIONS = {name: module for module, names in _MODULES.items() for name in names.split()}
 _SMALL_POWER = 16
 
 

@@ -93,7 +93,7 @@ def require_volatility(model: Model, end: float) -> None:
     times = np.linspace(0, end, 129 if facts.frame_moves else 1)
     seen = model.probe("inspect", times, x0)
     sign = np.sign(seen["sigma"][0])
-    if not abs(sign) == 1:
+    if abs(sign) != 1:
         refuse_point(model, 0.0, x0, "the start")
     for name in facts.barriers:
         if not np.isfinite(seen[name]).all():

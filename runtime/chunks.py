@@ -9,6 +9,7 @@ import numpy as np
 
 from killedsde.runtime import checks, curves, draws, driver
 from killedsde.runtime import layout as at
+from killedsde.runtime.chain import FAILED, FAILED_DT, FAILED_FROM, FAILED_TIME, FAILED_TO, STEPS, Chain
 from killedsde.runtime.errors import NumericalError
 from killedsde.runtime.facts import Facts
 from killedsde.runtime.laws import Exponential, Law
@@ -81,9 +82,9 @@ def simulate(module: Module, job: Job, block: Block) -> Outcome:
     model, lamperti_map = job.plan.model(module), job.plan.table
     while True:
         sums, report = _observe(model, job, block)
-        if not report[driver.FAILED]:
-            return Outcome(block, sums, float(report[driver.STEPS]))
-        lamperti_map = lamperti_map and lamperti_map.grown(model, report[driver.FAILED_TO])
+        if not report[FAILED]:
+            return Outcome(block, sums, float(report[STEPS]))
+        lamperti_map = lamperti_map and lamperti_map.grown(model, report[FAILED_TO])
         if lamperti_map is None:
             raise _failure(model, report)
         model = model.with_table(lamperti_map.data)
@@ -99,10 +100,10 @@ def _observe(model: Model, job: Job, block: Block) -> tuple[np.ndarray, np.ndarr
     for k, share in enumerate(shares):
         own = dataclasses.replace(job, stream=job.stream + 2 * k)
         sums, report = _drive(model, own, targets[share.observed], block.first, share.sizes)
-        if report[driver.FAILED]:
+        if report[FAILED]:
             return sums, report
         found.append(sums)
-        report[driver.STEPS] = steps = steps + report[driver.STEPS]
+        report[STEPS] = steps = steps + report[STEPS]
     return curves.combine(targets[:, 0], shares, found), report
 
 
@@ -113,7 +114,7 @@ def _drive(model: Model, job: Job, targets: np.ndarray, first: int, sizes: np.nd
     gaps, survival = law.stages(counted)
     timed = (survival,) * facts.survival
     stages = addresses(
-        (draws.uniforms, draws.normals, *(draws.coins,) * facts.coins),
+        (draws.uniforms, draws.normals, *(draws.stakes,) * facts.stakes),
         tuple(module.routines["start"]),
         (*timed, *module.routines["step"]),
         (gaps,),
@@ -124,7 +125,7 @@ def _drive(model: Model, job: Job, targets: np.ndarray, first: int, sizes: np.nd
     constants[at.STREAM], constants[at.QUASI_PATHS] = job.stream, facts.refined << draws.QUASI_BITS
     constants[at.LAW : at.LAW + len(own)] = own
     sums, report = np.zeros((len(sizes), len(targets), 4)), np.zeros(6)
-    chain = driver.Chain(
+    chain = Chain(
         stages=stages.ctypes.data,
         width=stages.shape[1],
         lanes=workspace(module.rows)[1],
@@ -152,8 +153,8 @@ def _drive(model: Model, job: Job, targets: np.ndarray, first: int, sizes: np.nd
 
 
 def _failure(model: Model, report: np.ndarray) -> NumericalError:
-    t, dt = report[driver.FAILED_TIME], report[driver.FAILED_DT]
-    start, end = model.probe("survey", [t, t + dt], report[[driver.FAILED_FROM, driver.FAILED_TO]])["x"]
+    t, dt = report[FAILED_TIME], report[FAILED_DT]
+    start, end = model.probe("survey", [t, t + dt], report[[FAILED_FROM, FAILED_TO]])["x"]
     if np.isfinite(end):
         landing = checks.describe_point(model, t + dt, end)
     else:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from killedsde.runtime import driver
+from killedsde.runtime.chain import LARGEST, SQUARE, TOTAL
 from killedsde.runtime.facts import Facts
 
 _COARSE = 12  # intervals
@@ -30,25 +30,32 @@ def shares(facts: Facts, targets: np.ndarray, sizes: np.ndarray) -> list[Share]:
         return []
     middle = np.unique(np.linspace(0, count - 1, 4 * _COARSE + 1).round().astype(int))
     quarter, sixteenth = sizes // 4, sizes // 16
-    return [Share(sizes - quarter, middle[::4]), Share(quarter - sixteenth, middle), Share(sixteenth, np.arange(count))]
+    return [
+        Share(sizes - quarter, middle[::4]),
+        Share(quarter - sixteenth, middle),
+        Share(sixteenth, np.arange(count)),
+    ]
 
 
 def combine(times: np.ndarray, parts: list[Share], found: list[np.ndarray]) -> np.ndarray:
     """The driver's sums for whole replicates, from those of their shares."""
-    whole = sum(part.sizes for part in parts)
+    whole = np.sum([part.sizes for part in parts], axis=0)
     sums, known = np.zeros((len(whole), len(times), 4)), None
     for k, level in enumerate(parts):
         # What this share and the finer ones saw on this grid, scaled up to the whole replicate.
-        seen = [values[:, np.searchsorted(part.observed, level.observed)] for part, values in zip(parts[k:], found[k:], strict=True)]
+        seen = [
+            values[:, np.searchsorted(part.observed, level.observed)]
+            for part, values in zip(parts[k:], found[k:], strict=True)
+        ]
         own = np.sum(seen, axis=0)
-        own[..., driver.LARGEST] = np.max(seen, axis=0)[..., driver.LARGEST]
-        scale = (whole / sum(part.sizes for part in parts[k:]))[:, None]
+        own[..., LARGEST] = np.max(seen, axis=0)[..., LARGEST]
+        scale = (whole / np.sum([part.sizes for part in parts[k:]], axis=0))[:, None]
         own *= scale[..., None]
-        own[..., driver.SQUARE] *= scale
+        own[..., SQUARE] *= scale
         if known is not None:
             inner = np.searchsorted(level.observed, known)
-            gaps = sums[:, known, driver.TOTAL] - own[:, inner, driver.TOTAL]
-            own[..., driver.TOTAL] += [np.interp(times[level.observed], times[known], gap) for gap in gaps]
+            gaps = sums[:, known, TOTAL] - own[:, inner, TOTAL]
+            own[..., TOTAL] += [np.interp(times[level.observed], times[known], gap) for gap in gaps]
             own[:, inner] = sums[:, known]
         sums[:, level.observed], known = own, level.observed
     return sums

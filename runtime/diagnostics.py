@@ -27,7 +27,10 @@ def diagnose(tally: Tally, job: Job, facts: Facts) -> list[str]:
             "Use Beta(0.5, 1, scale), or leave out `jumps`."
         )
     if tally.replicates < _FEWEST_PATHS:
-        return [*found, f"The error bar rests on only {tally.replicates} independent samples. Use more paths."]
+        return [
+            *found,
+            f"The error bar rests on only {tally.replicates} independent samples. Use more paths.",
+        ]
     mean, stderr = tally.mean, tally.stderr
     # A point of a curve that is nothing beside the rest of it needs no comment.
     matters = abs(mean) + stderr >= 1e-2 * abs(mean).max()

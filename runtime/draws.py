@@ -13,8 +13,9 @@ import numpy as np
 from numba import int64, uint64
 
 from killedsde.runtime import layout as at
-from killedsde.runtime.jit import Pointer, from_bits, inlined, polynomial, reverse32, stage, vectorise
-from killedsde.runtime.vmath import log
+from killedsde.runtime.jit import Pointer, inlined, stage
+from killedsde.runtime.primitives import bits, from_bits, polynomial, reverse32, times32, vectorise
+from killedsde.runtime.vmath import plain_log
 
 Words = tuple[Any, Any, Any, Any]
 
@@ -55,7 +56,7 @@ def _sobol_table() -> np.ndarray:
 
 _SOBOL = _sobol_table()
 _LOW = np.uint64(0xFFFFFFFF)
-_CENTRE = 6.0  # |z| up to 3.2, all but 0.12% of draws, takes the polynomial
+_CENTRE = 7.5  # |z| up to 3.6, all but 0.03% of draws, takes the polynomial
 
 
 def _fit_quantile() -> Any:
@@ -67,7 +68,7 @@ def _fit_quantile() -> Any:
         tail = math.exp(-w) / (2 + 2 * centred)
         return -statistics.NormalDist().inv_cdf(tail) / (1 - 2 * tail)
 
-    series = np.polynomial.chebyshev.chebinterpolate(np.vectorize(ratio), 21)
+    series = np.polynomial.chebyshev.chebinterpolate(np.vectorize(ratio), 23)
     return polynomial(np.polynomial.chebyshev.cheb2poly(series))
 
 
@@ -117,10 +118,10 @@ def _scramble(digits: Any, key: Any, other_key: Any) -> Any:
     Adding the uniform key and then permuting makes the result exactly uniform.
     """
     digits += key
-    digits ^= (digits & _LOW) * uint64(0x6C50B47C)
-    digits = (digits & _LOW) * (other_key | uint64(1))
-    digits ^= (digits & _LOW) * uint64(0xB82F1E52)
-    digits ^= (digits & _LOW) * uint64(0xC7AFE638)
+    digits ^= times32(digits, uint64(0x6C50B47C))
+    digits = times32(digits, other_key | uint64(1))
+    digits ^= times32(digits, uint64(0xB82F1E52))
+    digits ^= times32(digits, uint64(0xC7AFE638))
     return reverse32(digits)
 
 
@@ -132,13 +133,24 @@ def replicate_uniform(constants: Pointer) -> float:
 
 
 @inlined
-def _put(lanes: Pointer, i: int, words: Words, draw: int, quasi: int) -> None:
-    """Two uniforms from the words themselves, or from the Sobol' point that they scramble."""
-    (a, b, c, d), path = words, int64(lanes[at.PATH + i])
-    block, mask = draw * quasi * 256, uint64(-quasi)
-    point = _SOBOL[uint64(block + (path & 127))] ^ _SOBOL[uint64(block + 128 + (path >> 7 & 127))]
+def _point(draw: int, high: int, low: int) -> Any:
+    """The Sobol' point numbered 128·high + low."""
+    return _SOBOL[uint64(draw * 256 + low)] ^ _SOBOL[uint64(draw * 256 + 128 + high)]
+
+
+@inlined
+def _lanes_point(lanes: Pointer, i: int, draw: int) -> Any:
+    path = int64(lanes[at.PATH + i])
+    return _point(draw, path >> 7 & 127, path & 127)
+
+
+@inlined
+def _put(lanes: Pointer, i: int, words: Words, point: Any, quasi: int) -> None:
+    """Two uniforms from the words themselves, or from the point that they scramble."""
+    (a, b, c, d), mask = words, uint64(-quasi)
     lanes[at.LANDING + i] = _unit(_scramble(point, a, b) & mask | a & ~mask, b)
     lanes[at.UNIFORM + i] = _unit(_scramble(point >> uint64(32), c, d) & mask | c & ~mask, d)
+    lanes[at.TOSS + i] = from_bits(int64(b << uint64(63)) | bits(1.0))  # from a bit that `_unit` drops
 
 
 @inlined
@@ -148,29 +160,36 @@ def _is_quasi(lanes: Pointer, constants: Pointer, i: int) -> bool:
 
 @stage
 def uniforms(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
-    """Two uniforms a lane: one for the next gap, and one that `normals` will transform.
+    """For each lane a toss and two uniforms: one for the next gap, and one that `normals` will transform.
 
-    The last loop is the general case. Lanes mostly march in step, and then half of its work gives
-    the same bits.
+    The last loop is the general case. Lanes mostly march in step, or even in order, and then a part
+    of its work gives the same bits.
     """
     vectorise()
-    quasi = in_step = 0
+    quasi = in_step = in_order = 0
     for i in range(count):
         quasi += _is_quasi(lanes, constants, i)
         in_step += lanes[at.DRAWS + i] == lanes[at.DRAWS]
+        in_order += lanes[at.PATH + i] == lanes[at.PATH] + i
+    draw, first = int64(lanes[at.DRAWS]), int64(lanes[at.PATH])
     if quasi == 0:
         for i in range(count):
-            _put(lanes, i, _words(constants, int64(lanes[at.PATH + i]), int64(lanes[at.DRAWS + i]), 0), 0, 0)
+            words = _words(constants, int64(lanes[at.PATH + i]), int64(lanes[at.DRAWS + i]), 0)
+            _put(lanes, i, words, uint64(0), 0)
+    elif quasi == in_step == in_order == count and first % 128 == 0:
+        keys = _words(constants, 0, draw, 1)
+        for start in range(0, count, 128):
+            for low in range(min(128, count - start)):
+                _put(lanes, start + low, keys, _point(draw, (first + start) >> 7, low), 1)
     elif quasi == in_step == count:
-        draw = int64(lanes[at.DRAWS])
         keys = _words(constants, 0, draw, 1)
         for i in range(count):
-            _put(lanes, i, keys, draw, 1)
+            _put(lanes, i, keys, _lanes_point(lanes, i, draw), 1)
     else:
         for i in range(count):
-            shared, draw = int64(_is_quasi(lanes, constants, i)), int64(lanes[at.DRAWS + i])
-            words = _words(constants, int64(lanes[at.PATH + i]) * (1 - shared), draw, shared)
-            _put(lanes, i, words, draw, shared)
+            shared, own = int64(_is_quasi(lanes, constants, i)), int64(lanes[at.DRAWS + i])
+            words = _words(constants, int64(lanes[at.PATH + i]) * (1 - shared), own, shared)
+            _put(lanes, i, words, _lanes_point(lanes, i, own * shared), shared)
 
 
 @stage
@@ -181,8 +200,10 @@ def normals(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> N
     for i in range(count):
         u = lanes[at.LANDING + i]
         bulk = 4.0 * u * (1.0 - u)
-        lanes[at.NORMAL + i] = (2.0 * u - 1.0) * _quantile_series(log(bulk) * (-2.0 / _CENTRE) - 1.0)
+        lanes[at.NORMAL + i] = plain_log(bulk) * (-2.0 / _CENTRE) - 1.0
         tails += bulk < edge
+    for i in range(count):  # two short loops keep the pipeline fuller than one long one
+        lanes[at.NORMAL + i] = (2.0 * lanes[at.LANDING + i] - 1.0) * _quantile_series(lanes[at.NORMAL + i])
     i = 0
     while tails:
         u = lanes[at.LANDING + i]
@@ -204,8 +225,8 @@ def _tail_quantile(tail: float) -> float:
 
 
 @stage
-def coins(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def stakes(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
     vectorise()
     for i in range(count):
         a, b, _, _ = _words(constants, int64(lanes[at.PATH + i]), int64(lanes[at.DRAWS + i]), 2)
-        lanes[at.COIN + i] = _unit(a, b)
+        lanes[at.STAKE + i] = _unit(a, b)

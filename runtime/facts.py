@@ -12,7 +12,7 @@ class Facts(NamedTuple):
     weight_rows: int
     backward: bool  # it carries the derivative of the density
     branches: bool  # a step may start a second chain
-    coins: bool  # it reads the row COIN
+    stakes: bool  # it reads the row STAKE
     survival: bool  # it reads the row SURVIVAL
     last_drawn: bool  # the last step uses random numbers
     one_horizon: bool  # its steps depend on T, so several T cannot share paths

@@ -10,11 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from killedsde.runtime import layout as at
-from killedsde.runtime.jit import entry, pointer, run_stages
+from killedsde.runtime.jit import entry, run_stages
 from killedsde.runtime.module import Model
+from killedsde.runtime.primitives import pointer
 
 DEVIATIONS = np.array([-6, -5, -4, -3, -2.2, -1.5, -0.9, -0.3, 0.3, 0.9, 1.5, 2.2, 3, 4, 5, 6])
-CHANCES = np.diff([0, *(math.erfc(-(a + b) / math.sqrt(8)) / 2 for a, b in zip(DEVIATIONS, DEVIATIONS[1:], strict=False)), 1])
+CHANCES = np.diff(
+    [
+        0,
+        *(math.erfc(-(a + b) / math.sqrt(8)) / 2 for a, b in zip(DEVIATIONS, DEVIATIONS[1:], strict=False)),
+        1,
+    ]
+)
 _CURVES = len(DEVIATIONS)
 _GRID, _TIMED_GRID = (np.arange(1, 25) / 24) ** 2, (np.arange(1, 201) / 200) ** 1.5
 _MOST_STEPS = 2000
@@ -39,7 +46,10 @@ def _trace(
 ) -> tuple[int, int]:
     """Fill `out` by [step, field of Fan, curve], passing through each of the times."""
     lanes, t, passed = pointer(binding[1]), 0.0, 0
-    spread, climbed = out[-1, 0], out[-1, 1]  # the variance that mean reversion has left; the work against the drift
+    spread, climbed = (
+        out[-1, 0],
+        out[-1, 1],
+    )  # the variance that mean reversion has left; the work against the drift
     for i in range(_CURVES):
         lanes[at.AT + i], spread[i], climbed[i], out[0, 5, i] = start, 0.0, 0.0, 0.0
     for k in range(len(out) - 2):

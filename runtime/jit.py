@@ -1,28 +1,26 @@
-"""How we compile with Numba: options, the machine-code cache and a few LLVM primitives.
+"""How we compile with Numba: options, stages and the machine-code cache.
 
-This is the only file that touches Numba's internals. Its own cache is not used because it misses
+This file and `primitives` alone touch Numba's internals. Its own cache is not used because it misses
 edits to callees, has no checksum, and needs a writable folder beside each source file.
 """
 
 import ctypes
 import functools
 import pickle
-import platform
 import sys
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.core import cgutils, serialize
+from numba.core import serialize
 from numba.core.ccallback import CFunc
 from numba.core.compiler import CompileResult
-from numba.extending import intrinsic
 
 from killedsde.runtime import store
+from killedsde.runtime.primitives import STAGE_ARGUMENTS, call_stage, pointer
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Pointer: TypeAlias = Any  # a double*, indexed without bounds checks
@@ -30,7 +28,6 @@ Pointer: TypeAlias = Any  # a double*, indexed without bounds checks
 # Callees inherit these from their first caller unless set, so every decorator sets them.
 # Wider fast-math would hide NaN or undo the range reductions of vmath.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "boundscheck": False}
-_STAGE_ARGUMENTS = (*[types.CPointer(types.float64)] * 3, types.int64)
 _STAGE_TYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64)
 _LOCK = threading.RLock()
 
@@ -98,7 +95,7 @@ class Stage:
         with _LOCK:
             if self._compiled is None:
                 options = {**_OPTIONS, "fastmath": {"contract", "arcp"}, "_nrt": False}
-                compiled = CFunc(self._function, (_STAGE_ARGUMENTS, types.void), {}, options)
+                compiled = CFunc(self._function, (STAGE_ARGUMENTS, types.void), {}, options)
                 compiled._cache = _Cache(self._function)
                 compiled.compile()
                 self._compiled = compiled
@@ -116,124 +113,10 @@ class Stage:
 stage = Stage
 
 
-def _primitive(name: str, result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
-    """A Numba function whose body is `emit(builder, *values)`, placed in line."""
-    signature = result(*arguments)
-
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        value = emit(builder, *values)
-        return context.get_dummy_value() if result is types.void else value
-
-    # Numba reads the number of arguments from the signature of the Python function.
-    typed = signature, generate
-    typer: Any = [
-        lambda _: typed,
-        lambda _, a: typed,
-        lambda _, a, b: typed,
-        lambda _, a, b, c: typed,
-        lambda _, a, b, c, d: typed,
-        lambda _, a, b, c, d, e: typed,
-    ][len(arguments)]
-    typer.__name__ = name
-    return intrinsic(typer)
-
-
-def _llvm(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, *values: Any) -> Any:
-        kind = values[0].type
-        function = builder.module.declare_intrinsic(name, [kind], ir.FunctionType(kind, [kind] * len(values)))
-        return builder.call(function, values)
-
-    return emit
-
-
-def _vectorise(builder: Any) -> None:
-    function = builder.function
-    for argument in function.args:
-        if isinstance(argument.type, ir.PointerType):
-            argument.add_attribute("noalias")
-    function.attributes.add("noinline")
-    # LLVM prefers half-width vectors on Intel, and llvmlite's `add` knows no quoted attributes.
-    set.add(function.attributes, '"prefer-vector-width"="512"')
-
-
-def _flush_to_zero(builder: Any, wanted: Any) -> Any:
-    if platform.machine().lower() not in ("x86_64", "amd64"):
-        return wanted
-    slot, flag = cgutils.alloca_once(builder, _HALF), _HALF(1 << 15)
-    store_flags, load_flags = (
-        cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.VoidType(), [slot.type]), name)
-        for name in ("llvm.x86.sse.stmxcsr", "llvm.x86.sse.ldmxcsr")
-    )
-    builder.call(store_flags, [slot])
-    old = builder.load(slot)
-    builder.store(builder.select(wanted, builder.or_(old, flag), builder.and_(old, builder.not_(flag))), slot)
-    builder.call(load_flags, [slot])
-    return builder.icmp_unsigned("!=", builder.and_(old, flag), _HALF(0))
-
-
-def _call(builder: Any, address: Any, *values: Any, result: Any) -> Any:
-    kind = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(builder.inttoptr(address, kind.as_pointer()), values)
-
-
-def polynomial(coefficients: Iterable[float]) -> Any:
-    """The function x ↦ Σ cₙxⁿ, written out in full: a loop over n would stop its caller from vectorising.
-
-    Even and odd powers form two chains, which overlap in the pipeline.
-    """
-    constants = [_DOUBLE(float(c)) for c in coefficients]
-
-    def emit(builder: Any, x: Any) -> Any:
-        square, multiply_add = builder.fmul(x, x), functools.partial(_llvm("llvm.fmuladd"), builder)
-        even, odd = (
-            functools.reduce(lambda total, c: multiply_add(total, square, c), constants[start::2][::-1])
-            for start in (0, 1)
-        )
-        return multiply_add(odd, x, even)
-
-    return _primitive("polynomial", _F, (_F,), emit)
-
-
-_F, _I, _U, _DOUBLES = types.float64, types.int64, types.uint64, types.CPointer(types.float64)
-_DOUBLE, _WORD, _HALF = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
-
-#: Called first in a function: its pointers never overlap, and its loops should use the widest vectors.
-vectorise = _primitive("vectorise", types.void, (), _vectorise)
-#: Whether results below 1e-308 become 0 on this thread; returns the old setting. On x86 they are very slow.
-flush_to_zero = _primitive("flush_to_zero", types.boolean, (types.boolean,), _flush_to_zero)
-#: `a if condition else b`, with no branch.
-select = _primitive("select", _F, (types.boolean, _F, _F), lambda builder, *values: builder.select(*values))
-fma = _primitive("fma", _F, (_F, _F, _F), _llvm("llvm.fma"))
-nearest = _primitive("nearest", _F, (_F,), _llvm("llvm.rint"))
-ceiling = _primitive("ceiling", _F, (_F,), _llvm("llvm.ceil"))
-bits = _primitive("bits", _I, (_F,), lambda builder, value: builder.bitcast(value, _WORD))
-from_bits = _primitive("from_bits", _F, (_I,), lambda builder, value: builder.bitcast(value, _DOUBLE))
-reverse32 = _primitive(
-    "reverse32",
-    _U,
-    (_U,),
-    lambda builder, word: builder.zext(_llvm("llvm.bitreverse")(builder, builder.trunc(word, _HALF)), _WORD),
-)
-pointer = _primitive(
-    "pointer", _DOUBLES, (_I,), lambda builder, address: builder.inttoptr(address, _DOUBLE.as_pointer())
-)
-_call_stage = _primitive(
-    "call_stage", types.void, (_I, *_STAGE_ARGUMENTS), functools.partial(_call, result=ir.VoidType())
-)
-#: Calls a function of three doubles from `scipy.special.cython_special`, by address.
-call_special = _primitive(
-    "call_special",
-    _F,
-    (_I, _F, _F, _F),
-    lambda builder, *values: _call(builder, *values, _HALF(0), result=_DOUBLE),
-)
-
-
 @internal
 def run_stages(binding: tuple[int, int, int, int], count: int) -> None:
     """Call each stage of a list that ends in a zero, given the addresses of it and of the three arrays."""
     stages, k = pointer(binding[0]), 0
     while stages[k] != 0.0:
-        _call_stage(int(stages[k]), pointer(binding[1]), pointer(binding[2]), pointer(binding[3]), count)
+        call_stage(int(stages[k]), pointer(binding[1]), pointer(binding[2]), pointer(binding[3]), count)
         k += 1

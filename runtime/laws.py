@@ -12,8 +12,9 @@ from numba import int64
 
 from killedsde.runtime import layout as at
 from killedsde.runtime.errors import InputError
-from killedsde.runtime.jit import Pointer, Stage, call_special, inlined, select, stage, vectorise
-from killedsde.runtime.vmath import exp, expm1, log
+from killedsde.runtime.jit import Pointer, Stage, inlined, stage
+from killedsde.runtime.primitives import call_special, select, vectorise
+from killedsde.runtime.vmath import exp, expm1, log, plain_log
 
 
 class _Law:
@@ -116,7 +117,7 @@ def _step_length(lanes: Pointer, constants: Pointer, i: int) -> float:
 def _exponential_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
     vectorise()
     for i in range(count):
-        lanes[at.GAP + i] = -log(lanes[at.UNIFORM + i]) / constants[at.LAW]
+        lanes[at.GAP + i] = -plain_log(lanes[at.UNIFORM + i]) / constants[at.LAW]
         lanes[at.GAP_ELL + i] = 1.0 / constants[at.LAW]
 
 
@@ -129,8 +130,9 @@ def _counted_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count: int
         waiting += lanes[at.JUMPS_LEFT + i] > 0.0
         lanes[at.GAP + i], lanes[at.GAP_ELL + i] = math.inf, 1.0 / constants[at.LAW]
     for i in range(count if waiting else 0):
-        left = lanes[at.JUMPS_LEFT + i]
-        share = -expm1(log(lanes[at.UNIFORM + i]) / max(left, 1.0))
+        lanes[at.GAP + i] = plain_log(lanes[at.UNIFORM + i]) / max(lanes[at.JUMPS_LEFT + i], 1.0)
+    for i in range(count if waiting else 0):
+        left, share = lanes[at.JUMPS_LEFT + i], -expm1(lanes[at.GAP + i])
         lanes[at.GAP + i] = select(left > 0.0, share * (constants[at.END] - lanes[at.TIME + i]), math.inf)
 
 
@@ -146,8 +148,10 @@ def _power_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count: int) 
     vectorise()
     a, scale = constants[at.LAW], constants[at.LAW + 2]
     for i in range(count):
+        lanes[at.GAP + i] = plain_log(lanes[at.UNIFORM + i]) / a
+    for i in range(count):
         u = lanes[at.UNIFORM + i]
-        lanes[at.GAP + i] = gap = scale * exp(log(u) / a)
+        lanes[at.GAP + i] = gap = scale * exp(lanes[at.GAP + i])
         lanes[at.GAP_ELL + i] = (1.0 - u) * gap / (a * u)
 
 
@@ -156,7 +160,9 @@ def _power_survival(lanes: Pointer, constants: Pointer, table: Pointer, count: i
     vectorise()
     a, scale = constants[at.LAW], constants[at.LAW + 2]
     for i in range(count):
-        lanes[at.SURVIVAL + i] = -expm1(a * log(_step_length(lanes, constants, i) / scale))
+        lanes[at.SURVIVAL + i] = a * log(_step_length(lanes, constants, i) / scale)
+    for i in range(count):
+        lanes[at.SURVIVAL + i] = -expm1(lanes[at.SURVIVAL + i])
 
 
 @stage

@@ -18,22 +18,23 @@ JUMPS_LEFT = 5 * STRIDE  # jumps not yet drawn, when their number is fixed first
 PATH = 6 * STRIDE  # its number within the replicate
 DRAWS = 7 * STRIDE  # how often it has drawn random numbers
 LAST_NORMAL = 8 * STRIDE  # the noise of its last step, drawn first since it matters most
-LAST_COIN = 9 * STRIDE
+LAST_TOSS = 9 * STRIDE
 PATH_ROWS = 10
 
 # Rows that one stage leaves for another.
 NORMAL = 10 * STRIDE
 UNIFORM = 11 * STRIDE
-COIN = 12 * STRIDE  # a second uniform
-GAP = 13 * STRIDE  # a fresh time between jumps
-GAP_ELL = 14 * STRIDE
-SURVIVAL = 15 * STRIDE  # the chance that a gap outlasts this step
-LANDING = 16 * STRIDE  # where the step, or the last step, ends
-ESTIMATE = 17 * STRIDE  # what the last step contributes
-AT_TIME = 18 * STRIDE  # where a probe looks
-AT = 19 * STRIDE
-PROBED = 20 * STRIDE  # a probe's outputs start here
-FIXED_ROWS = 20
+TOSS = 12 * STRIDE  # ±1
+STAKE = 13 * STRIDE  # a uniform for Russian roulette, never quasi-random
+GAP = 14 * STRIDE  # a fresh time between jumps
+GAP_ELL = 15 * STRIDE
+SURVIVAL = 16 * STRIDE  # the chance that a gap outlasts this step
+LANDING = 17 * STRIDE  # where the step, or the last step, ends
+ESTIMATE = 18 * STRIDE  # what the last step contributes
+AT_TIME = 19 * STRIDE  # where a probe looks
+AT = 20 * STRIDE
+PROBED = 21 * STRIDE  # a probe's outputs start here
+FIXED_ROWS = 21
 
 # A model's rows follow: its state, the state after a step, a branch's state, then scratch. A state is
 # the position, what has been paid so far, the weights, and values carried to save computing them twice.

@@ -9,10 +9,11 @@ import math
 
 from numba import int64
 
-from killedsde.runtime.jit import Pointer, inlined, select
+from killedsde.runtime.jit import Pointer, inlined
+from killedsde.runtime.primitives import select
 
 LOW, HIGH, CELLS, SLICES, EDGES = range(5)
-TERMS = 9
+TERMS = 6
 TIME_TERMS = 8
 
 
@@ -28,9 +29,8 @@ def _cell(table: Pointer, u: float) -> tuple[int, float]:
 @inlined
 def _polynomial(table: Pointer, k: int, s: float) -> float:
     square = s * s
-    even = (((table[k + 8] * square + table[k + 6]) * square + table[k + 4]) * square + table[k + 2]) * square
-    odd = ((table[k + 7] * square + table[k + 5]) * square + table[k + 3]) * square + table[k + 1]
-    return float(even + odd * s + table[k])
+    even = (table[k + 4] * square + table[k + 2]) * square + table[k]
+    return float(((table[k + 5] * square + table[k + 3]) * square + table[k + 1]) * s + even)
 
 
 @inlined

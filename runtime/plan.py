@@ -5,14 +5,12 @@ import math
 
 import numpy as np
 
-from killedsde.runtime import checks, table
+from killedsde.runtime import checks, scales, table
 from killedsde.runtime import layout as at
-from killedsde.runtime.errors import InputError
-from killedsde.runtime.fan import CHANCES, DEVIATIONS, Fan, trace
+from killedsde.runtime.fan import Fan, trace
 from killedsde.runtime.module import Model, Module
 
 MOST_STEPS = 300_000  # to a path
-_LIKELY = abs(DEVIATIONS) <= 4
 _STEPS_TO_UNDERFLOW = 1500  # in a corridor each capped step takes a fixed share off the weights
 
 
@@ -65,15 +63,15 @@ def make_plan(module: Module, constants: np.ndarray, x0: float, end: float) -> P
     model, lamperti_map, fan = _explore(model, start, end, stops)
     _check_reach(model, fan)
 
-    rates = _Rates(model, fan)
+    rates = scales.Rates(model, fan)
     longest = min(end, 1.5 / rates.stiffest) if facts.refined and rates.stiffest else end
     constants[at.SLOPE_LIMIT], constants[at.TREND_LIMIT] = 2 / longest, 3 * rates.trend
-    caps, forced = np.array([[0.0, longest]] if longest < end else []), math.ceil(end / longest - 1e-9)
+    caps, forced = np.array([[0.0, longest]] if longest < end else []), float(math.ceil(end / longest - 1e-9))
     if corridor is not None:
         constants[at.SLOPE_LIMIT] = limit = min(2 / longest, 1.5 * rates.stiffest)
         widths = model.probe("survey", corridor, 0.0)["width"]
         start = min(start, widths[0])
-        caps, count = _corridor_caps(corridor, widths, longest, limit)
+        caps, count = scales.corridor_caps(corridor, widths, longest, limit)
         forced = max(forced, min(count, _STEPS_TO_UNDERFLOW))
     # A derivative that is passed through the steps grows: backward under mean reversion, forward under
     # repulsion. Integrating by parts within a window shorter than that growth keeps it in check.
@@ -82,7 +80,7 @@ def make_plan(module: Module, constants: np.ndarray, x0: float, end: float) -> P
     if max(forced, rates.safe * end * facts.refined) > MOST_STEPS:
         worst = np.unravel_index(abs(fan.slope).argmax(), fan.slope.shape)
         checks.refuse_point(model, fan.t[worst[0]], fan.x[worst], f"a point that needs over {MOST_STEPS} steps a path")
-    constants[at.WINDOW], constants[at.LEVEL] = window, _level(model, fan)
+    constants[at.WINDOW], constants[at.LEVEL] = window, scales.crude_value(model, fan)
     return Plan(constants, lamperti_map, start, end, caps, stops[::-1].copy(), forced + len(stops), rates.safe)
 
 
@@ -109,7 +107,8 @@ def _explore(model: Model, start: float, end: float, stops: np.ndarray) -> tuple
 
 def _check_reach(model: Model, fan: Fan) -> None:
     facts = model.module.facts
-    lows, highs = np.minimum.accumulate(fan.w.min(axis=1)), np.maximum.accumulate(fan.w.max(axis=1))
+    lows: list[float] = np.minimum.accumulate(fan.w.min(axis=1)).tolist()
+    highs: list[float] = np.maximum.accumulate(fan.w.max(axis=1)).tolist()
     for k in np.unique(np.linspace(1, len(fan.t) - 1, 12).astype(int)) if facts.timed else [-1]:
         high = highs[k]
         if len(facts.barriers) == 2:
@@ -119,58 +118,4 @@ def _check_reach(model: Model, fan: Fan) -> None:
     flipped = ~(sigma * sigma[0, 0] > 0)
     if flipped.any():
         where = np.unravel_index(flipped.argmax(), flipped.shape)
-        checks.refuse_point(model, fan.t[where[0]], fan.x[where], "a point in reach")
-
-
-class _Rates:
-    """The time scales of the drift β, averaged over where paths spend their time."""
-
-    def __init__(self, model: Model, fan: Fan) -> None:
-        end = fan.t[-1]
-        weights = np.diff(fan.t)[:, None] / end * CHANCES
-        w, drift, slope = fan.w[1:], fan.drift[1:], fan.slope[1:]
-
-        def typical(values: np.ndarray) -> float:
-            return float(np.sqrt((weights[:, : values.shape[1]] * values**2).sum()))
-
-        self.stiffest = float(abs(fan.slope[:, _LIKELY]).max())
-        self.reversion = typical(np.minimum(slope, 0)) - min(fan.slope[:, _LIKELY].min(), 0) / 2
-        self.repulsion = typical(np.maximum(slope, 0)) + max(fan.slope[:, _LIKELY].max(), 0) / 2
-        curvature = abs(np.diff(slope)) / (abs(np.diff(w)) + 1e-3 * math.sqrt(end))
-        # A step of length Δ misses about β''·Δ of the drift through its noise, and jerk·Δ²/2 by moving on.
-        jerk = typical(curvature * drift[:, :-1] ** 2)
-        self.trend = 0.0
-        if model.module.facts.timed:
-            lag = 1e-3 * np.diff(fan.t)[:, None]
-            seen = model.probe("survey", fan.t[1:, None] - lag * np.arange(1, 4)[:, None, None], w[:, _LIKELY])
-            with np.errstate(all="ignore"):
-                trend, bend = (np.nan_to_num(np.diff(seen["drift"], n, axis=0)[0] / lag**n) for n in (1, 2))
-                turn = np.nan_to_num(np.diff(seen["slope"], axis=0)[0] / lag * drift[:, _LIKELY])
-            self.trend = float(np.sqrt(weights.sum(axis=1) @ (trend**2).max(axis=1)))
-            jerk += float(np.sqrt((weights[:, _LIKELY] * (abs(bend) + abs(turn)) ** 2).sum()))
-        self.safe = max(0.5 * typical(slope), 1.2 * typical(curvature) * end**0.5, (6 * end * jerk**2) ** 0.25)
-
-
-def _corridor_caps(times: np.ndarray, widths: np.ndarray, longest: float, slope: float) -> tuple[np.ndarray, float]:
-    """Caps that keep τ = sinh(κΔ)/κ below H₀H₁/5, as the image series needs, and the steps that they force."""
-    if not (widths > 0).all():
-        raise InputError("sigma vanishes or is not finite between the barriers. Move a barrier past that point.")
-    caps = np.empty(len(times) - 1)
-    for k in range(len(caps)):
-        reach = np.searchsorted(times, times[k + 1] + min(longest, widths[k : k + 2].max() ** 2 / 5))
-        cap = widths[k : reach + 1].min() ** 2 / 5
-        z = max(slope * min(cap, longest), 1e-9)
-        caps[k] = min(longest, cap * z / math.sinh(z))
-    # Rounded down to a few levels, so that the driver has few rows to look through.
-    caps = caps.max() / 1.3 ** np.ceil(np.log(caps.max() / caps) / math.log(1.3) - 1e-9)
-    changes = np.diff(caps, prepend=0) != 0
-    return np.column_stack([times[:-1], caps])[changes], float((np.diff(times) / caps).sum())
-
-
-def _level(model: Model, fan: Fan) -> float:
-    """A crude value. A path that ends beyond a barrier has a twin that met it and came back."""
-    seen, end = model.probe("inspect", fan.t[-1], fan.x[-1]), fan.t[-1]
-    survival = max(0.0, 1 - 2 * float(CHANCES @ fan.hit[-1]))
-    with np.errstate(all="ignore"):
-        level = survival * (CHANCES @ (seen["payoff"] * np.exp(-end * np.maximum(seen["discount"], 0))))
-    return float(level) if np.isfinite(level) else 0.0
+        checks.refuse_point(model, fan.t[where[0]], float(fan.x[where]), "a point in reach")

@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from killedsde.runtime import driver
+from killedsde.runtime.chain import LARGEST, MAGNITUDE, SQUARE, TOTAL
 from killedsde.runtime.chunks import Outcome
 
 
@@ -39,18 +39,18 @@ class Tally:
     def _add(self, outcome: Outcome) -> None:
         sums, sizes = outcome.sums, outcome.block.sizes.astype(float)
         if not self.replicates:
-            self._guess = sums[:, :, driver.TOTAL].sum(axis=0) / outcome.block.paths
-        deviations = sums[:, :, driver.TOTAL] - sizes[:, None] * self._guess
+            self._guess = sums[:, :, TOTAL].sum(axis=0) / outcome.block.paths
+        deviations = sums[:, :, TOTAL] - sizes[:, None] * self._guess
         for half in (0, 1):
             n, d = sizes[half::2], deviations[half::2]
             self._counts[half] += len(n), n.sum(), (n * n).sum()
             self._moments[half] += d.sum(axis=0), (d * d).sum(axis=0), (n[:, None] * d).sum(axis=0)
         self.steps += outcome.steps
         self.largest_deviation = np.maximum(self.largest_deviation, abs(deviations).max(axis=0))
-        self.magnitude += sums[:, :, driver.MAGNITUDE].sum(axis=0)
-        self.square += sums[:, :, driver.SQUARE].sum(axis=0)
-        self.largest = np.maximum(self.largest, sums[:, :, driver.LARGEST].max(axis=0))
-        full = np.log(sums[sizes == outcome.block.size, :, driver.LARGEST])
+        self.magnitude += sums[:, :, MAGNITUDE].sum(axis=0)
+        self.square += sums[:, :, SQUARE].sum(axis=0)
+        self.largest = np.maximum(self.largest, sums[:, :, LARGEST].max(axis=0))
+        full = np.log(sums[sizes == outcome.block.size, :, LARGEST])
         if len(full) > 1 and outcome.block.size >= 128:
             self.tail_squares += ((full - full.mean(axis=0)) ** 2).sum(axis=0)
             self.tail_count += len(full) - 1

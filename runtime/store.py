@@ -56,7 +56,12 @@ def _secured(name: str) -> Path:
 @functools.cache
 def _temporary() -> Path:
     path, owner = tempfile.mkdtemp(prefix="killedsde-"), os.getpid()
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(path, ignore_errors=True))
+
+    @atexit.register
+    def remove() -> None:
+        if os.getpid() == owner:  # not in a forked child
+            shutil.rmtree(path, ignore_errors=True)
+
     return Path(path)
 
 

@@ -13,14 +13,15 @@ from numpy.polynomial import chebyshev, legendre
 from killedsde.runtime import layout as at
 from killedsde.runtime import lookup
 from killedsde.runtime.errors import InputError
-from killedsde.runtime.jit import entry, pointer, run_stages
+from killedsde.runtime.jit import entry, run_stages
 from killedsde.runtime.module import Model
+from killedsde.runtime.primitives import pointer
 
 _ORDER = lookup.TERMS - 1
-_TOLERANCE = 3e-12  # on the last term kept; the error is the next one
-_MOST_CELLS = 1 << 14
+_TOLERANCE = 3e-11  # on the last term kept; the error is the next one
+_MOST_CELLS = 1 << 15
 _MOST_SLICES = 256
-_MOST_PATCHES = 1 << 15  # cells × slices
+_MOST_PATCHES = 1 << 17  # cells × slices
 
 
 def _powers(convert: Any, series: np.ndarray) -> np.ndarray:
@@ -28,6 +29,7 @@ def _powers(convert: Any, series: np.ndarray) -> np.ndarray:
 
 
 _NODES, _WEIGHTS = legendre.leggauss(_ORDER)
+_FINE_NODES, _FINE_WEIGHTS = legendre.leggauss(16)
 _TO_SERIES = np.linalg.inv(legendre.legvander(_NODES, _ORDER - 1))
 _INTEGRAL = legendre.legint(_TO_SERIES, lbnd=-1) / 2  # from values at the nodes, over a cell of length 1
 _TO_NODES = np.ascontiguousarray(legendre.legvander(_NODES, _ORDER) @ _INTEGRAL)
@@ -46,10 +48,10 @@ def position(model: Model, t: Any, x: Any) -> np.ndarray:
     owner, total = np.arange(times.size), np.zeros(times.size)
 
     def integral(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        points = a[:, None] + (b - a)[:, None] * (_NODES + 1) / 2
+        points = a[:, None] + (b - a)[:, None] * (_FINE_NODES + 1) / 2
         scale = model.constants[at.SIGN] * model.probe("volatility", times[owner, None], points)["sigma"]
         inward = scale * model.module.facts.direction
-        return np.asarray(1 / np.where(inward > 0, scale, np.nan) @ _WEIGHTS * (b - a) / 2)
+        return np.asarray(1 / np.where(inward > 0, scale, np.nan) @ _FINE_WEIGHTS * (b - a) / 2)
 
     for _ in range(45):
         middle = (left + right) / 2
@@ -141,7 +143,7 @@ class Table:
 
 def build(model: Model, low: float, high: float, edges: np.ndarray) -> Table:
     """A table over low ≤ w ≤ high, or between two barriers. No slice of time straddles one of the `edges`."""
-    facts, cells = model.module.facts, 16
+    facts, cells = model.module.facts, 64
     low, high = (0.0, 1.0) if len(facts.barriers) == 2 else (low, high)
     nodes, to_series = (_TIME_NODES, _TIME_SERIES) if facts.frame_moves else (np.zeros(1), np.ones((1, 1)))
     edges = edges if facts.frame_moves else edges[[0, -1]]
@@ -167,7 +169,7 @@ def build(model: Model, low: float, high: float, edges: np.ndarray) -> Table:
         width_series = widths.reshape(-1, len(nodes)) @ to_series.T
         size = abs(series[:, :, 0, 0]) + abs(series[:, :, 0, 1]) * max(len(powers) / 4, 1)
         error = np.maximum((abs(series[:, :, -1, 0]) / size).max(axis=1), abs(width_series[:, -1] / width_series[:, 0]))
-        rough = (error > 10 * _TOLERANCE) & facts.frame_moves
+        rough = (error > _TOLERANCE) & facts.frame_moves
         if not rough.any():
             in_powers = _TIME_POWERS[:, : len(nodes)]
             header = -len(down) * step, len(up) * step, len(powers), len(edges) - 1

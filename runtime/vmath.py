@@ -4,21 +4,34 @@ Numba's own are scalar calls into libm. These are within a few ulp for every arg
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from killedsde.runtime.jit import bits, fma, from_bits, inlined, nearest, polynomial, select
+from killedsde.runtime.jit import inlined
+from killedsde.runtime.primitives import bits, fma, from_bits, nearest, polynomial, select
 
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first times an exponent is exact
 _HALF_PI_HIGH, _HALF_PI_LOW = math.pi / 2, 6.123233995736766e-17
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
-_exp_series = polynomial(1 / math.factorial(n + 2) for n in range(12))
-_phi3_series = polynomial(1 / math.factorial(n + 3) for n in range(22))
-_atanh_series = polynomial(2 / (2 * n + 3) for n in range(10))
-_sin_series = polynomial((-1) ** (n + 1) / math.factorial(2 * n + 3) for n in range(8))
-_cos_series = polynomial((-1) ** (n + 1) / math.factorial(2 * n + 2) for n in range(8))
+
+def _economised(coefficient: Callable[[int], float], low: float, high: float, terms: int) -> Any:
+    """A Taylor series cut to so many terms, the next ones folded in by Chebyshev's method on [low, high]."""
+    series = np.array([coefficient(n) for n in range(terms + 8)])
+    while len(series) > terms:
+        ripple = np.polynomial.Chebyshev.basis(len(series) - 1, [low, high]).convert(kind=np.polynomial.Polynomial)
+        series = (series - series[-1] / ripple.coef[-1] * ripple.coef)[:-1]
+    return polynomial(series)
+
+
+_exp_series = _economised(lambda n: 1 / math.factorial(n + 2), -0.35, 0.35, 10)
+_phi3_series = _economised(lambda n: 1 / math.factorial(n + 3), -2, 2, 16)
+_atanh_series = _economised(lambda n: 2 / (2 * n + 3), 0, 0.0295, 7)
+_sin_series = _economised(lambda n: (-1) ** (n + 1) / math.factorial(2 * n + 3), 0, 0.62, 6)
+_cos_series = _economised(lambda n: (-1) ** (n + 1) / math.factorial(2 * n + 2), 0, 0.62, 7)
 
 
 def _quarter_turn_table() -> np.ndarray:
@@ -68,14 +81,26 @@ def expm1(x: float) -> float:
 
 
 @inlined
+def _log_scaled(x: float, doublings: float) -> float:
+    exponent = (bits(x) - _ROOT_HALF_BITS) >> 52
+    f, k = (
+        from_bits(bits(x) - (exponent << 52)) - 1.0,
+        from_bits(exponent + bits(_ROUNDER)) - _ROUNDER - doublings,
+    )
+    s = f / (2.0 + f)  # log(1 + f) = 2 atanh s
+    return float(k * _LN2_HIGH + (f - (s * (f - s * s * _atanh_series(s * s)) - k * _LN2_LOW)))
+
+
+@inlined
+def plain_log(x: float) -> float:
+    """For an x that is known to be positive, finite and not subnormal."""
+    return _log_scaled(x, 0.0)
+
+
+@inlined
 def log(x: float) -> float:
     subnormal = x < 2.2250738585072014e-308
-    word = bits(x * select(subnormal, 2.0**54, 1.0))
-    exponent = (word - _ROOT_HALF_BITS) >> 52
-    f = from_bits(word - (exponent << 52)) - 1.0
-    k = from_bits(exponent + bits(_ROUNDER)) - _ROUNDER - select(subnormal, 54.0, 0.0)
-    s = f / (2.0 + f)  # log(1 + f) = 2 atanh s
-    value = k * _LN2_HIGH + (f - (s * (f - s * s * _atanh_series(s * s)) - k * _LN2_LOW))
+    value = _log_scaled(x * select(subnormal, 2.0**54, 1.0), select(subnormal, 54.0, 0.0))
     return float(select(x > 0.0, select(x < math.inf, value, x), select(x == 0.0, -math.inf, math.nan)))
 
 

@@ -4,7 +4,26 @@ The derivative of a jump is taken as zero. That is right wherever the jump is no
 no jump lies where the weights need a derivative. Each class is named as the runtime names the function.
 """
 
+import functools
+
 import sympy as sp
+
+
+class Elementary(sp.Function):
+    """One of SymPy's functions, left unevaluated. Its own take exponential time over nested calls."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        u = sp.Dummy()
+        slope = getattr(sp, type(self).__name__)(u).diff(u)
+        inert = {call: ELEMENTARY[type(call).__name__](*call.args) for call in slope.atoms(sp.Function)}
+        return slope.xreplace(inert).xreplace({u: self.args[0]})
+
+
+_NAMES = [a + name + h for name in ("sin", "cos", "tan") for a in ("", "a") for h in ("", "h")]
+ELEMENTARY = {name: type(name, (Elementary,), {}) for name in [*_NAMES, "exp", "log", "erf", "erfc"]}
+_SMOOTH = tuple(
+    ELEMENTARY[name] for name in ["exp", "sin", "cos", "sinh", "cosh", "tanh", "atan", "asinh", "erf", "erfc"]
+)
 
 
 class heaviside(sp.Function):
@@ -107,6 +126,7 @@ class corridor_rate(Lookup):
 SWITCHES = heaviside, maximum, minimum, fabs
 
 _STANDARD = {
+    **{ours: functools.partial(getattr(sp, name), evaluate=False) for name, ours in ELEMENTARY.items()},
     heaviside: sp.Heaviside,
     maximum: lambda a, b: sp.Max(a, b, evaluate=False),
     minimum: lambda a, b: sp.Min(a, b, evaluate=False),
@@ -134,8 +154,7 @@ def switch(call: sp.Expr) -> sp.Expr:
 
 def is_regular(expression: sp.Expr, variable: sp.Symbol, *, kinks: bool = False) -> bool:
     """Whether its form alone shows it to be smooth on the whole line, or, with `kinks`, locally Lipschitz."""
-    allowed = (sp.exp, sp.sin, sp.cos, sp.sinh, sp.cosh, sp.tanh, sp.atan, sp.asinh, sp.erf, sp.erfc)
-    allowed += (maximum, minimum, fabs) if kinks else ()  # type: ignore[assignment]
+    allowed = (*_SMOOTH, maximum, minimum, fabs) if kinks else _SMOOTH
     for node in expression.atoms(sp.Function, sp.Pow):
         if node.is_Pow:
             regular = (node.exp.is_Integer and node.exp > 0) or not node.base.has(variable)

@@ -18,86 +18,12 @@ from typing import Any
 import sympy as sp
 
 from killedsde.symbolic import inputs
-from killedsde.symbolic.coordinates import Frame, Place, lamperti_frame
-from killedsde.symbolic.functions import fabs, finite, heaviside, if_positive, maximum, minimum, phi3
+from killedsde.symbolic.coordinates import Place, lamperti_frame
+from killedsde.symbolic.functions import fabs, finite, heaviside, if_positive, maximum, minimum
 from killedsde.symbolic.problem import Problem
+from killedsde.symbolic.proxy import Proxy
 from killedsde.symbolic.scheme import Branch, Move, Scheme, Transfer
 from killedsde.symbolic.sheet import Derivation, Sheet
-
-
-class Proxy:
-    """The frozen process over one step."""
-
-    def __init__(self, before: Frame, after: Frame, x: sp.Expr, dt: sp.Expr, frozen: dict[Any, Any]) -> None:
-        sheet = self.sheet = after.sheet
-        self.after, self.x, self.dt, self.frozen = after, x, dt, frozen
-        self.barriers = len(after.problem.barriers)
-        if self.barriers == 2:
-            sheet.job = "barriers"
-            self.H0, (self.H1, self.H1_rate) = before.width[0], after.width
-        sheet.job = "propose"
-        self.beta, self.kappa, self.eta, self.c = (frozen[name] for name in inputs.FROZEN)
-        phi1, phi2 = self._phis(sheet.let("kappa_dt", self.kappa * dt))
-        self.J = sheet.let("J", 1 + self.kappa * dt * phi1)  # exp(κΔ), which is ∂(mean)/∂x
-        self.mean = sheet.let("m", x + dt * (self.beta * phi1 + self.eta * dt * phi2))
-        self.variance = sheet.let("v", dt * phi1 * (1 + self.J) / 2)
-        # sinh(κΔ)/κ: a bridge of the frozen process meets a barrier as a Brownian one of this length would.
-        tau = self.variance / self.J
-        self.tau = sheet.variable("tau", tau, lambda d: d(tau))
-
-    def _phis(self, z: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
-        """(eᶻ − 1)/z and (eᶻ − 1 − z)/z², with no cancellation at 0."""
-        if z == 0:
-            return sp.S.One, sp.S.Half
-        third = self.sheet.variable("phi_3", phi3(z))
-        second: sp.Expr = self.sheet.variable("phi_2", sp.S.Half + z * third, lambda d: (second - 2 * third) * d(z))
-        first: sp.Expr = self.sheet.variable("phi_1", 1 + z * second, lambda d: (first - second) * d(z))
-        return first, second
-
-    def log_density(self, y: sp.Expr) -> sp.Expr:
-        return -((y - self.mean) ** 2) / (2 * self.variance) - sp.log(self.variance) / 2 - self.c * self.dt
-
-    def density(self, y: sp.Expr) -> sp.Expr:
-        exponent = -((y - self.mean) ** 2) / (2 * self.variance) - self.c * self.dt
-        return sp.exp(exponent) / sp.sqrt(self.variance) / sp.sqrt(2 * sp.pi)
-
-    def draw(self, normal: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
-        """y, folded back once at a barrier that it passes, and G over the density of that y."""
-        let = self.sheet.let
-        y, inside = let("free", self.mean + sp.sqrt(self.variance) * normal), sp.S.One
-        if self.barriers == 1:
-            y = fabs(y)
-        elif self.barriers == 2:
-            y = let("folded", if_positive(y, self.H1 - fabs(self.H1 - y), -y))
-            margin = let("margin", y * (self.H1 - y))
-            y, inside = if_positive(margin, y, self.H1 / 2), heaviside(margin, 0)
-        y = self.sheet.variable("y", y)
-        mirrors = [0, self.H1] if self.barriers == 2 else [0] * self.barriers
-        folds = sum(sp.exp(-2 * (y - mirror) * (self.mean - mirror) / self.variance) for mirror in mirrors)
-        return y, inside * sp.exp(-self.c * self.dt) / (1 + folds)
-
-    def images(self, y: sp.Expr) -> list[tuple[int, sp.Expr]]:
-        """R = 1 + Σ sign·r, for barriers taken as straight over the step.
-
-        Between two, the runtime keeps τ ≤ H₀H₁/5, so that the terms left out are below 1e-17.
-        """
-        sheet, x, scale = self.sheet, self.x, self.sheet.let("_", -2 / self.tau)
-        starts, ends = [x], [y]
-        terms: list[tuple[int, ...]] = [(-1, 1)] * self.barriers
-        if self.barriers == 2:
-            # In the distances to both barriers, each r is a product of powers of four exponentials below 1.
-            starts, ends = [x, sheet.let("x_up", self.H0 - x)], [y, sheet.let("y_up", self.H1 - y)]
-            terms = [(-1, i * i, i * j, i * j, j * j) for i, j in ((1, 0), (0, 1), (2, 1), (1, 2))]
-            terms += [(1, k * k, k * k - k, k * k + k, k * k) for k in (-2, -1, 1, 2)]
-        exponents = [sheet.let("e", scale * start * end) for start in starts for end in ends]
-        return [(sign, self._image(exponents, powers)) for sign, *powers in terms]
-
-    def _image(self, exponents: list[sp.Expr], powers: list[int]) -> sp.Expr:
-        pairs = list(zip(exponents, powers, strict=True))
-        value = sp.Mul(*(self.sheet.let("_", sp.exp(e)) ** n for e, n in pairs))
-        exponent = self.sheet.let("e", sum(n * e for e, n in pairs))
-        r: sp.Expr = self.sheet.variable("r", value, lambda d: r * d(exponent))
-        return r
 
 
 class Kernels(Move):
@@ -123,13 +49,11 @@ class Kernels(Move):
 
     @property
     def bare(self) -> "Kernels":
-        """The same step with no jump at its end."""
         bare = copy.copy(self)
         bare.ell = sp.S.Zero
         return bare
 
-    def edges(self) -> list[tuple[int, "Kernels"]]:
-        """The kernels on each barrier, with the direction that leads into the domain."""
+    def edges(self) -> Sequence[tuple[int, "Kernels"]]:
         ends = [(1, 0), (-1, self.proxy.H1)] if self.proxy.barriers == 2 else [(1, 0)] * self.proxy.barriers
         return [(inward, Kernels.at(self.proxy, y, self.ell, "edge", inward)) for inward, y in ends]
 
@@ -150,15 +74,20 @@ class Kernels(Move):
         """½∂ᵧ²q − ∂ᵧ(βq) − cq − ∂ₜq, less the large terms that cancel because G solves its own equation."""
         if self.ell == 0:
             return sp.S.Zero
+        discount = self.sheet.let("_", self.end.discount - self.proxy.c)
+        return -self.dy(self.flux) - discount * self.q + self.G * self._rho
+
+    @functools.cached_property
+    def _rho(self) -> sp.Expr:
+        """What R fails the equation of a bridge by."""
         p, dy, R = self.proxy, self.dy, self.R
-        clock = {p.tau: (p.J + 1 / p.J) / 2} | ({p.H1: p.H1_rate} if p.barriers == 2 else {})
-        if not hasattr(self, "_rho"):
-            pull = self.sheet.let("pull", dy(p.log_density(self.end.w)) - self._mu)
-            self._rho = self.sheet.let("rho", dy(dy(R)) / 2 + pull * dy(R) - Derivation(self.sheet, "t", clock)(R))
-        return -dy(self.flux) - self.sheet.let("_", self.end.discount - p.c) * self.q + self.G * self._rho
+        clock = {p.omega: -p.omega * (p.kappa + 1 / p.variance)}
+        clock |= {p.H1: p.H1_rate} if p.barriers == 2 else {}
+        pull = self.sheet.let("pull", dy(p.log_density(self.end.w)) - self._mu)
+        return self.sheet.let("rho", dy(dy(R)) / 2 + pull * dy(R) - Derivation(self.sheet, "t", clock)(R))
 
     @property
-    def noise(self) -> sp.Expr:  # type: ignore[override]
+    def noise(self) -> sp.Expr:
         """δq vanishes on the barriers, so its derivative integrates to nothing."""
         return -self.ell * self.dy(self.flux)
 
@@ -208,12 +137,12 @@ class Kernels(Move):
         # One that starts just before the end counts for more there, as 1/√(the time left).
         span = minimum(inputs.WINDOW, inputs.END)
         floor = sp.sqrt(minimum(fabs(inputs.END - inputs.TIME - self.dt), span)) / (6 * span)
-        stake = self.sheet.let("stake", maximum(total, floor))
-        pick = self.sheet.let("pick", inputs.COIN * stake)
+        size = self.sheet.let("size", maximum(total, floor))
+        pick = self.sheet.let("pick", inputs.STAKE * size)
         first = fabs(masses[0]) - pick
         sign = 2 * heaviside(if_positive(first, masses[0], masses[-1]), 0) - 1
         position = if_positive(first, 0, self.proxy.H1) if self.proxy.barriers == 2 else sp.S.Zero
-        return Branch(position, heaviside(total - pick, 0) * sign * stake)
+        return Branch(position, heaviside(total - pick, 0) * sign * size)
 
 
 def _clipped(value: sp.Expr, limit: sp.Expr) -> sp.Expr:
@@ -244,7 +173,12 @@ class Lamperti(Scheme):
         values = beta, let(f"kappa_{place.label}", kappa), let(f"eta_{place.label}", eta), place.discount
         line = dict(zip(inputs.FROZEN, values, strict=True))
         if self.is_backward:
-            slopes = slope, place.along_w(values[1]), finite(place.along_w(values[2])), place.along_w(values[3])
+            slopes = (
+                slope,
+                place.along_w(values[1]),
+                finite(place.along_w(values[2])),
+                place.along_w(values[3]),
+            )
             line |= zip(inputs.FROZEN_SLOPES, slopes, strict=True)
         return line
 

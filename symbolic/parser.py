@@ -1,11 +1,6 @@
-"""Formulas to SymPy expressions, by recursive descent over a whitelist. Nothing is ever executed.
-
-SymPy computes eagerly with exact numbers, which is how `9**9**9` hangs it. So constants are folded here,
-in doubles, and only small integers and fractions stay exact.
-"""
+"""Formulas to SymPy expressions, by recursive descent over a whitelist. Nothing is ever executed."""
 
 import difflib
-import functools
 import math
 import operator
 import re
@@ -14,77 +9,11 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from killedsde.symbolic.functions import fabs, heaviside, maximum, minimum
+from killedsde.symbolic import whitelist
 from killedsde.symbolic.tokens import Formula, Token, tokenize
 
 X, T = sp.symbols("x t")
 MAX_DEPTH = 50
-MAX_CONSTANT = 1e300
-_MAX_EXACT = 10_000
-
-
-def _log(u: sp.Expr, base: sp.Expr | None = None) -> sp.Expr:
-    return _apply(sp.log, u) if base is None else _log(u) / _log(base)
-
-
-def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
-    if not (base.is_Number and exponent.is_Number):
-        return base**exponent
-    value = math.pow(base, exponent)
-    exact = base.is_Rational and exponent.is_Integer and abs(exponent) <= 64
-    return base**exponent if exact else _number(value)
-
-
-def _apply(function: Any, *arguments: sp.Expr) -> sp.Expr:
-    if all(argument.is_Number for argument in arguments):
-        return _number(_ON_NUMBERS[function](*map(float, arguments)))
-    return function(*arguments)
-
-
-_ELEMENTARY = "exp sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc".split()
-_ON_NUMBERS: dict[Any, Callable[..., float]] = {
-    **{getattr(sp, name): getattr(math, name) for name in [*_ELEMENTARY, "log"]},
-    fabs: abs,
-    maximum: max,
-    minimum: min,
-    heaviside: lambda u, at_zero: at_zero if u == 0 else float(u > 0),
-}
-
-
-def _fold(function: Any) -> Callable[..., sp.Expr]:
-    def balanced(*arguments: sp.Expr) -> sp.Expr:
-        half = len(arguments) // 2
-        return _apply(function, balanced(*arguments[:half]), balanced(*arguments[half:])) if half else arguments[0]
-
-    return balanced
-
-
-def _heaviside(u: sp.Expr, at_zero: Any = 0.5) -> sp.Expr:
-    return _apply(heaviside, u, _number(float(at_zero)))
-
-
-# name → (the least and the most arguments, the builder)
-FUNCTIONS: dict[str, tuple[int, float, Callable[..., sp.Expr]]] = {
-    **{name: (1, 1, functools.partial(_apply, getattr(sp, name))) for name in _ELEMENTARY},
-    "log": (1, 2, _log),
-    "log10": (1, 1, lambda u: _log(u, sp.Integer(10))),
-    "log2": (1, 1, lambda u: _log(u, sp.Integer(2))),
-    "sqrt": (1, 1, lambda u: _power(u, sp.S.Half)),
-    "pow": (2, 2, _power),
-    "abs": (1, 1, functools.partial(_apply, fabs)),
-    "sign": (1, 1, lambda u: 2 * _heaviside(u) - 1),
-    "max": (2, math.inf, _fold(maximum)),
-    "min": (2, math.inf, _fold(minimum)),
-    "heaviside": (1, 2, _heaviside),
-}
-_ALIASES = {"ln": "log", "power": "pow", "fabs": "abs", "maximum": "max", "minimum": "min"}
-_ALIASES |= {"arc" + name[1:]: name for name in _ELEMENTARY if name.startswith("a")}
-_COMPARISONS: dict[str, Callable[[sp.Expr], sp.Expr]] = {
-    ">": lambda difference: _heaviside(difference, 0),
-    ">=": lambda difference: _heaviside(difference, 1),
-    "<": lambda difference: _heaviside(-difference, 0),
-    "<=": lambda difference: _heaviside(-difference, 1),
-}
 
 
 class Parsed(NamedTuple):
@@ -96,25 +25,6 @@ class Parsed(NamedTuple):
 def parse(role: str, text: str) -> Parsed:
     """Read a formula, or refuse with a pointer into it. `role` names it in messages."""
     return _Parser(Formula(role, text)).read()
-
-
-def _number(value: float) -> sp.Expr:
-    """Whole numbers and halves are exact, so that x^2.0 and x^0.5 are recognised."""
-    if not abs(value) <= MAX_CONSTANT:
-        raise OverflowError
-    return sp.Rational(int(2 * value), 2) if (2 * value) % 1 == 0 and abs(value) <= _MAX_EXACT else sp.Float(value)
-
-
-def _tidy(expression: sp.Expr) -> sp.Expr:
-    """Keep every constant in range, real, and either small and exact or a double."""
-    if expression.has(sp.zoo, sp.nan, sp.oo, -sp.oo):
-        raise ZeroDivisionError
-    if expression.has(sp.I):
-        raise ValueError
-    inexact = {n for n in expression.atoms(sp.Rational) if max(abs(n.p), n.q) > 2 * _MAX_EXACT}
-    rounded = {n: _number(float(n)) for n in inexact | expression.atoms(sp.Float)}
-    changed = {n: value for n, value in rounded.items() if n in inexact or value.is_Rational}
-    return expression.xreplace(changed)
 
 
 class _Parser:
@@ -135,9 +45,9 @@ class _Parser:
 
     def build(self, token: Token, builder: Callable[..., sp.Expr], *arguments: Any) -> sp.Expr:
         try:
-            return _tidy(builder(*arguments))
+            return whitelist.tidy(builder(*arguments))
         except OverflowError:
-            self.formula.fail(token.position, f"this constant is too large: the limit is {MAX_CONSTANT:g}")
+            self.formula.fail(token.position, f"this constant is too large: the limit is {whitelist.MAX_CONSTANT:g}")
         except ZeroDivisionError:
             self.formula.fail(token.position, "division by zero")
         except (ValueError, TypeError):
@@ -161,7 +71,7 @@ class _Parser:
             problem = "a closing bracket is missing"
         elif token.text == ")":
             problem = "this closing bracket has no opening one"
-        elif _function_name(previous.text) in FUNCTIONS:
+        elif whitelist.function_name(previous.text) in whitelist.FUNCTIONS:
             problem = f"a function needs brackets: {previous.text}(...)"
         else:
             problem = f"an operator is missing; for a product write {previous.text}*{token.text}"
@@ -170,9 +80,9 @@ class _Parser:
     def comparison(self) -> sp.Expr:
         """A chain such as 0 < x < 1 is the product of its links."""
         left, links = self.sum(), []
-        while token := self.take(*_COMPARISONS):
+        while token := self.take(*whitelist.COMPARISONS):
             right = self.sum()
-            links.append(self.build(token, _COMPARISONS[token.text], left - right))
+            links.append(self.build(token, whitelist.COMPARISONS[token.text], left - right))
             left = right
         return sp.Mul(*links) if links else left
 
@@ -197,11 +107,11 @@ class _Parser:
         if token := self.take("+", "-"):
             value = self.signed() if token.text == "+" else -self.signed()
         elif token := self.take("√"):
-            value = self.build(token, _power, self.signed(), sp.S.Half)
+            value = self.build(token, whitelist.power, self.signed(), sp.S.Half)
         else:
             value = self.atom()
             if token := self.take("^", "**"):
-                value = self.build(token, _power, value, self.signed())
+                value = self.build(token, whitelist.power, value, self.signed())
         self.depth -= 1
         return value
 
@@ -217,7 +127,7 @@ class _Parser:
             self.formula.fail(token.position, f"expected a number, a name or a bracket, but {found}")
         self.index += 1
         if token.kind == "number":
-            return self.build(token, _number, float(token.text))
+            return self.build(token, whitelist.number, float(token.text))
         if self.take("("):
             return self.call(token)
         if token.text in ("pi", "π"):
@@ -227,10 +137,10 @@ class _Parser:
         return sp.Symbol(token.text)
 
     def call(self, token: Token) -> sp.Expr:
-        name = _function_name(token.text)
-        if name not in FUNCTIONS:
-            close = difflib.get_close_matches(name, [*FUNCTIONS, *_ALIASES], 1)
-            hint = f"did you mean {close[0]!r}?" if close else f"the functions are {', '.join(FUNCTIONS)}."
+        name = whitelist.function_name(token.text)
+        if name not in whitelist.FUNCTIONS:
+            close = difflib.get_close_matches(name, [*whitelist.FUNCTIONS, *whitelist.ALIASES], 1)
+            hint = f"did you mean {close[0]!r}?" if close else f"the functions are {', '.join(whitelist.FUNCTIONS)}."
             problem = f"unknown function {token.text!r}; {hint} For a product write {token.text}*(...)"
             self.formula.fail(token.position, problem)
         start, arguments = self.index, [self.comparison()]
@@ -238,7 +148,7 @@ class _Parser:
             arguments.append(self.comparison())
         if not self.take(")"):
             self.unexpected()
-        least, most, builder = FUNCTIONS[name]
+        least, most, builder = whitelist.FUNCTIONS[name]
         if len(arguments) > least:
             self.refuse_decimal_comma(start)
         if not least <= len(arguments) <= most:
@@ -256,7 +166,3 @@ class _Parser:
             if tight and not depth and before.text.isdigit() and after.text.isdigit() and after.text != "0":
                 problem = "is this a decimal comma? Write 0.5 for a decimal, or put a space after the comma"
                 self.formula.fail(token.position, problem)
-
-
-def _function_name(typed: str) -> str:
-    return _ALIASES.get(typed.lower(), typed.lower())

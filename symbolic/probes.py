@@ -54,7 +54,8 @@ def regularity(sheet: Sheet, scheme: Scheme, quantity: Quantity) -> Outputs:
     Role `x` or `t` has to be continuous in that variable. A jump in time of a `stop` is harmless, but
     steps end there. A `switch` only shows where to look. What is smooth by its form is left out.
     """
-    p, point, outputs = scheme.problem, Point(sheet, "", AT_TIME, AT), {}
+    p, point = scheme.problem, Point(sheet, "", AT_TIME, AT)
+    outputs: Outputs = {}
     formulas = {"b": p.b, "sigma": p.sigma, "discount": p.discount, "rebate": p.lift, **p.barriers}
     for name, order in scheme.smoothness(quantity.direction).items():
         if not is_regular(formulas[name], X):

@@ -68,5 +68,6 @@ class Problem:
         """
         ends = [self.rebate.xreplace({X: barrier}) for barrier in self.barriers.values()]
         if self.corridor:
-            return ends[0] + (ends[1] - ends[0]) * (X - self.lower) / (self.upper - self.lower)
+            lower, upper = self.barriers.values()
+            return ends[0] + (ends[1] - ends[0]) * (X - lower) / (upper - lower)
         return ends[0] if ends else sp.S.Zero

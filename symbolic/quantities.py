@@ -20,7 +20,6 @@ from killedsde.symbolic.coordinates import Place
 from killedsde.symbolic.functions import fabs, is_regular, minimum
 from killedsde.symbolic.inputs import A1, F1, LEVEL, PAID, A, B, F, P
 from killedsde.symbolic.jets import Point
-from killedsde.symbolic.lamperti import Kernels
 from killedsde.symbolic.parser import X
 from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.scheme import Branch, Move, Scheme
@@ -81,8 +80,8 @@ class Value(Quantity):
     def step(self, move: Move) -> State:
         # The noise in the weights is paid back at the payoff's usual level: a control variate.
         paid = -self.level * move.noise
-        if isinstance(move, Kernels):
-            paid += inputs.ELL * move.q * self.running(move.end.point)
+        if (running := self.running(move.end.point)) != 0:
+            paid += inputs.ELL * move.bare.theta * running
         return {PAID: PAID + P * paid, P: P * move.theta}
 
     def finish(self, scheme: Scheme, sheet: Sheet) -> tuple[sp.Expr, Move | None]:
@@ -144,7 +143,6 @@ class _Delta(_Forward):
 
         It grows where the drift repels, and outlasts the value in a corridor, so a finite window drains it.
         """
-        assert isinstance(move, Kernels)
         share, paid = move.dt / (move.dt + move.window), PAID
         if self.problem.lift != 0:
             paid += inputs.ELL * self._smooth(move.bare, A, F, self.running)
@@ -156,7 +154,6 @@ class _Delta(_Forward):
     @staticmethod
     def _smooth(move: Move, a: sp.Symbol, f: sp.Symbol, payoff: Callable[[Point], sp.Expr]) -> sp.Expr:
         """The derivative of a continuous payoff's value: its slope, and its jumps to 0 at the barriers."""
-        assert isinstance(move, Kernels)
         value, (exchange, correction, _) = payoff(move.end.point), move.forward
         jumps = sum(inward * edge.forward.exchange * payoff(edge.end.point) for inward, edge in move.edges())
         return (f * move.theta + a * correction) * value + a * (exchange * move.end.along_w(value) + jumps)

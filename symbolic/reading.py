@@ -14,7 +14,12 @@ from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.program import choose
 from killedsde.symbolic.sheet import Sheet
 
-_NAMES = {inputs.DT: "Delta", inputs.TIME: "zeta", inputs.SLOPE_LIMIT: "kappa_max", inputs.TREND_LIMIT: "eta_max"}
+_NAMES = {
+    inputs.DT: "Delta",
+    inputs.TIME: "zeta",
+    inputs.SLOPE_LIMIT: "kappa_max",
+    inputs.TREND_LIMIT: "eta_max",
+}
 _NAMES |= {inputs.LOWER: "L", inputs.UPPER: "U"}
 _LONGEST_INLINED = 40  # nodes
 _MINOR = re.compile(r"_|[txwy]_|(e|ratio|pull|sigma_[xt]+_[01])\d*(_|$)")  # names that would tell a reader nothing
@@ -27,6 +32,7 @@ class Reading(Mapping[str, sp.Expr]):
         scheme, quantity = choose(problem)
         self._sheet = Sheet()
         self._weights = scheme.weights(self._sheet, quantity.direction)
+        self._is_short = sum(size(formula) for formula in (problem.b, problem.sigma)) < _LONGEST_INLINED
         self._leaves: dict[sp.Expr, sp.Expr] = {inputs.SIGN: sp.S(problem.direction)}
         self._leaves |= {inputs.parameter(k): sp.Symbol(name) for k, name in enumerate(parameters)}
         self._taken = set(parameters)
@@ -109,6 +115,14 @@ def size(value: sp.Expr, limit: int = 10_000) -> int:
 def _jet_symbol(jet: Jet) -> sp.Symbol:
     """Such as a''(y), or sigma_t(x)."""
     name = "(b/sigma)" if jet.name == "ratio" else jet.name
-    place = {"0": "x", "1": "y", "start": "zeta", "end": "zeta+Delta", "anchor": "L", "upper": "U", "edge": "L"}
+    place = {
+        "0": "x",
+        "1": "y",
+        "start": "zeta",
+        "end": "zeta+Delta",
+        "anchor": "L",
+        "upper": "U",
+        "edge": "L",
+    }
     primes, rate = "'" * jet.in_x, "_" + "t" * jet.in_t if jet.in_t else ""
     return sp.Symbol(f"{name}{rate}{primes}({place.get(jet.point.label, jet.point.label)})")

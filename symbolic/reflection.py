@@ -130,13 +130,12 @@ class _Step(Move):
     def __init__(self, frame: Frame, dt: sp.Expr, last: bool, target: sp.Expr | None = None) -> None:
         sheet = self.sheet = frame.sheet
         self.frame, self.dt, self.last, self.target = frame, dt, last, target
-        normal, coin = (inputs.LAST_NORMAL, inputs.LAST_COIN) if last else (inputs.NORMAL, inputs.COIN)
+        normal, s = (inputs.LAST_NORMAL, inputs.LAST_TOSS) if last else (inputs.NORMAL, inputs.TOSS)
         sheet.job = "propose"
         self.start = Place(frame, inputs.POSITION, "start")
         self.increment = sheet.let("increment", sp.sqrt(dt) * normal)
         # A jump is divided by the law's density, survival/ell, and the last step by its survival.
         self.time_law = (1 if last else inputs.ELL) / inputs.SURVIVAL
-        s = sheet.variable("s", 2 * heaviside(coin - sp.S.Half, 1) - 1)
         self.end, noise, self.factor = self._land(s * self.start.w, volatility(self.start), "end")
         sheet.job = "weights"
         self.weights = Weights(self.start, self.end, s, noise, dt, last)
@@ -209,7 +208,7 @@ class Reflection(Scheme):
         )
         noise = (end.w - s * start.w) / volatility(start)
         merged_noise = end.w / volatility(barrier) + start.w / volatility(start)
-        found = {}
+        found: dict[str, sp.Expr] = {}
         for suffix, last in (("", False), ("_last", True)):
             w = Weights(start, end, s, noise, inputs.DT, last)
             named = {"theta": w.theta}
@@ -218,7 +217,10 @@ class Reflection(Scheme):
                 named |= {"forward_boundary": w.forward_exchange}
             elif direction == "backward":
                 merged = Merged(start, barrier, end, merged_noise, inputs.DT, last)
-                named |= {"backward_exchange": w.backward_exchange, "backward_correction": w.backward_correction}
+                named |= {
+                    "backward_exchange": w.backward_exchange,
+                    "backward_correction": w.backward_correction,
+                }
                 named |= {"backward_boundary": w.backward_boundary(barrier)}
                 named |= {"merged_transfer": merged.transfer, "merged_ibp": merged.by_parts}
             found |= {name + suffix: weight for name, weight in named.items()}

@@ -46,6 +46,17 @@ class Move(abc.ABC):
     def branch(self, share: sp.Expr) -> "Branch | None":
         """The boundary term of the backward transfer, given the share that this step integrates by parts."""
 
+    # A scheme that takes a rebate, or that is refined, gives these two as well.
+
+    @property
+    def bare(self) -> "Move":
+        """The same step with no jump at its end."""
+        raise NotImplementedError
+
+    def edges(self) -> Sequence[tuple[int, "Move"]]:
+        """The step to each barrier, with the direction that leads from it into the domain."""
+        raise NotImplementedError
+
 
 class Transfer(NamedTuple):
     exchange: sp.Expr

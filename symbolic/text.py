@@ -15,9 +15,9 @@ def as_text(role: str, value: Any) -> str:
     if isinstance(value, sp.Basic):
         return _write(role, value)
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        if not abs(value) < math.inf:
+        if not math.isfinite(_double(role, value)):
             raise InputError(f"{role} must be finite, not {value}")
-        return str(value) if isinstance(value, int) and abs(value) < 2**53 else repr(_double(role, value))
+        return str(value) if isinstance(value, int) and abs(value) < 2**53 else repr(float(value))
     raise InputError(f"{role} must be a string, a number or a SymPy expression, not {type(value).__name__}")
 
 

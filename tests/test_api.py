@@ -10,7 +10,7 @@ import sympy as sp
 from support import estimator, run
 
 import killedsde as ks
-from killedsde import result as result_module
+from killedsde import plotting
 
 ROOT = Path(__file__).parents[1]
 
@@ -85,7 +85,10 @@ def test_bad_arguments_to_run(options, message):
         (lambda m: m.compile("hitting_density", side="upper"), "no upper barrier"),
         (lambda m: m.compile("survival", side="lower"), "hitting_density only"),
         (lambda m: m.compile("density").run(1, 1), "needs z"),
-        (lambda m: m.compile("survival", scheme="reflection").run(1, 1, jumps=ks.Beta(0.5, 1, 1)), "must exceed T"),
+        (
+            lambda m: m.compile("survival", scheme="reflection").run(1, 1, jumps=ks.Beta(0.5, 1, 1)),
+            "must exceed T",
+        ),
         (lambda m: ks.Diffusion(0, 0), "sigma is zero"),
         (lambda m: ks.Diffusion(0, 1, lower="x"), "not on the state"),
         (lambda m: ks.Diffusion(0, 1, lower=1, upper=0), "cross"),
@@ -105,7 +108,11 @@ def test_what_a_quantity_ignores_is_said():
 
 def test_weights_have_their_names_and_the_users_symbols():
     model = ks.Diffusion("s*x", "1 + Delta*sin(x)", lower=0)
-    names = {name for q in ("delta", "density_dz") for name in model.compile(q, scheme="reflection", f="x" if q == "delta" else None).weights}
+    names = {
+        name
+        for q in ("delta", "density_dz")
+        for name in model.compile(q, scheme="reflection", f="x" if q == "delta" else None).weights
+    }
     stems = ["theta", "merged_transfer", "merged_ibp"]
     stems += [f"{way}_{part}" for way in ("forward", "backward") for part in ("exchange", "correction", "boundary")]
     assert names == {stem + end for stem in stems for end in ("", "_last")}
@@ -133,7 +140,7 @@ def test_plot_draws_a_curve_and_band_for_each_row():
     assert axes.get_xlabel() == "T" and len(axes.collections) == 2
     assert [line.get_label() for line in axes.lines] == ["x0 = 0.3", "x0 = 0.6"]
     assert axes.lines[1].get_ydata().tolist() == result.mean[1, [1, 2, 0]].tolist()
-    result_module.pyplot().close("all")
+    plotting.pyplot().close("all")
 
 
 @pytest.mark.parametrize(

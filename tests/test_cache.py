@@ -11,7 +11,23 @@ from support import COMMAND, shell
 import killedsde as ks
 from killedsde.runtime import store
 
-WORDS = ["run", "survival", "--b", "0.123", "--sigma", "1", "--lower", "0", "--x0", "1", "--T", "1", "--seed", "1", "--json"]
+WORDS = [
+    "run",
+    "survival",
+    "--b",
+    "0.123",
+    "--sigma",
+    "1",
+    "--lower",
+    "0",
+    "--x0",
+    "1",
+    "--T",
+    "1",
+    "--seed",
+    "1",
+    "--json",
+]
 
 
 @pytest.fixture

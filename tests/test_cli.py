@@ -36,13 +36,18 @@ def test_json_is_all_that_is_printed():
 def test_source_and_weights(command):
     assert "def step_weights(" in command("source", "delta", *FLAGS).out
     assert "forward_exchange = " in command("weights", "delta", *FLAGS).out
-    assert r"\Delta" in command("weights", "value", "--b", "-x", "--sigma", "1", "--lower", "-1", "--f", "x", "--latex").out
+    assert (
+        r"\Delta"
+        in command("weights", "value", "--b", "-x", "--sigma", "1", "--lower", "-1", "--f", "x", "--latex").out
+    )
 
 
 def test_lists_ranges_and_formats(command):
     rows = command("run", "delta", *FLAGS, *POINT, "--x0", "95,100", "--T", "0.1:0.3:3", "--csv").out.splitlines()
     assert rows[0] == "x0,T,mean,stderr,low,high"
-    assert [row.split(",")[:2] for row in rows[1:]] == [[x, t] for x in ("95.0", "100.0") for t in ("0.1", "0.2", "0.3")]
+    assert [row.split(",")[:2] for row in rows[1:]] == [
+        [x, t] for x in ("95.0", "100.0") for t in ("0.1", "0.2", "0.3")
+    ]
     table = command("run", "delta", *FLAGS, *POINT, "--jumps", "beta:0.5,1,2").out
     assert table.split()[:4] == ["x0", "T", "delta", "stderr"] and "Beta(0.5, 1, 2)" in table
 
@@ -55,12 +60,20 @@ def test_plot(command, tmp_path):
 @pytest.mark.parametrize(
     "words, message",
     [
-        (["--x0", "0,5"], "one number or two"), (["--T", "0:1"], "start:stop:count"), (["--sigma", "2x"], "2*x"),
-        (["--param", "r"], "NAME=VALUE"), (["--param", "r=0,1"], "decimal mark"), (["--param", "r=inf"], "finite"),
-        (["--jumps", "beta:1"], "beta:A,B,SCALE"), (["--json", "--csv"], "one of"), (["--sigam", "1"], "unrecognized"),
-        (["--plot", "nowhere/a.png"], "cannot plot"), (["--file", "absent.toml"], "cannot read"), (["--tol"], "expected one"),
+        (["--x0", "0,5"], "one number or two"),
+        (["--T", "0:1"], "start:stop:count"),
+        (["--sigma", "2x"], "2*x"),
+        (["--param", "r"], "NAME=VALUE"),
+        (["--param", "r=0,1"], "decimal mark"),
+        (["--param", "r=inf"], "finite"),
+        (["--jumps", "beta:1"], "beta:A,B,SCALE"),
+        (["--json", "--csv"], "one of"),
+        (["--sigam", "1"], "unrecognized"),
+        (["--plot", "nowhere/a.png"], "cannot plot"),
+        (["--file", "absent.toml"], "cannot read"),
+        (["--tol"], "expected one"),
     ],
-)  # fmt: skip
+)
 def test_bad_input_exits_2(command, words, message):
     printed = command("run", "delta", *FLAGS, *POINT, *words, status=2)
     assert message in printed.err and not printed.out

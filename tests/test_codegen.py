@@ -17,13 +17,32 @@ from killedsde.runtime import layout
 from killedsde.runtime.module import Model
 
 x = sp.Symbol("x", real=True)
-UNARY = ["sin({})", "cos({})", "exp(-({})^2)", "tanh({})", "erf({})", "atan({})", "abs({})", "-({})", "({})^3"]
-UNARY += ["sqrt(1+({})^2)", "log(2+cos({}))", "(2+sin({}))^-1.5", "(2+sin({}))^0.37", "cosh(sin({}))", "max({},0.11)"]
+UNARY = [
+    "sin({})",
+    "cos({})",
+    "exp(-({})^2)",
+    "tanh({})",
+    "erf({})",
+    "atan({})",
+    "abs({})",
+    "-({})",
+    "({})^3",
+]
+UNARY += [
+    "sqrt(1+({})^2)",
+    "log(2+cos({}))",
+    "(2+sin({}))^-1.5",
+    "(2+sin({}))^0.37",
+    "cosh(sin({}))",
+    "max({},0.11)",
+]
 BINARY = ["({})+({})", "({})-({})", "({})*({})", "({})/(1+({})^2)", "(2+sin({}))^cos({})"]
 FORMULAS = st.recursive(
     st.sampled_from(["x", "x", "k", "2", "0.1", "1/3"]),
-    lambda inner: st.builds(str.format, st.sampled_from(UNARY), inner)
-    | st.builds(str.format, st.sampled_from(BINARY), inner, inner),
+    lambda inner: (
+        st.builds(str.format, st.sampled_from(UNARY), inner)
+        | st.builds(str.format, st.sampled_from(BINARY), inner, inner)
+    ),
     max_leaves=8,
 )
 

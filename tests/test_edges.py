@@ -53,7 +53,9 @@ def test_tiny_volatility_gives_the_deterministic_price():
     assert agrees(knocked, 3 * math.exp(-0.04), 1e-3)
 
 
-@pytest.mark.parametrize("b, end", [("1-x", 1 - 0.5 / math.e), ("x*(1-x)", 1 / (1 + 1 / math.e)), ("cos(t)", 0.5 + math.sin(1))])
+@pytest.mark.parametrize(
+    "b, end", [("1-x", 1 - 0.5 / math.e), ("x*(1-x)", 1 / (1 + 1 / math.e)), ("cos(t)", 0.5 + math.sin(1))]
+)
 def test_tiny_volatility_follows_any_drift(b, end):
     assert agrees(ks.Diffusion(b, 1e-7, lower=0).compile("value", "x").run(0.5, 1, paths=2048, seed=1), end, 1e-3)
 
@@ -107,7 +109,12 @@ def test_a_kink_outside_the_domain_or_on_its_edge_is_fine():
 
 def test_kinks_and_jumps_that_cannot_bias_are_taken():
     kinked = ks.Diffusion("-abs(x-1)", 1, lower=0).compile("survival").run(0.5, 1, paths=2**18, seed=1)
-    assert agrees(kinked, pde.solve({"b": "-abs(x-1)", "sigma": 1, "lower": 0}, 1, 0.5, 1, far=(0, 5), points=160)[0], 1e-3, 3e-4)
+    assert agrees(
+        kinked,
+        pde.solve({"b": "-abs(x-1)", "sigma": 1, "lower": 0}, 1, 0.5, 1, far=(0, 5), points=160)[0],
+        1e-3,
+        3e-4,
+    )
     for b, end in (("t > 0.5", 1.5), ("sqrt(t)", 5 / 3)):
         assert agrees(ks.Diffusion(b, 0.1, lower=0).compile("value", "x").run(1, 1, paths=2**16, seed=1), end, 1e-3)
     martingale = ks.Diffusion(0, "(1+min(t,0.5))*(1+sin(x)/4)", lower=0).compile("value", "x")
@@ -125,5 +132,7 @@ def test_a_constant_in_the_payoff_costs_no_variance():
     model = ks.Diffusion("sin(2*x)", 1, lower=-20)
     for quantity, f in (("value", "c + x"), ("delta", "c + x"), ("delta", "c + (x > 0)")):
         compiled = model.compile(quantity, f)
-        errors = [compiled.run(0, 1, params={"c": c}, paths=2**16, seed=1, jumps=ks.Exponential(8)).stderr for c in (0, 1000)]
+        errors = [
+            compiled.run(0, 1, params={"c": c}, paths=2**16, seed=1, jumps=ks.Exponential(8)).stderr for c in (0, 1000)
+        ]
         assert errors[1] < 2 * errors[0] and np.isfinite(errors).all()

@@ -65,7 +65,9 @@ def test_with_no_options_the_error_is_about_a_thousandth():
 
 def test_the_pilot_depends_on_the_seed_alone_and_its_paths_are_not_reused(monkeypatch):
     streams, drive = [], chunks._drive
-    monkeypatch.setattr(chunks, "_drive", lambda model, job, *rest: streams.append(job.stream) or drive(model, job, *rest))
+    monkeypatch.setattr(
+        chunks, "_drive", lambda model, job, *rest: streams.append(job.stream) or drive(model, job, *rest)
+    )
     tuned = run("paper-0.6", "value", paths=1e5, threads=1)
     assert streams[0] == 1 and streams[-1] == 0
     assert run("paper-0.6", "value", paths=1e5).jumps == tuned.jumps
@@ -93,4 +95,6 @@ def test_warnings_name_a_remedy(name, scheme, options, message):
 
 def test_heavy_tails_are_seen_in_the_sample():
     compiled = ks.Diffusion(0, 1, lower=0).compile("value", "abs(x - 1)^-0.8")
-    assert any("tails are heavy" in note for note in compiled.run(1, 1, paths=1e5, seed=1, jumps=ks.Exponential(9)).warnings)
+    assert any(
+        "tails are heavy" in note for note in compiled.run(1, 1, paths=1e5, seed=1, jumps=ks.Exponential(9)).warnings
+    )

@@ -59,7 +59,9 @@ def test_value_delta_and_mean_slope(name):
 def test_densities_integrate_to_value_delta_and_mean_slope(name):
     model, far, _ = MODELS[name]
     plain = {key: formula for key, formula in model.items() if key != "discount"}
-    ends = [float(pde.symbolic(model.get(s, end)).subs(pde.t, T)) for s, end in zip(("lower", "upper"), far, strict=True)]
+    ends = [
+        float(pde.symbolic(model.get(s, end)).subs(pde.t, T)) for s, end in zip(("lower", "upper"), far, strict=True)
+    ]
     z, dz = gauss(*ends, 40)
     value, delta = pde.solve(plain, "cos(x)", X0, T, 0, far)
     slope, _ = pde.solve(plain, "-sin(x)", X0, T, 0, far)

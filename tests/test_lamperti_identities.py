@@ -81,7 +81,9 @@ def test_one_step_keeps_a_harmonic_function_and_its_slope(start):
 
     def step(suffix, length):
         y, dy = gauss(max(0, start - 12 * length**0.5), start + 12 * length**0.5, 150)
-        K, E, C = (k[n + suffix](start, y, 0, length, 1 / rate) for n in ("theta", "forward_exchange", "forward_correction"))
+        K, E, C = (
+            k[n + suffix](start, y, 0, length, 1 / rate) for n in ("theta", "forward_exchange", "forward_correction")
+        )
         return np.array([dy @ (K * (y**3 + y)), dy @ (C * (y**3 + y) + E * (3 * y * y + 1))])
 
     roots, d_root = gauss(0, horizon**0.5, 120)

@@ -16,7 +16,18 @@ from support import COMMAND, run, shell
 
 from killedsde import progress, sampling
 
-WAVY = ["--b", "-0.3+0.1*cos(x)", "--sigma", "0.6+0.15*sin(1.5*x)", "--lower", "0", "--x0", "0.3", "--T", "0.5"]
+WAVY = [
+    "--b",
+    "-0.3+0.1*cos(x)",
+    "--sigma",
+    "0.6+0.15*sin(1.5*x)",
+    "--lower",
+    "0",
+    "--x0",
+    "0.3",
+    "--T",
+    "0.5",
+]
 RUNS = [
     ("wavy", "hitting_density", "auto", {"paths": 3e6}),
     ("wavy", "survival", "auto", {"tol": 3e-4, "T": np.linspace(0.1, 0.5, 70)}),
@@ -66,7 +77,10 @@ def test_dask_gives_the_same_bits_even_if_a_worker_is_killed(expected, tmp_path)
     options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
     options |= {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
     separate = {"env": {"KILLEDSDE_CACHE": str(tmp_path)}}  # the workers see nothing that the client compiled
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options, **separate) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options, **separate) as cluster,
+        Client(cluster) as client,
+    ):
         assert [bits(index, executor=client.get_executor()) for index in (0, 1)] == expected[:2]
         assert list(tmp_path.glob("*.py"))
         before = set(client.run(os.getpid).values())
@@ -110,7 +124,12 @@ def test_a_terminal_gets_a_bar_and_ctrl_c_prints_the_estimate():
 
     screen, terminal = pty.openpty()
     words = [*COMMAND, "run", "survival", *WAVY, "--paths", "1e12", "--json"]
-    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=terminal, env=os.environ | {"TQDM_NCOLS": "80", "TQDM_NROWS": "9"}) as process:
+    with subprocess.Popen(
+        words,
+        stdout=subprocess.PIPE,
+        stderr=terminal,
+        env=os.environ | {"TQDM_NCOLS": "80", "TQDM_NROWS": "9"},
+    ) as process:
         os.close(terminal)
         try:
             shown = b""

@@ -25,7 +25,9 @@ def test_reflection(name, quantity):
     assert agrees(run(name, quantity, "reflection", paths=4e6), truth, 0.06 * max(abs(truth), 0.3))
 
 
-@pytest.mark.parametrize("quantity, sign", [("delta", -1), ("mean_slope", -1), ("density_dz", -1), ("hitting_density", 1)])
+@pytest.mark.parametrize(
+    "quantity, sign", [("delta", -1), ("mean_slope", -1), ("density_dz", -1), ("hitting_density", 1)]
+)
 def test_reflection_in_the_mirror(quantity, sign):
     model = {"b": "0.15", "sigma": "0.5+0.05*tanh(-x-2)", "upper": -2}
     case = {"model": model, "f": "-x", "x0": -2.1, "T": 0.25, "z": -2.2}
@@ -66,7 +68,10 @@ def test_benchop():
 
 @pytest.mark.parametrize(
     "payoff, barrier, prices",
-    [("max(x-K,0)", {"lower": 95}, [9.0246, 6.7924, 4.8759]), ("max(K-x,0)", {"upper": 105}, [3.7760, 5.4932, 7.5187])],
+    [
+        ("max(x-K,0)", {"lower": 95}, [9.0246, 6.7924, 4.8759]),
+        ("max(K-x,0)", {"upper": 105}, [3.7760, 5.4932, 7.5187]),
+    ],
 )
 def test_haug_1998(payoff, barrier, prices):
     option = black_scholes(payoff, 3, **barrier)

@@ -117,9 +117,7 @@ def test_merging(key):
     assert weight == pytest.approx(MERGED[key], abs=1e-9)
 
 
-@pytest.mark.parametrize(
-    "row, broken", [(1, [1, 1, 1, 1]), (2, [1, 1, 0, 0]), (3, [0, 0, 0, 1]), (4, [0, 1, 0, 1])]
-)
+@pytest.mark.parametrize("row, broken", [(1, [1, 1, 1, 1]), (2, [1, 1, 0, 0]), (3, [0, 0, 0, 1]), (4, [0, 1, 0, 1])])
 def test_each_misprint_breaks_merging(row, broken):
     with misprints.printed(row):
         w = fresh("mean_slope")

@@ -31,7 +31,13 @@ def test_within_a_few_ulp_everywhere(name):
     random = np.random.default_rng(1)
     spread = random.normal(size=20000) * 10.0 ** random.uniform(-320, 307, 20000)
     special_values = [0, math.nan, math.inf, -math.inf, 5e-324, 709.78, -745.1, 1.7e308]
-    x = np.r_[3 * random.normal(size=20000), spread, random.uniform(-750, 750, 5000), np.arange(999) * np.pi / 2, special_values]
+    x = np.r_[
+        3 * random.normal(size=20000),
+        spread,
+        random.uniform(-750, 750, 5000),
+        np.arange(999) * np.pi / 2,
+        special_values,
+    ]
     with np.errstate(all="ignore"):
         found, expected = each(getattr(vmath, name), x), getattr(np, name)(x)
         close = abs(found - expected) <= 5 * np.spacing(abs(expected))
@@ -67,7 +73,9 @@ def call(stage, constants, **rows):
     for name, values in rows.items():
         lanes[getattr(layout, name) // layout.STRIDE, :256] = values
     stage(address, constants.ctypes.data, 0, 256)
-    return {name: lanes[getattr(layout, name) // layout.STRIDE, :256].copy() for name in ("NORMAL", "UNIFORM", "LANDING")}
+    return {
+        name: lanes[getattr(layout, name) // layout.STRIDE, :256].copy() for name in ("NORMAL", "UNIFORM", "LANDING")
+    }
 
 
 def test_normals_invert_the_distribution_into_the_far_tails():
@@ -113,7 +121,10 @@ def test_the_table_is_good_to_1e_12(sigma, stretch):
 def test_the_table_grows_when_a_path_leaves_it():
     module, plan = plan_for(estimator("wavy", "value"), 0.3, 0.5)
     small = dataclasses.replace(plan, table=table.build(plan.model(module), 0.0, plan.start + 0.1, plan.table.edges))
-    sums = [chunks.simulate(module, chunks.Job(p, ks.Exponential(2), 1), chunks.Block(0, 512, 4096)).sums for p in (plan, small)]
+    sums = [
+        chunks.simulate(module, chunks.Job(p, ks.Exponential(2), 1), chunks.Block(0, 512, 4096)).sums
+        for p in (plan, small)
+    ]
     assert sums[1] == pytest.approx(sums[0], rel=1e-9)
 
 

@@ -28,7 +28,9 @@ def solver(name):
     b, sigma, f = (sp.lambdify("x", sp.sympify(text)) for text in (model["b"], model["sigma"], case["f"]))
 
     def solve(points):
-        x, h = np.linspace(model.get("lower", _FAR.get(name)), model.get("upper", _FAR.get(name)), points + 1, retstep=True)
+        x, h = np.linspace(
+            model.get("lower", _FAR.get(name)), model.get("upper", _FAR.get(name)), points + 1, retstep=True
+        )
         inner, steps = x[1:-1], points // 4
         half = case["T"] / steps / 2
         diffusion, drift = (half * (0 * inner + term) for term in (sigma(inner) ** 2 / (2 * h * h), b(inner) / (2 * h)))
@@ -57,11 +59,20 @@ def crank_nicolson(name, quantity):
 def quantlib_differences(quantity):
     """The best of several shapes of grid and schemes."""
     truth, points = CASES["benchop"]["expected"][quantity], []
-    for ratio, scheme, damping in ((16, "Douglas", 2), (128, "Douglas", 2), (64, "TrBDF2", 0), (512, "TrBDF2", 0)):
+    for ratio, scheme, damping in (
+        (16, "Douglas", 2),
+        (128, "Douglas", 2),
+        (64, "TrBDF2", 0),
+        (512, "TrBDF2", 0),
+    ):
         sizes = [128 * 2**k for k in range(7 if ratio < 100 else 9)]
-        solvers = [functools.partial(quantlib.differences, quantity, max(n // ratio, 4), n, scheme, damping) for n in sizes]
+        solvers = [
+            functools.partial(quantlib.differences, quantity, max(n // ratio, 4), n, scheme, damping) for n in sizes
+        ]
         points += _frontier(solvers, truth)
-    return [(seconds, error) for seconds, error in sorted(points) if not any(s < seconds and e <= error for s, e in points)]
+    return [
+        (seconds, error) for seconds, error in sorted(points) if not any(s < seconds and e <= error for s, e in points)
+    ]
 
 
 def pyddm_density():
@@ -74,6 +85,14 @@ def pyddm_density():
         model = pyddm.gddm(drift=lambda x: 0.5 - x, starting_position=0.1, mixture_coef=0, dx=dx, dt=dt, T_dur=0.8)
         return model.solve().pdf("correct")[-1]
 
-    grids = [(0.05, 0.02), (0.025, 0.01), (0.02, 0.005), (0.01, 0.002), (0.005, 0.001), (0.0025, 0.0005), (0.001, 0.0002)]
+    grids = [
+        (0.05, 0.02),
+        (0.025, 0.01),
+        (0.02, 0.005),
+        (0.01, 0.002),
+        (0.005, 0.001),
+        (0.0025, 0.0005),
+        (0.001, 0.0002),
+    ]
     truth = CASES["leaky-corridor"]["expected"]["hitting_density:upper"]
     return _frontier([functools.partial(solve, *grid) for grid in grids], truth)

@@ -21,7 +21,9 @@ def _option(spot):
 
 def differences(quantity, times, points, scheme, damping):
     option, process = _option(100)
-    option.setPricingEngine(ql.FdBlackScholesBarrierEngine(process, times, points, damping, getattr(ql.FdmSchemeDesc, scheme)()))
+    option.setPricingEngine(
+        ql.FdBlackScholesBarrierEngine(process, times, points, damping, getattr(ql.FdmSchemeDesc, scheme)())
+    )
     return option.NPV() if quantity == "value" else option.delta()
 
 
@@ -29,7 +31,9 @@ def _sample(quantity, kind, antithetic, seed, samples=20_000, bump=0.5):
     def price(spot):
         option, process = _option(spot)
         # Its bridge makes one step exact.
-        engine = ql.MCBarrierEngine(process, kind, timeSteps=1, antitheticVariate=antithetic, requiredSamples=samples, seed=seed)
+        engine = ql.MCBarrierEngine(
+            process, kind, timeSteps=1, antitheticVariate=antithetic, requiredSamples=samples, seed=seed
+        )
         option.setPricingEngine(engine)
         return option.NPV()
 

@@ -30,7 +30,11 @@ def _sampler(name):
     b, sigma, f = (sp.sympify(text) for text in (model["b"], model["sigma"], payoff))
     coefficients = fast(sp.lambdify(x, (1.0 * b, 1.0 * sigma, 1.0 * sigma.diff(x)), "math", cse=True))
     f = fast(sp.lambdify(x, f, [{"Max": max}, "math"]))
-    lower, upper, horizon = float(model.get("lower", -1e30)), float(model.get("upper", 1e30)), float(case["T"])
+    lower, upper, horizon = (
+        float(model.get("lower", -1e30)),
+        float(model.get("upper", 1e30)),
+        float(case["T"]),
+    )
     discount = math.exp(-case["model"].get("discount", 0) * horizon)
 
     @fast
@@ -107,7 +111,9 @@ def _biases(name, quantity, milstein):
         return np.zeros(24)
     changes = [_measure(name, quantity, level, milstein, True, 1.6e7)[0] for level in range(1, LEVELS - 1)]
     # The finest change that stands clear of its noise sets the rest, at first order.
-    noise = [(_measure(name, quantity, k, milstein, True, 1.6e7)[1] * 2**k / 1.6e7) ** 0.5 for k in range(1, LEVELS - 1)]
+    noise = [
+        (_measure(name, quantity, k, milstein, True, 1.6e7)[1] * 2**k / 1.6e7) ** 0.5 for k in range(1, LEVELS - 1)
+    ]
     last = max((k for k, change in enumerate(changes) if abs(change) > 4 * noise[k]), default=0)
     changes[last:] = [changes[last] / 2.0**k for k in range(24 - last)]
     bias = abs(np.cumsum(changes[::-1])[::-1])

@@ -12,19 +12,20 @@
 from math import fabs, inf, sqrt
 from killedsde.runtime import layout
 from killedsde.runtime.facts import Facts
-from killedsde.runtime.jit import stage, vectorise
+from killedsde.runtime.jit import stage
+from killedsde.runtime.primitives import vectorise
 from killedsde.runtime.vmath import exp, heaviside, maximum, minimum, phi3
 
 STRIDE = layout.STRIDE
-NOW_POSITION = 20 * STRIDE
-NOW_PAID = 21 * STRIDE
-NOW_P = 22 * STRIDE
-NOW_BETA = 23 * STRIDE
-NEW_POSITION = 24 * STRIDE
-NEW_PAID = 25 * STRIDE
-NEW_P = 26 * STRIDE
-NEW_BETA = 27 * STRIDE
-SCRATCH = 29 * STRIDE
+NOW_POSITION = 21 * STRIDE
+NOW_PAID = 22 * STRIDE
+NOW_P = 23 * STRIDE
+NOW_BETA = 24 * STRIDE
+NEW_POSITION = 25 * STRIDE
+NEW_PAID = 26 * STRIDE
+NEW_P = 27 * STRIDE
+NEW_BETA = 28 * STRIDE
+SCRATCH = 30 * STRIDE
 ROWS = 35
 
 
@@ -71,17 +72,15 @@ def step_propose(lanes, constants, table, count):
         J = 1.0 + dt * kappa_start * phi_1
         m = beta * dt * phi_1 + position
         v = 0.5 * (1.0 + J) * dt * phi_1
-        u7 = 1.0 / J
-        tau = u7 * v
+        u7 = 1.0 / v
+        omega = J * u7
         free = sqrt(v) * normal + m
         y = fabs(free)
         lanes[layout.LANDING + i] = y
         lanes[NEW_POSITION + i] = y
-        lanes[SCRATCH + 0 * STRIDE + i] = J
-        lanes[SCRATCH + 1 * STRIDE + i] = u7
-        lanes[SCRATCH + 2 * STRIDE + i] = m
-        lanes[SCRATCH + 3 * STRIDE + i] = tau
-        lanes[SCRATCH + 4 * STRIDE + i] = v
+        lanes[SCRATCH + 0 * STRIDE + i] = u7
+        lanes[SCRATCH + 1 * STRIDE + i] = m
+        lanes[SCRATCH + 2 * STRIDE + i] = omega
 
 
 @stage
@@ -92,7 +91,7 @@ def step_locate(lanes, constants, table, count):
     for i in range(count):
         y = lanes[NEW_POSITION + i]
         x_end = 0.5 * sign * y + lower
-        lanes[SCRATCH + 5 * STRIDE + i] = x_end
+        lanes[SCRATCH + 3 * STRIDE + i] = x_end
 
 
 @stage
@@ -101,7 +100,7 @@ def step_coefficients(lanes, constants, table, count):
     p0 = constants[layout.PARAMETERS + 0]
     sign = constants[layout.SIGN]
     for i in range(count):
-        x_end = lanes[SCRATCH + 5 * STRIDE + i]
+        x_end = lanes[SCRATCH + 3 * STRIDE + i]
         beta_end = (2.0 * (1.0 - x_end) * p0) * sign
         lanes[NEW_BETA + i] = beta_end
 
@@ -118,37 +117,33 @@ def step_weights(lanes, constants, table, count):
     kappa_start = maximum(minimum(beta_start_w, slope_limit), -slope_limit)
     delta_y = beta_start_w - kappa_start
     for i in range(count):
-        J = lanes[SCRATCH + 0 * STRIDE + i]
         P = lanes[NOW_P + i]
-        u7 = lanes[SCRATCH + 1 * STRIDE + i]
+        u7 = lanes[SCRATCH + 0 * STRIDE + i]
         beta = lanes[NOW_BETA + i]
         beta_end = lanes[NEW_BETA + i]
         ell = lanes[layout.ELL + i]
-        m = lanes[SCRATCH + 2 * STRIDE + i]
+        m = lanes[SCRATCH + 1 * STRIDE + i]
+        omega = lanes[SCRATCH + 2 * STRIDE + i]
         paid = lanes[layout.PAID + i]
         position = lanes[layout.POSITION + i]
-        tau = lanes[SCRATCH + 3 * STRIDE + i]
-        v = lanes[SCRATCH + 4 * STRIDE + i]
         y = lanes[NEW_POSITION + i]
-        u13 = 1.0 / v
-        G = 1.0 / (1.0 + exp(-2.0 * u13 * m * y))
-        u17 = 1.0 / tau
-        e = -2.0 * u17 * position * y
-        u18 = exp(e)
-        R = 1.0 - u18
+        G = 1.0 / (1.0 + exp(-2.0 * u7 * m * y))
+        e = -2.0 * omega * position * y
+        u16 = exp(e)
+        R = 1.0 - u16
         q = G * R
         mu = (y - position) * kappa_start + beta
         delta = beta_end - mu
-        u21 = 2.0 * y - 2.0 * m
-        G_y = -0.5 * G * u13 * u21
-        e_y = -2.0 * u17 * position
-        r_y = u18 * e_y
+        u19 = 2.0 * y - 2.0 * m
+        G_y = -0.5 * G * u19 * u7
+        e_y = -2.0 * omega * position
+        r_y = u16 * e_y
         q_y = G_y * R - G * r_y
         flux_y = delta * q_y + delta_y * q
-        pull = -0.5 * u13 * u21 - mu
+        pull = -0.5 * u19 * u7 - mu
         r_y_y = e_y * r_y
-        e_t = (2.0 * (u17 * u17) * (0.5 * J + 0.5 * u7)) * position * y
-        r_t = u18 * e_t
+        e_t = 2.0 * (u7 + kappa_start) * omega * position * y
+        r_t = u16 * e_t
         rho = r_t - pull * r_y - 0.5 * r_y_y
         K = (G * rho - flux_y) * ell + q
         lanes[NEW_PAID + i] = P * ell * flux_y * level + paid
@@ -181,13 +176,14 @@ def finish_propose(lanes, constants, table, count):
         J = 1.0 + kappa_start * phi_1 * rest
         m = beta * phi_1 * rest + position
         v = 0.5 * (1.0 + J) * phi_1 * rest
-        tau = (1.0 / J) * v
+        u7 = 1.0 / v
+        omega = J * u7
         free = sqrt(v) * last_normal + m
         y = fabs(free)
         lanes[layout.LANDING + i] = y
-        lanes[SCRATCH + 0 * STRIDE + i] = m
-        lanes[SCRATCH + 2 * STRIDE + i] = tau
-        lanes[SCRATCH + 3 * STRIDE + i] = v
+        lanes[SCRATCH + 0 * STRIDE + i] = u7
+        lanes[SCRATCH + 1 * STRIDE + i] = m
+        lanes[SCRATCH + 2 * STRIDE + i] = omega
 
 
 @stage
@@ -205,16 +201,16 @@ def finish_locate(lanes, constants, table, count):
 def finish_weights(lanes, constants, table, count):
     vectorise()
     for i in range(count):
-        m = lanes[SCRATCH + 0 * STRIDE + i]
+        u7 = lanes[SCRATCH + 0 * STRIDE + i]
+        m = lanes[SCRATCH + 1 * STRIDE + i]
+        omega = lanes[SCRATCH + 2 * STRIDE + i]
         position = lanes[layout.POSITION + i]
-        tau = lanes[SCRATCH + 2 * STRIDE + i]
-        v = lanes[SCRATCH + 3 * STRIDE + i]
         y = lanes[layout.LANDING + i]
-        G = 1.0 / (1.0 + exp(-2.0 * (1.0 / v) * m * y))
-        e = -2.0 * (1.0 / tau) * position * y
+        G = 1.0 / (1.0 + exp(-2.0 * u7 * m * y))
+        e = -2.0 * omega * position * y
         R = 1.0 - exp(e)
         q = G * R
-        lanes[SCRATCH + 1 * STRIDE + i] = q
+        lanes[SCRATCH + 3 * STRIDE + i] = q
 
 
 @stage
@@ -222,7 +218,7 @@ def finish_payoff(lanes, constants, table, count):
     vectorise()
     for i in range(count):
         P = lanes[NOW_P + i]
-        q = lanes[SCRATCH + 1 * STRIDE + i]
+        q = lanes[SCRATCH + 3 * STRIDE + i]
         x_end = lanes[SCRATCH + 4 * STRIDE + i]
         lanes[layout.ESTIMATE + i] = P * maximum(x_end - 1.0, 0.0) * q
 
@@ -296,7 +292,7 @@ FACTS = Facts(
     weight_rows=1,
     backward=False,
     branches=False,
-    coins=False,
+    stakes=False,
     survival=False,
     last_drawn=True,
     one_horizon=False,

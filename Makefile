@@ -1,0 +1,44 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+SOURCES := $(wildcard api/*.py symbolic/*.py codegen/*.py runtime/*.py)
+BENCHMARKS := time_to_accuracy machine variance paper_tables intervals
+NOTEBOOK_OUTPUT ?= --inplace
+
+.PHONY: demo test lint notebooks bench clean $(BENCHMARKS:%=bench-%)
+.NOTPARALLEL:
+.SECONDARY:
+
+demo: $(VENV)/with-base
+	$(BIN)/killedsde run value --b "-x/(x^2 + 1/3)*(s*(sin(s*x) + 2))^2" --sigma "s*(sin(s*x) + 2)" \
+		--lower 0 --f "x^3 + x" --param s=0.3 --x0 1 --T 0.5 --tol 1e-4
+	@echo "That is the paper's model. The exact value is 2."
+
+test: $(VENV)/with-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/with-dev
+	$(BIN)/ruff check .
+	$(BIN)/mypy -p killedsde
+
+notebooks: $(VENV)/with-dev
+	$(BIN)/python -m nbconvert --to notebook --execute $(NOTEBOOK_OUTPUT) \
+		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
+
+bench: bench-time_to_accuracy
+
+$(BENCHMARKS:%=bench-%): bench-%: $(VENV)/with-bench
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/$*.py
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info
+
+$(BIN)/python:
+	$(PYTHON) -c "import sys; sys.exit('killedsde needs Python 3.11 or later' if sys.version_info < (3, 11) else 0)"
+	$(PYTHON) -m venv $(VENV)
+
+# Only a strict editable install shows mypy the four folders as one package. It links each file, so it is
+# made again when one is added or replaced.
+$(VENV)/with-%: pyproject.toml $(SOURCES) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e ".$(if $(filter base,$*),,[$*])" --config-settings editable_mode=strict
+	@touch $@

@@ -1,0 +1,38 @@
+"""Drawing a result. Matplotlib is optional, so it is imported only here, and only when needed."""
+
+from typing import Any
+
+import numpy as np
+
+from killedsde.runtime.errors import KilledSDEError
+
+
+def pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise KilledSDEError("plotting needs Matplotlib: install killedsde's extra [plot], or matplotlib") from None
+    return pyplot
+
+
+def draw(
+    points: dict[str, np.ndarray], mean: Any, band: tuple[Any, Any], quantity: str, ax: Any, style: dict[str, Any]
+) -> Any:
+    if ax is None:
+        ax = pyplot().subplots(layout="constrained")[1]
+    length = next((n for n in np.shape(mean)[::-1] if n > 1), 1)
+    points = {name: values.reshape(-1, length) for name, values in points.items()}
+    along = next((name for name in reversed(points) if np.ptp(points[name][0])), "x0")
+    others = [name for name in points if name != along and np.ptp(points[name][:, 0])]
+    mean, low, high = (np.reshape(values, (-1, length)) for values in (mean, *band))
+    for k, x in enumerate(points[along]):
+        order, label = np.argsort(x), ", ".join(f"{name} = {points[name][k, 0]:g}" for name in others)
+        (line,) = ax.plot(x[order], mean[k, order], **{"label": label or None, **style})
+        if length > 1:
+            ax.fill_between(x[order], low[k, order], high[k, order], color=line.get_color(), alpha=0.25, lw=0)
+        else:
+            ax.errorbar(x, mean[k], high[k] - mean[k], fmt="o", color=line.get_color(), capsize=4)
+    ax.set(xlabel=along, ylabel=quantity.replace("_", " "))
+    if others or "label" in style:
+        ax.legend()
+    return ax

@@ -1,0 +1,37 @@
+"""What Python hands the driver, and what it gets back."""
+
+from typing import NamedTuple
+
+# The rows of `Chain.stages`.
+DRAW, START, STEP, GAPS, FINISH = range(5)
+# Per replicate and target: the sum of the estimates, and of the last steps' |value| and value², and
+# the largest such |value|.
+TOTAL, MAGNITUDE, SQUARE, LARGEST = range(4)
+# The report of a call: steps taken, and where a value stopped being finite.
+STEPS, FAILED, FAILED_TIME, FAILED_DT, FAILED_FROM, FAILED_TO = range(6)
+
+
+class Chain(NamedTuple):
+    """What the driver needs to know. Arrays are given by address, with their lengths."""
+
+    stages: int  # five rows of `width` stage addresses, each row ended by a zero
+    width: int
+    lanes: int
+    constants: int
+    table: int
+    state_rows: int
+    weight_rows: int
+    branches: bool  # whether a step may start a second chain
+    last_drawn: bool  # whether the last step uses random numbers
+    targets: int  # rows of (T, z in the chain's coordinate, z), by rising T
+    target_count: int
+    caps: int  # rows of (from this time, the longest step)
+    cap_count: int
+    stops: int  # falling times that no step may straddle
+    stop_count: int
+    jitter: bool  # whether capped steps vary in length, for when there are many T
+    start: float
+    fewest_jumps: int
+    tails: int  # P(N > fewest_jumps + k), where the number of jumps is drawn first
+    tail_count: int
+    report: int

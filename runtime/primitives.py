@@ -1,0 +1,128 @@
+"""Operations that Numba lacks, written as LLVM instructions."""
+
+import functools
+import platform
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+
+def _primitive(name: str, result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
+    """A Numba function whose body is `emit(builder, *values)`, placed in line."""
+    signature = result(*arguments)
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        value = emit(builder, *values)
+        return context.get_dummy_value() if result is types.void else value
+
+    # Numba reads the number of arguments from the signature of the Python function.
+    typed = signature, generate
+    typer: Any = [
+        lambda _: typed,
+        lambda _, a: typed,
+        lambda _, a, b: typed,
+        lambda _, a, b, c: typed,
+        lambda _, a, b, c, d: typed,
+        lambda _, a, b, c, d, e: typed,
+    ][len(arguments)]
+    typer.__name__ = name
+    return intrinsic(typer)
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *values: Any) -> Any:
+        kind = values[0].type
+        function = builder.module.declare_intrinsic(name, [kind], ir.FunctionType(kind, [kind] * len(values)))
+        return builder.call(function, values)
+
+    return emit
+
+
+def _on_halves(emit: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda builder, *words: builder.zext(emit(builder, *(builder.trunc(w, _HALF) for w in words)), _WORD)
+
+
+def _vectorise(builder: Any) -> None:
+    function = builder.function
+    for argument in function.args:
+        if isinstance(argument.type, ir.PointerType):
+            argument.add_attribute("noalias")
+    function.attributes.add("noinline")
+    # LLVM prefers half-width vectors on Intel, and llvmlite's `add` knows no quoted attributes.
+    set.add(function.attributes, '"prefer-vector-width"="512"')
+
+
+def _flush_to_zero(builder: Any, wanted: Any) -> Any:
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        return wanted
+    slot, flag = cgutils.alloca_once(builder, _HALF), _HALF(1 << 15)
+    store_flags, load_flags = (
+        cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.VoidType(), [slot.type]), name)
+        for name in ("llvm.x86.sse.stmxcsr", "llvm.x86.sse.ldmxcsr")
+    )
+    builder.call(store_flags, [slot])
+    old = builder.load(slot)
+    builder.store(builder.select(wanted, builder.or_(old, flag), builder.and_(old, builder.not_(flag))), slot)
+    builder.call(load_flags, [slot])
+    return builder.icmp_unsigned("!=", builder.and_(old, flag), _HALF(0))
+
+
+def _call(builder: Any, address: Any, *values: Any, result: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(builder.inttoptr(address, kind.as_pointer()), values)
+
+
+def polynomial(coefficients: Iterable[float]) -> Any:
+    """The function x ↦ Σ cₙxⁿ, written out in full: a loop over n would stop its caller from vectorising.
+
+    Even and odd powers form two chains, which overlap in the pipeline.
+    """
+    constants = [_DOUBLE(float(c)) for c in coefficients]
+
+    def emit(builder: Any, x: Any) -> Any:
+        square, multiply_add = builder.fmul(x, x), functools.partial(_llvm("llvm.fmuladd"), builder)
+        even, odd = (
+            functools.reduce(lambda total, c: multiply_add(total, square, c), constants[start::2][::-1])
+            for start in (0, 1)
+        )
+        return multiply_add(odd, x, even)
+
+    return _primitive("polynomial", _F, (_F,), emit)
+
+
+_F, _I, _U, _DOUBLES = types.float64, types.int64, types.uint64, types.CPointer(types.float64)
+_DOUBLE, _WORD, _HALF = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+
+STAGE_ARGUMENTS = _DOUBLES, _DOUBLES, _DOUBLES, _I  # lanes, constants, table, count
+
+#: Called first in a function: its pointers never overlap, and its loops should use the widest vectors.
+vectorise = _primitive("vectorise", types.void, (), _vectorise)
+#: Whether results below 1e-308 become 0 on this thread; returns the old setting. On x86 they are very slow.
+flush_to_zero = _primitive("flush_to_zero", types.boolean, (types.boolean,), _flush_to_zero)
+#: `a if condition else b`, with no branch.
+select = _primitive("select", _F, (types.boolean, _F, _F), lambda builder, *values: builder.select(*values))
+fma = _primitive("fma", _F, (_F, _F, _F), _llvm("llvm.fma"))
+nearest = _primitive("nearest", _F, (_F,), _llvm("llvm.rint"))
+ceiling = _primitive("ceiling", _F, (_F,), _llvm("llvm.ceil"))
+bits = _primitive("bits", _I, (_F,), lambda builder, value: builder.bitcast(value, _WORD))
+from_bits = _primitive("from_bits", _F, (_I,), lambda builder, value: builder.bitcast(value, _DOUBLE))
+#: These two work on the low 32 bits of words, which vector units do much faster.
+reverse32 = _primitive("reverse32", _U, (_U,), _on_halves(_llvm("llvm.bitreverse")))
+times32 = _primitive("times32", _U, (_U, _U), _on_halves(ir.IRBuilder.mul))
+pointer = _primitive(
+    "pointer", _DOUBLES, (_I,), lambda builder, address: builder.inttoptr(address, _DOUBLE.as_pointer())
+)
+call_stage = _primitive(
+    "call_stage", types.void, (_I, *STAGE_ARGUMENTS), functools.partial(_call, result=ir.VoidType())
+)
+#: Calls a function of three doubles from `scipy.special.cython_special`, by address.
+call_special = _primitive(
+    "call_special",
+    _F,
+    (_I, _F, _F, _F),
+    lambda builder, *values: _call(builder, *values, _HALF(0), result=_DOUBLE),
+)

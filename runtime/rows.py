@@ -1,0 +1,104 @@
+"""Copying, sorting and adding up rows of lanes."""
+
+import math
+
+from numba import int64
+
+from killedsde.runtime import layout as at
+from killedsde.runtime.chain import (
+    LARGEST,
+    MAGNITUDE,
+    SQUARE,
+    TOTAL,
+    Chain,
+)
+from killedsde.runtime.jit import Pointer, inlined, internal, summing
+from killedsde.runtime.primitives import bits, from_bits, pointer, select, vectorise
+
+_NO_SIGN = 0x7FFFFFFFFFFFFFFF
+
+
+@inlined
+def row_pointer(chain: Chain, offset: int) -> Pointer:
+    return pointer(chain.lanes + 8 * offset)
+
+
+@internal
+def copy(before: Pointer, after: Pointer, count: int) -> bool:
+    """Copy a row, and say whether every value was finite."""
+    vectorise()
+    finite = 0
+    for i in range(count):
+        after[i] = before[i]
+        finite += abs(before[i]) < math.inf
+    return finite == count
+
+
+@internal
+def fill(lanes: Pointer, row: int, value: float, count: int) -> None:
+    vectorise()
+    for i in range(count):
+        lanes[row + i] = value
+
+
+@internal
+def number(lanes: Pointer, first: int, count: int) -> None:
+    vectorise()
+    for i in range(count):
+        lanes[at.PATH + i], lanes[at.DRAWS + i], lanes[at.WAIT + i] = first + i, 0.0, 0.0
+
+
+@inlined
+def _is_due(lanes: Pointer, i: int, horizon: float, ends: bool) -> bool:
+    return bool(lanes[at.TIME + i] + select(ends, lanes[at.DT + i], 0.0) < horizon)
+
+
+@inlined
+def _swap(lanes: Pointer, row: int, i: int, j: int) -> None:
+    lanes[row + i], lanes[row + j] = lanes[row + j], lanes[row + i]
+
+
+@internal
+def gather(chain: Chain, lanes: Pointer, count: int, horizon: float, ends: bool) -> int:
+    """Bring to the front the lanes whose next step ends (or starts) before the horizon, and count them."""
+    vectorise()
+    due = placed = 0
+    for i in range(count):
+        due += _is_due(lanes, i, horizon, ends)
+    for i in range(due):
+        placed += _is_due(lanes, i, horizon, ends)
+    if placed < due:
+        # List the lanes that are out of place, with no branch to mispredict, in two rows that are spent.
+        for row, start, wanted in ((at.GAP, 0, False), (at.GAP_ELL, due, True)):
+            found, i = 0, start
+            while found < due - placed:
+                lanes[row + found] = i
+                found, i = found + (_is_due(lanes, i, horizon, ends) == wanted), i + 1
+        for n in range(due - placed):
+            front, back = int64(lanes[at.GAP + n]), int64(lanes[at.GAP_ELL + n])
+            for k in range(at.PATH_ROWS):
+                _swap(lanes, k * at.STRIDE, front, back)
+            for k in range(chain.state_rows):
+                _swap(lanes, at.POSITION + k * at.STRIDE, front, back)
+    return due
+
+
+@summing
+def tally(lanes: Pointer, count: int, horizon: float, sums: Pointer) -> int:
+    """Add the lanes' estimates to the sums, and count the lanes that took a last step."""
+    vectorise()
+    total = magnitude = square = 0.0
+    living = largest = 0
+    for i in range(count):
+        alive = lanes[at.TIME + i] < horizon  # neither retired nor a branch that starts later
+        value = select(alive, lanes[at.ESTIMATE + i], 0.0)
+        total += value + lanes[at.PAID + i]
+        magnitude += abs(value)
+        square += value * value
+        largest = max(largest, bits(value) & _NO_SIGN)
+        living += alive
+    sums[TOTAL] += total
+    sums[MAGNITUDE] += magnitude
+    sums[SQUARE] += square
+    sums[LARGEST] = max(sums[LARGEST], from_bits(largest))
+    return living
