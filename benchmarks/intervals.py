@@ -17,7 +17,7 @@ def main():
     header(
         "case",
         "quantity",
-        "paths=1e5",
+        "paths=5e4",
         "warned",
         "tol",
         "warned",
@@ -26,9 +26,9 @@ def main():
     )
     for name, quantity in PROBLEMS:
         run, truth = runner(name, quantity), CASES[name]["expected"][quantity]
-        tol = run(paths=2e5, seed=SEEDS).stderr
+        tol = run(paths=1e5, seed=SEEDS).stderr
         cells, errors = [], []
-        for options in ({"paths": 1e5}, {"tol": tol}):
+        for options in ({"paths": 5e4}, {"tol": tol}):
             results = [run(seed=seed + SEEDS * len(cells), **options) for seed in range(SEEDS)]
             covered = np.mean([low <= truth <= high for low, high in (result.ci() for result in results)])
             cells += [f"{covered:.1%}", f"{np.mean([bool(result.warnings) for result in results]):.1%}"]

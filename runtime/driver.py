@@ -112,10 +112,11 @@ def _walk(chain: Chain, count: int, first_path: int, sums: int, parked: list[flo
             report[STEPS] += due
             due = rows.gather(chain, lanes, due, horizon, True)
         _run(chain, FINISH, min(awake + 1, count))
-        rows.fill(lanes, at.ESTIMATE + awake, lanes[at.ESTIMATE + awake], count - awake)
-        living = rows.tally(lanes, count, horizon, pointer(sums + 32 * j))
+        living = rows.tally(lanes, awake, 1, horizon, pointer(sums + 32 * j))
+        if awake < count:
+            living += rows.tally(rows.row_pointer(chain, awake), 1, count - awake, horizon, pointer(sums + 32 * j))
         if not math.isfinite(pointer(sums + 32 * j)[TOTAL]):
-            _fail(chain, at.ESTIMATE, count)
+            _fail(chain, at.ESTIMATE, min(awake + 1, count))
     report[STEPS] += living
 
 

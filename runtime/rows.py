@@ -84,8 +84,8 @@ def gather(chain: Chain, lanes: Pointer, count: int, horizon: float, ends: bool)
 
 
 @summing
-def tally(lanes: Pointer, count: int, horizon: float, sums: Pointer) -> int:
-    """Add the lanes' estimates to the sums, and count the lanes that took a last step."""
+def tally(lanes: Pointer, count: int, copies: int, horizon: float, sums: Pointer) -> int:
+    """Add so many copies of the lanes' estimates to the sums, and count those that took a last step."""
     vectorise()
     total = magnitude = square = 0.0
     living = largest = 0
@@ -97,8 +97,8 @@ def tally(lanes: Pointer, count: int, horizon: float, sums: Pointer) -> int:
         square += value * value
         largest = max(largest, bits(value) & _NO_SIGN)
         living += alive
-    sums[TOTAL] += total
-    sums[MAGNITUDE] += magnitude
-    sums[SQUARE] += square
+    sums[TOTAL] += copies * total
+    sums[MAGNITUDE] += copies * magnitude
+    sums[SQUARE] += copies * square
     sums[LARGEST] = max(sums[LARGEST], from_bits(largest))
-    return living
+    return copies * living

@@ -16,7 +16,7 @@ from killedsde.runtime.statistics import Tally
 _REPLICATES = 32
 _SMALLEST, _LARGEST = 4096, 131072  # paths
 _MOST_WORK = 3e6  # steps to a trial
-_DEFAULT_WORK = 2e8  # steps to a run that asks for neither paths nor a tolerance
+_DEFAULT_WORK = 3e8  # steps to a run that asks for neither paths nor a tolerance
 
 
 class Goal(NamedTuple):

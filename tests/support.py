@@ -10,6 +10,9 @@ import killedsde as ks
 
 CASES = {case["name"]: case for case in json.loads((Path(__file__).parent / "references.json").read_text())}
 QUANTITIES = list(CASES["wavy"]["expected"])
+# A Dask cluster that listens on loopback only.
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
+LOOPBACK["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 COMMAND = [sys.executable, "-m", "killedsde"]
 
 

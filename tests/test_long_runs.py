@@ -12,7 +12,7 @@ from concurrent.futures import Executor, ProcessPoolExecutor
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from support import COMMAND, run, shell
+from support import COMMAND, LOOPBACK, run, shell
 
 from killedsde import progress, sampling
 
@@ -74,11 +74,9 @@ def test_a_process_pool_gives_the_same_bits_even_if_it_breaks(expected):
 
 
 def test_dask_gives_the_same_bits_even_if_a_worker_is_killed(expected, tmp_path):
-    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
-    options |= {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
     separate = {"env": {"KILLEDSDE_CACHE": str(tmp_path)}}  # the workers see nothing that the client compiled
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options, **separate) as cluster,
+        LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK, **separate) as cluster,
         Client(cluster) as client,
     ):
         assert [bits(index, executor=client.get_executor()) for index in (0, 1)] == expected[:2]
