@@ -10,6 +10,7 @@ from killedsde.runtime.laws import Exponential
 from killedsde.runtime.statistics import Tally
 
 _FEWEST_PATHS = 30
+_BY_CHANCE = 0.03  # the share of a curve's points that trip a test of the tails when nothing is wrong
 
 
 @np.errstate(all="ignore")
@@ -46,7 +47,7 @@ def diagnose(tally: Tally, job: Job, facts: Facts) -> list[str]:
         (few, "A few paths carry most of the variance"),
         (heavy, "The tails are heavy"),
     ):
-        if points.any():
+        if points.mean() > (0 if points is rare else _BY_CHANCE):
             found.append(f"{sign}{_where(job, points)}, so the error bar may be too small. {remedy}")
     return found
 

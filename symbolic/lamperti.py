@@ -230,6 +230,7 @@ class Lamperti(Scheme):
                 found[f"{direction}_correction{suffix}"] = transfer.correction
         if direction == "backward":
             found |= zip(("backward_boundary", "backward_boundary_upper"), jump.boundary(), strict=False)
+        sheet.readings |= proxy.closed_forms
         return found
 
     def smoothness(self, direction: str | None) -> dict[str, int]:

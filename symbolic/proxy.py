@@ -21,8 +21,11 @@ class Proxy:
             self.H0, (self.H1, self.H1_rate) = before.width[0], after.width
         sheet.job = "propose"
         self.beta, self.kappa, self.eta, self.c = (frozen[name] for name in inputs.FROZEN)
-        phi1, phi2 = self._phis(sheet.let("kappa_dt", self.kappa * dt))
+        z = sheet.let("kappa_dt", self.kappa * dt)
+        phi1, phi2 = self._phis(z)
         self.J = sheet.let("J", 1 + self.kappa * dt * phi1)  # exp(κΔ), which is ∂(mean)/∂x
+        #: What these are to a reader. The forms that run avoid their cancellation at κ = 0.
+        self.closed_forms = {} if z == 0 else {self.J: sp.exp(z), phi1: (self.J - 1) / z, phi2: (phi1 - 1) / z}
         self.mean = sheet.let("m", x + dt * (self.beta * phi1 + self.eta * dt * phi2))
         self.variance = sheet.let("v", dt * phi1 * (1 + self.J) / 2)
         # A bridge of the frozen process meets a barrier as a Brownian one of length τ = sinh(κΔ)/κ would.

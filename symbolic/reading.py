@@ -32,6 +32,7 @@ class Reading(Mapping[str, sp.Expr]):
         scheme, quantity = choose(problem)
         self._sheet = Sheet()
         self._weights = scheme.weights(self._sheet, quantity.direction)
+        self._values = self._sheet.values | self._sheet.readings
         self._is_short = sum(size(formula) for formula in (problem.b, problem.sigma)) < _LONGEST_INLINED
         self._leaves: dict[sp.Expr, sp.Expr] = {inputs.SIGN: sp.S(problem.direction)}
         self._leaves |= {inputs.parameter(k): sp.Symbol(name) for k, name in enumerate(parameters)}
@@ -70,8 +71,8 @@ class Reading(Mapping[str, sp.Expr]):
                 where = {symbol: self._leaf(symbol) for symbol in formula.free_symbols}
                 where |= {X: self._expand(meaning.point.x), T: self._expand(meaning.point.t)}
                 self._expanded[value] = standard(formula.xreplace(where))
-            elif meaning is None and value in self._sheet.values:
-                self._expanded[value] = self._expand(self._sheet.values[value])
+            elif meaning is None and value in self._values:
+                self._expanded[value] = self._expand(self._values[value])
             else:
                 self._expanded[value] = self._leaf(value if meaning is None else meaning)
         return self._expanded[value]
@@ -79,7 +80,7 @@ class Reading(Mapping[str, sp.Expr]):
     @functools.cached_property
     def compact(self) -> dict[str, sp.Expr]:
         """name → the weight in terms of the coefficients and their derivatives, and of `definitions`."""
-        own = {value: self._sheet.values[value] for value in self._weights.values() if value in self._sheet.values}
+        own = {value: self._values[value] for value in self._weights.values() if value in self._values}
         return {name: self._shorten(own.get(value, value)) for name, value in self._weights.items()}
 
     @property
@@ -95,10 +96,10 @@ class Reading(Mapping[str, sp.Expr]):
             meaning = self._sheet.meanings.get(value)
             if isinstance(meaning, Jet):
                 short = _jet_symbol(meaning) if meaning.formula.has(X, T) else self._expand(value)
-            elif meaning is not None or value not in self._sheet.values:
+            elif meaning is not None or value not in self._values:
                 short = self._expand(value)
             else:
-                short = self._shorten(self._sheet.values[value])
+                short = self._shorten(self._values[value])
                 if short.is_Pow or size(short) > (_LONGEST_INLINED if _MINOR.match(value.name) else 3):
                     label = f"u_{len(self._definitions)}" if _MINOR.match(value.name) else value.name
                     name = self._names.setdefault(short, self._leaf(sp.Symbol(label)))

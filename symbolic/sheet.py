@@ -21,6 +21,7 @@ class Sheet:
         self.job = ""  # what the values now being added are for; each job becomes a function
         self.rules: dict[sp.Symbol, Rule | None] = {}
         self.meanings: dict[sp.Symbol, Any] = {}  # values that a reader wants named, not expanded
+        self.readings: dict[sp.Symbol, sp.Expr] = {}  # equal forms of values, which read better than they compute
         self._known: dict[sp.Expr, sp.Symbol] = {}
         self._roots: dict[sp.Symbol, frozenset[sp.Symbol]] = {}
         self._uses = dict.fromkeys(inputs.RESERVED, 1)
