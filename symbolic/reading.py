@@ -1,5 +1,6 @@
 """The weights as people read them: in terms of named coefficients, or with the user's formulas put in."""
 
+import collections
 import functools
 import re
 from collections.abc import Iterator, Mapping
@@ -32,7 +33,7 @@ class Reading(Mapping[str, sp.Expr]):
         scheme, quantity = choose(problem)
         self._sheet = Sheet()
         self._weights = scheme.weights(self._sheet, quantity.direction)
-        self._values = self._sheet.values | self._sheet.readings
+        self._values = collections.ChainMap(self._sheet.readings, self._sheet.values)
         self._is_short = sum(size(formula) for formula in (problem.b, problem.sigma)) < _LONGEST_INLINED
         self._leaves: dict[sp.Expr, sp.Expr] = {inputs.SIGN: sp.S(problem.direction)}
         self._leaves |= {inputs.parameter(k): sp.Symbol(name) for k, name in enumerate(parameters)}

@@ -54,7 +54,7 @@ class Sabotaged(Executor):
 
     def submit(self, *task):
         self.futures.append(self.executor.submit(*task))
-        if len(self.futures) == 3:
+        if len(self.futures) == 2:
             self.futures[0].result()
             self.strike()
         return self.futures[-1]
@@ -68,7 +68,8 @@ def test_threads_give_the_same_bits(expected):
 def test_a_process_pool_gives_the_same_bits_even_if_it_breaks(expected):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         assert [bits(index, executor=pool) for index in range(len(RUNS))] == expected
-        breaking = Sabotaged(pool, lambda: os.kill(next(iter(pool._processes)), signal.SIGKILL))
+        # Waiting for the task that kills its worker makes sure that the pool is broken before the run ends.
+        breaking = Sabotaged(pool, lambda: pool.submit(signal.raise_signal, signal.SIGKILL).exception())
         with pytest.warns(UserWarning, match="executor broke"):
             assert bits(0, executor=breaking) == expected[0]
 
