@@ -38,6 +38,12 @@ def stops(model: Model, end: float) -> np.ndarray:
     """The times at which the chain's drift or the discount jumps. Refuses the jumps that would bias."""
     if not model.module.facts.timed:
         return np.empty(0)
+    for name, values in model.probe("regularity", [0.0, end], model.constants[at.X0]).items():
+        if name.startswith("stop:") and name.endswith(":1") and not np.isfinite(values).all():
+            raise InputError(
+                f"{name.split(':')[1]} has no finite rate of change at t = {end * np.isfinite(values[0]):.6g}, and "
+                "the weights need one. Shift the time a little, as in sqrt(t + 0.001) for sqrt(t)."
+            )
     found = _jumps(model, ("t", "stop"), end * _INSIDE, None)
     for name, where in found:
         if name.startswith("t:"):

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 
 class Facts(NamedTuple):
-    scheme: str
     refined: bool  # variance reduction and capped steps apply; else paths are independent and plain
     barriers: tuple[str, ...]  # the first is at 0 in the chain's coordinate
     direction: int  # −1 if that coordinate falls as x rises

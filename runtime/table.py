@@ -129,9 +129,6 @@ class Table:
     high: float
     edges: np.ndarray
 
-    def covers(self, w: float) -> bool:
-        return bool(self.data[lookup.LOW] <= w <= self.data[lookup.HIGH])
-
     def grown(self, model: Model, w: float) -> "Table | None":
         """A larger table that reaches towards w, unless w is inside or growing cannot help."""
         if len(model.module.facts.barriers) == 2 or not np.isfinite(w) or self.low <= w <= self.high:

@@ -88,7 +88,6 @@ def derive(problem: Problem) -> Program:
         routines.append(_routine(probe.__name__, purpose, sheet, probe(sheet, scheme, quantity), probe=True))
 
     facts = Facts(
-        scheme=problem.scheme,
         refined=scheme.refined,
         barriers=tuple(problem.barriers),
         direction=problem.direction,

@@ -84,6 +84,7 @@ def test_a_narrow_corridor():
         ({"b": 0, "sigma": "1+max(x-1,0)", "lower": 0}, "survival", "kink"),
         ({"b": 0, "sigma": "1+(t>0.5)", "lower": 0}, "survival", "sigma jumps.*t = 0.5,"),
         ({"b": 0, "sigma": 1, "lower": "0.1*(t>0.5)"}, "survival", "lower jumps"),
+        ({"b": 0, "sigma": 1, "upper": "1+sqrt(t)"}, "survival", "upper has no finite rate of change at t = 0,"),
         ({"b": "x^3", "sigma": 1, "lower": 0}, "survival", "explodes"),
     ],
 )

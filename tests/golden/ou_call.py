@@ -284,7 +284,6 @@ PROBES = {
     'regularity': (),
 }
 FACTS = Facts(
-    scheme='lamperti',
     refined=True,
     barriers=('lower',),
     direction=1,
