@@ -3,7 +3,8 @@
 import sympy as sp
 
 from killedsde import typeset
-from killedsde.symbolic.reading import Reading, size
+from killedsde.symbolic.functions import size
+from killedsde.symbolic.reading import Reading
 
 _LEGIBLE = 120  # nodes
 

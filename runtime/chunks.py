@@ -109,9 +109,8 @@ def _observe(model: Model, job: Job, block: Block) -> tuple[np.ndarray, np.ndarr
 
 def _drive(model: Model, job: Job, targets: np.ndarray, first: int, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     module, facts, plan, law = model.module, model.module.facts, job.plan, job.law
-    counted = facts.refined and isinstance(law, Exponential)
-    fewest, tails = law.count_tails(plan.end) if counted and isinstance(law, Exponential) else (0, np.empty(0))
-    gaps, survival = law.stages(counted)
+    fewest, tails = law.count_tails(plan.end) if facts.refined and isinstance(law, Exponential) else (0, np.empty(0))
+    gaps, survival = law.stages(counted=len(tails) > 0)
     timed = (survival,) * facts.survival
     stages = addresses(
         (draws.uniforms, draws.normals, *(draws.stakes,) * facts.stakes),

@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from killedsde.runtime.chain import LARGEST, MAGNITUDE, SQUARE, TOTAL
-from killedsde.runtime.chunks import Outcome
+from killedsde.runtime.chunks import REPLICATES, Outcome
 
 
 class Tally:
@@ -54,7 +54,7 @@ class Tally:
         if len(full) > 1 and outcome.block.size >= 128:
             self.tail_squares += ((full - full.mean(axis=0)) ** 2).sum(axis=0)
             self.tail_count += len(full) - 1
-        if self.tolerance is not None and self.replicates >= 64:
+        if self.tolerance is not None and self._halved:
             for half in (0, 1):
                 # Two halves at √2·tol give tol. The rest is room for the halves to differ.
                 if self._taken[1 - half] is None and self._error(half).max() <= 1.15 * self.tolerance:
@@ -86,7 +86,7 @@ class Tally:
 
     @property
     def _halved(self) -> bool:
-        return self.tolerance is not None and self.replicates >= 64
+        return self.tolerance is not None and self.replicates >= REPLICATES
 
     @property
     def paths(self) -> int:

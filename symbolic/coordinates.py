@@ -76,10 +76,16 @@ class Lamperti(Frame):
 class PowerLaw(Lamperti):
     """The map for σ = A(t)·(x − root)ᵖ. Its forms hold through p = 0 and p = 1, which parameters may reach."""
 
+    @property
+    def _law(self) -> tuple[sp.Expr, sp.Expr]:
+        law = power_law(self.problem.sigma)
+        assert law, "only a power law gets this frame"
+        return law
+
     @functools.cached_property
     def _shape(self) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
         """At the anchor: the scale, 1/(x − root), and 1 − p."""
-        base, exponent = power_law(self.problem.sigma) or (sp.S.One, sp.S.Zero)
+        base, exponent = self._law
         closeness = self._at_anchor("base", base, in_x=1) / self._at_anchor("base", base)
         return self.scale(self._at_anchor), closeness, 1 - self.now("exponent", exponent)
 
@@ -89,7 +95,7 @@ class PowerLaw(Lamperti):
 
     def locate(self, w: sp.Expr) -> sp.Expr:
         scale, closeness, bend = self._shape
-        base, _ = power_law(self.problem.sigma) or (sp.S.One, 0)
+        base, _ = self._law
         reach = self.sheet.let("_", scale * closeness * w)
         stretch = fn.logrel(bend * reach)
         if base.xreplace({X: 0}) != 0:
@@ -181,7 +187,7 @@ class Place:
 @functools.lru_cache(maxsize=64)
 def _factored(formula: sp.Expr) -> sp.Expr:
     """r*x − q*x as x·(r − q). Only short formulas are tried: the cost grows fast, and nothing depends on it."""
-    short = sum(1 for _ in sp.preorder_traversal(formula)) < 60
+    short = fn.size(formula) < 60
     return sp.factor_terms(formula, clear=False, fraction=False) if short else formula
 
 

@@ -147,6 +147,11 @@ def standard(expression: sp.Expr) -> sp.Expr:
     return _STANDARD.get(expression.func, expression.func)(*map(standard, expression.args))
 
 
+def size(expression: sp.Expr, limit: int = 10_000) -> int:
+    """How many nodes an expression has, counted no further than the limit."""
+    return sum(1 for _ in zip(sp.preorder_traversal(expression), range(limit), strict=False))
+
+
 def switch(call: sp.Expr) -> sp.Expr:
     """What changes sign where a call of one of the SWITCHES jumps or has its kink."""
     return call.args[0] - call.args[1] if isinstance(call, maximum | minimum) else call.args[0]

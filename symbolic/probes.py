@@ -17,7 +17,7 @@ Outputs = dict[str, sp.Expr]
 def inspect(sheet: Sheet, scheme: Scheme, quantity: Quantity) -> Outputs:
     """The model at a point (t, x)."""
     p, point = scheme.problem, Point(sheet, "", AT_TIME, AT)
-    formulas = {"b": p.b, "sigma": p.sigma, "discount": p.discount, "f": p.f, "rebate": p.lift, **p.barriers}
+    formulas = p.coefficients | {"f": p.f}
     outputs = {name: point(name, formula) for name, formula in formulas.items()}
     outputs |= {"f_slope": point("f", p.f, in_x=1), "payoff": quantity.payoff(point)}
     position = scheme.frame(sheet, p, AT_TIME, "now").position(AT)
@@ -56,7 +56,7 @@ def regularity(sheet: Sheet, scheme: Scheme, quantity: Quantity) -> Outputs:
     """
     p, point = scheme.problem, Point(sheet, "", AT_TIME, AT)
     outputs: Outputs = {}
-    formulas = {"b": p.b, "sigma": p.sigma, "discount": p.discount, "rebate": p.lift, **p.barriers}
+    formulas = p.coefficients
     for name, order in scheme.smoothness(quantity.direction).items():
         if not is_regular(formulas[name], X):
             outputs |= {f"x:{name}:{k}": point(name, formulas[name], in_x=k) for k in range(order + 1)}

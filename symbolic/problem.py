@@ -52,11 +52,15 @@ class Problem:
     def timed(self) -> bool:
         return self.frame_moves or any(formula.has(T) for formula in (self.b, self.discount, self.rebate))
 
+    @property
+    def coefficients(self) -> dict[str, sp.Expr]:
+        """Every formula but the payoff, by the name that a user knows it by."""
+        return {"b": self.b, "sigma": self.sigma, "discount": self.discount, "rebate": self.lift, **self.barriers}
+
     @functools.cached_property
     def switches(self) -> list[sp.Expr]:
         """What changes sign wherever a formula other than the payoff may jump or have a kink."""
-        formulas = self.b, self.sigma, self.discount, self.lift, *self.barriers.values()
-        found = {switch(call) for formula in formulas for call in formula.atoms(*SWITCHES)}
+        found = {switch(call) for formula in self.coefficients.values() for call in formula.atoms(*SWITCHES)}
         return sorted(found, key=sp.default_sort_key)
 
     @functools.cached_property

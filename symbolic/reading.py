@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 import sympy as sp
 
 from killedsde.symbolic import inputs
-from killedsde.symbolic.functions import standard
+from killedsde.symbolic.functions import size, standard
 from killedsde.symbolic.jets import Jet
 from killedsde.symbolic.parser import T, X
 from killedsde.symbolic.problem import Problem
@@ -107,11 +107,6 @@ class Reading(Mapping[str, sp.Expr]):
                     self._definitions[name], short = short, name
             self._short[value] = short
         return self._short[value]
-
-
-def size(value: sp.Expr, limit: int = 10_000) -> int:
-    """How many nodes an expression has, counted no further than the limit."""
-    return sum(1 for _ in zip(sp.preorder_traversal(value), range(limit), strict=False))
 
 
 def _jet_symbol(jet: Jet) -> sp.Symbol:

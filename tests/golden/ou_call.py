@@ -240,9 +240,9 @@ def inspect(lanes, constants, table, count):
         lanes[layout.PROBED + 0 * STRIDE + i] = (1.0 - at) * p0
         lanes[layout.PROBED + 1 * STRIDE + i] = 0.5
         lanes[layout.PROBED + 2 * STRIDE + i] = 0.0
-        lanes[layout.PROBED + 3 * STRIDE + i] = u4
-        lanes[layout.PROBED + 4 * STRIDE + i] = 0.0
-        lanes[layout.PROBED + 5 * STRIDE + i] = lower
+        lanes[layout.PROBED + 3 * STRIDE + i] = 0.0
+        lanes[layout.PROBED + 4 * STRIDE + i] = lower
+        lanes[layout.PROBED + 5 * STRIDE + i] = u4
         lanes[layout.PROBED + 6 * STRIDE + i] = heaviside(u3, 0.5)
         lanes[layout.PROBED + 7 * STRIDE + i] = u4
         lanes[layout.PROBED + 8 * STRIDE + i] = 2.0 * u6 * (at - lower)
@@ -279,7 +279,7 @@ ROUTINES = {
     'regularity': [],
 }
 PROBES = {
-    'inspect': ('b', 'sigma', 'discount', 'f', 'rebate', 'lower', 'f_slope', 'payoff', 'position'),
+    'inspect': ('b', 'sigma', 'discount', 'rebate', 'lower', 'f', 'f_slope', 'payoff', 'position'),
     'survey': ('drift', 'slope', 'diffusivity', 'width', 'x'),
     'regularity': (),
 }
