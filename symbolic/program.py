@@ -16,6 +16,12 @@ from killedsde.symbolic.scheme import Scheme
 from killedsde.symbolic.sheet import Sheet
 
 SCHEMES: dict[str, type[Scheme]] = {"lamperti": Lamperti, "reflection": Reflection}
+_PROBES = {
+    probes.inspect: "The model at a point (t, x).",
+    probes.survey: "The chain's coefficients at a point (t, w).",
+    probes.regularity: "What could jump, at a point (t, x).",
+    probes.volatility: "σ alone, for building the table of the Lamperti map.",
+}
 
 
 class Assignment(NamedTuple):
@@ -82,10 +88,10 @@ def derive(problem: Problem) -> Program:
     routines.append(_routine("finish", "The last step, and what it adds to the estimate.", sheet, outputs))
 
     tabulated = scheme.frame is Tabulated
-    for probe in (probes.inspect, probes.survey, probes.regularity, *[probes.volatility] * tabulated):
-        sheet = Sheet()
-        purpose = (probe.__doc__ or "").split(". ")[0].splitlines()[0].rstrip(".") + "."
-        routines.append(_routine(probe.__name__, purpose, sheet, probe(sheet, scheme, quantity), probe=True))
+    for probe, purpose in _PROBES.items():
+        if tabulated or probe is not probes.volatility:
+            sheet = Sheet()
+            routines.append(_routine(probe.__name__, purpose, sheet, probe(sheet, scheme, quantity), probe=True))
 
     facts = Facts(
         refined=scheme.refined,
