@@ -7,8 +7,9 @@ DRAW, START, STEP, GAPS, FINISH = range(5)
 # Per replicate and target: the sum of the estimates, and of the last steps' |value| and value², and
 # the largest such |value|.
 TOTAL, MAGNITUDE, SQUARE, LARGEST = range(4)
-# The report of a call: steps taken, and where a value stopped being finite.
-STEPS, FAILED, FAILED_TIME, FAILED_DT, FAILED_FROM, FAILED_TO = range(6)
+# The report of a call: the paths' steps, the last steps computed for all targets, and where a value stopped
+# being finite.
+REPORT = STEPS, OBSERVED, FAILED, FAILED_TIME, FAILED_DT, FAILED_FROM, FAILED_TO = range(7)
 
 
 class Chain(NamedTuple):
@@ -17,6 +18,8 @@ class Chain(NamedTuple):
     stages: int  # five rows of `width` stage addresses, each row ended by a zero
     width: int
     lanes: int
+    viewed: int  # where last steps are taken: `lanes`, or a second set if those step ahead
+    trail: int
     constants: int
     table: int
     state_rows: int
@@ -25,6 +28,7 @@ class Chain(NamedTuple):
     last_drawn: bool  # whether the last step uses random numbers
     targets: int  # rows of (T, z in the chain's coordinate, z), by rising T
     target_count: int
+    unmoved: int  # for each target, the estimate of a path that has not moved; NaN until it is needed
     caps: int  # rows of (from this time, the longest step)
     cap_count: int
     stops: int  # falling times that no step may straddle

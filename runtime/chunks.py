@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from killedsde.runtime import checks, curves, draws, driver
+from killedsde.runtime import checks, curves, draws, driver, trail
 from killedsde.runtime import layout as at
-from killedsde.runtime.chain import FAILED, FAILED_DT, FAILED_FROM, FAILED_TIME, FAILED_TO, STEPS, Chain
+from killedsde.runtime.chain import FAILED, FAILED_DT, FAILED_FROM, FAILED_TIME, FAILED_TO, OBSERVED, REPORT, STEPS, Chain
 from killedsde.runtime.errors import NumericalError
 from killedsde.runtime.facts import Facts
 from killedsde.runtime.laws import Exponential, Law
@@ -28,9 +28,14 @@ class Job:
     stream: int = 0  # pilots use odd ones, so that their paths are never reused
 
     @property
+    def steps(self) -> float:
+        """About how many a path takes."""
+        return self.plan.forced_steps + self.law.expected_jumps(self.plan.end)
+
+    @property
     def cost(self) -> float:
         """The work of one path, in steps."""
-        return self.plan.forced_steps + self.law.expected_jumps(self.plan.end) + self.plan.observing_cost
+        return self.steps + self.plan.observing_cost
 
 
 class Block(NamedTuple):
@@ -123,11 +128,17 @@ def _drive(model: Model, job: Job, targets: np.ndarray, first: int, sizes: np.nd
     constants[at.SEED_LOW : at.SEED_HIGH + 1] = np.random.SeedSequence(job.seed).generate_state(2)
     constants[at.STREAM], constants[at.QUASI_PATHS] = job.stream, facts.refined << draws.QUASI_BITS
     constants[at.LAW : at.LAW + len(own)] = own
-    sums, report = np.zeros((len(sizes), len(targets), 4)), np.zeros(6)
+    sums, report = np.zeros((len(sizes), len(targets), 4)), np.zeros(len(REPORT))
+    # Stepping ahead pays where few lanes would step between one time and the next.
+    ahead = np.count_nonzero(np.diff(targets[:, 0])) > 2 * job.steps + 4
+    kept, unmoved = trail.allocate(facts.state_rows) if ahead else report, np.full(len(targets), np.nan)
+    lanes = workspace(2 * module.rows)[1]
     chain = Chain(
         stages=stages.ctypes.data,
         width=stages.shape[1],
-        lanes=workspace(module.rows)[1],
+        lanes=lanes,
+        viewed=lanes + 8 * at.STRIDE * module.rows * int(ahead),
+        trail=kept.ctypes.data,
         constants=constants.ctypes.data,
         table=model.table.ctypes.data,
         state_rows=facts.state_rows,
@@ -136,6 +147,7 @@ def _drive(model: Model, job: Job, targets: np.ndarray, first: int, sizes: np.nd
         last_drawn=facts.last_drawn,
         targets=targets.ctypes.data,
         target_count=len(targets),
+        unmoved=unmoved.ctypes.data,
         caps=plan.caps.ctypes.data,
         cap_count=len(plan.caps),
         stops=plan.stops.ctypes.data,

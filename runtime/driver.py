@@ -7,9 +7,9 @@ which it calls by address: it knows no scheme, quantity or barrier.
 import math
 
 import numpy as np
-from numba import int64
+from numba import boolean, int64
 
-from killedsde.runtime import clock, rows
+from killedsde.runtime import clock, rows, trail
 from killedsde.runtime import layout as at
 from killedsde.runtime.chain import (
     DRAW,
@@ -20,6 +20,7 @@ from killedsde.runtime.chain import (
     FAILED_TO,
     FINISH,
     GAPS,
+    OBSERVED,
     START,
     STEP,
     STEPS,
@@ -27,7 +28,7 @@ from killedsde.runtime.chain import (
     Chain,
 )
 from killedsde.runtime.draws import replicate_uniform
-from killedsde.runtime.jit import entry, internal, run_stages
+from killedsde.runtime.jit import Pointer, entry, internal, run_stages
 from killedsde.runtime.primitives import flush_to_zero, pointer
 
 _FIRST_BRANCH = 1 << 30  # branches are numbered as paths from here
@@ -35,15 +36,15 @@ _FIRST_BRANCH = 1 << 30  # branches are numbered as paths from here
 
 @internal
 def _run(chain: Chain, row: int, count: int) -> None:
+    lanes = chain.viewed if row == FINISH else chain.lanes
     padded = (count + at.VECTOR - 1) // at.VECTOR * at.VECTOR
-    run_stages((chain.stages + 8 * row * chain.width, chain.lanes, chain.constants, chain.table), padded)
+    run_stages((chain.stages + 8 * row * chain.width, lanes, chain.constants, chain.table), padded)
 
 
 @internal
-def _fail(chain: Chain, row: int, count: int) -> None:
+def _fail(chain: Chain, lanes: Pointer, row: int, count: int) -> None:
     """Report the first living lane in which this row is not finite."""
-    lanes, report = pointer(chain.lanes), pointer(chain.report)
-    horizon = pointer(chain.constants)[at.HORIZON]
+    report, horizon = pointer(chain.report), pointer(chain.constants)[at.HORIZON]
     for i in range(count):
         if report[FAILED] == 0.0 and lanes[at.TIME + i] < horizon and not math.isfinite(lanes[row + i]):
             report[FAILED], report[FAILED_TIME] = 1.0, lanes[at.TIME + i]
@@ -58,7 +59,7 @@ def _commit(chain: Chain, first: int, count: int) -> None:
         row = at.POSITION + k * at.STRIDE
         new = row + chain.state_rows * at.STRIDE
         if not rows.copy(rows.row_pointer(chain, new), rows.row_pointer(chain, row), count):
-            _fail(chain, new, count)
+            _fail(chain, pointer(chain.lanes), new, count)
 
 
 @entry
@@ -71,7 +72,7 @@ def _park_branches(chain: Chain, count: int, parked: list[float]) -> None:
             size += abs(lanes[branch + k * at.STRIDE + i])
         if not math.isfinite(size):
             for k in range(2, 2 + chain.weight_rows):
-                _fail(chain, branch + k * at.STRIDE, count)
+                _fail(chain, lanes, branch + k * at.STRIDE, count)
         elif size > 0.0:
             for k in range(1 + chain.weight_rows, 1, -1):
                 parked.append(lanes[branch + k * at.STRIDE + i])
@@ -81,10 +82,60 @@ def _park_branches(chain: Chain, count: int, parked: list[float]) -> None:
 
 
 @entry
+def _step_to(chain: Chain, count: int, awake: int, are_paths: bool, j: int, ahead: bool, parked: list[float]) -> int:
+    """Take every step that ends before target j, leaving a trail if it is `ahead`. Returns how many are awake."""
+    lanes, report = pointer(chain.lanes), pointer(chain.report)
+    pointer(chain.constants)[at.HORIZON] = horizon = pointer(chain.targets)[3 * j]
+    asleep = rows.row_pointer(chain, awake)
+    woken = rows.gather(chain, asleep, count - awake, horizon, are_paths)
+    if ahead and not are_paths:
+        trail.locate(pointer(chain.trail), asleep, woken, are_paths)
+        trail.leave(chain, asleep, woken)
+    due = rows.gather(chain, lanes, awake + woken, horizon, True)
+    while due and report[FAILED] == 0.0:
+        _run(chain, DRAW, due)
+        _run(chain, STEP, due)
+        if chain.branches:
+            _park_branches(chain, due, parked)
+        _commit(chain, 0, due)
+        if ahead:
+            trail.locate(pointer(chain.trail), lanes, due, ahead)
+        clock.advance(chain, lanes, due)
+        _run(chain, GAPS, due)
+        clock.schedule(chain, lanes, due)
+        if ahead:
+            trail.leave(chain, lanes, due)
+        report[STEPS] += due
+        due = rows.gather(chain, lanes, due, horizon, True)
+    return awake + woken
+
+
+@internal
+def _observe(chain: Chain, j: int, awake: int, unmoved: int, sums: Pointer) -> int:
+    """Take the last steps to target j and add them up. Returns how many paths took one.
+
+    Paths that have not moved all share one last step, which is taken once and kept.
+    """
+    view, constants, kept = pointer(chain.viewed), pointer(chain.constants), pointer(chain.unmoved)
+    target = pointer(chain.targets + 24 * j)
+    constants[at.HORIZON], constants[at.TARGET], constants[at.Z] = target[0], target[1], target[2]
+    count, living = awake + (unmoved > 0 and math.isnan(kept[j])), 0
+    if count:
+        _run(chain, FINISH, count)
+        living = rows.tally(view, awake, 1, target[0], sums)
+        pointer(chain.report)[OBSERVED] += count
+    if unmoved:
+        view[at.ESTIMATE + awake] = kept[j] = view[at.ESTIMATE + awake] if count > awake else kept[j]
+        living += rows.tally(pointer(chain.viewed + 8 * awake), 1, unmoved, target[0], sums)
+    if not math.isfinite(sums[TOTAL]):
+        _fail(chain, view, at.ESTIMATE, count)
+    return living
+
+
+@entry
 def _walk(chain: Chain, count: int, first_path: int, sums: int, parked: list[float]) -> None:
     """Take the lanes, whose time and state are set, past every target."""
-    lanes, constants, report = pointer(chain.lanes), pointer(chain.constants), pointer(chain.report)
-    targets = pointer(chain.targets)
+    lanes = pointer(chain.lanes)
     rows.number(lanes, first_path, count)
     _run(chain, DRAW, count)
     rows.copy(rows.row_pointer(chain, at.NORMAL), rows.row_pointer(chain, at.LAST_NORMAL), count)
@@ -93,31 +144,19 @@ def _walk(chain: Chain, count: int, first_path: int, sums: int, parked: list[flo
     clock.schedule(chain, lanes, count)
     # The lanes past `awake` need no last step of their own. They are branches that have not started, or
     # paths that have not moved, which are all alike unless the last step is random.
-    are_paths = first_path < _FIRST_BRANCH
+    are_paths, ahead = first_path < _FIRST_BRANCH, chain.viewed != chain.lanes
     living, awake = 0, count if are_paths and chain.last_drawn else 0
-    for j in range(chain.target_count):
-        constants[at.HORIZON] = horizon = targets[3 * j]
-        constants[at.TARGET], constants[at.Z] = targets[3 * j + 1], targets[3 * j + 2]
-        awake += rows.gather(chain, rows.row_pointer(chain, awake), count - awake, horizon, are_paths)
-        due = rows.gather(chain, lanes, awake, horizon, True)
-        while due and report[FAILED] == 0.0:
-            _run(chain, DRAW, due)
-            _run(chain, STEP, due)
-            if chain.branches:
-                _park_branches(chain, due, parked)
-            _commit(chain, 0, due)
-            clock.advance(chain, lanes, due)
-            _run(chain, GAPS, due)
-            clock.schedule(chain, lanes, due)
-            report[STEPS] += due
-            due = rows.gather(chain, lanes, due, horizon, True)
-        _run(chain, FINISH, min(awake + 1, count))
-        living = rows.tally(lanes, awake, 1, horizon, pointer(sums + 32 * j))
-        if awake < count:
-            living += rows.tally(rows.row_pointer(chain, awake), 1, count - awake, horizon, pointer(sums + 32 * j))
-        if not math.isfinite(pointer(sums + 32 * j)[TOTAL]):
-            _fail(chain, at.ESTIMATE, min(awake + 1, count))
-    report[STEPS] += living
+    span = trail.SPAN if ahead else 1
+    for first in range(0, chain.target_count, span):
+        stop = min(first + span, chain.target_count)
+        shown = awake = _step_to(chain, count, awake, are_paths, first, boolean(False), parked)
+        if ahead:
+            trail.begin(chain, first, stop, count, awake)
+            awake = _step_to(chain, count, awake, are_paths, stop - 1, ahead, parked)
+        for j in range(first, stop):
+            shown = trail.replay(chain, j - first, shown) if ahead else shown
+            living = _observe(chain, j, shown, (count - shown) * are_paths, pointer(sums + 32 * j))
+    pointer(chain.report)[STEPS] += living
 
 
 @entry
