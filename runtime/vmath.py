@@ -1,6 +1,7 @@
 """Elementary functions with no branches and no calls, so that loops over them vectorise.
 
-Numba's own are scalar calls into libm. These are within a few ulp for every argument, and pass NaN on.
+Numba's own are scalar calls into libm. These are within a few ulp for every argument, but for the very
+smallest results of `exp`, and pass NaN on.
 """
 
 import math
@@ -15,6 +16,7 @@ from killedsde.runtime.primitives import bits, fma, from_bits, nearest, polynomi
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first times an exponent is exact
 _HALF_PI_HIGH, _HALF_PI_LOW = math.pi / 2, 6.123233995736766e-17
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+_BIASED_ROUNDER = _ROUNDER + 1022  # and this one leaves the exponent field of 2^(integer − 1)
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
@@ -55,29 +57,27 @@ _QUARTER_TURNS = _quarter_turn_table()
 
 
 @inlined
-def _exp_parts(x: float) -> tuple[float, float, float]:
-    """p and two powers of two, with exp(x) = (1 + p)·first·second. One power alone could overflow."""
-    rounded = x * 1.4426950408889634 + _ROUNDER
-    k = rounded - _ROUNDER
+def _exp_parts(x: float, lowest: float) -> tuple[float, float]:
+    """p and a power of two, with exp(x) = 2(1 + p)·power. Twice that power could overflow before exp does."""
+    x = select(x < lowest, lowest, x)
+    x = select(x > 710.0, 710.0, x)
+    rounded = x * 1.4426950408889634 + _BIASED_ROUNDER
+    k = rounded - _BIASED_ROUNDER
     r = x - k * _LN2_HIGH - k * _LN2_LOW
-    exponent = bits(rounded) - bits(_ROUNDER)
-    half = exponent >> 1
-    first, second = from_bits((half + 1023) << 52), from_bits((exponent - half + 1023) << 52)
-    return r + r * r * _exp_series(r), first, second
+    return r + r * r * _exp_series(r), from_bits(bits(rounded) << 52)
 
 
 @inlined
 def exp(x: float) -> float:
-    vanishes = x < -745.2  # computing an underflow is a hundred times slower than skipping it
-    p, first, second = _exp_parts(select(vanishes, 0.0, select(x > 710.0, 710.0, x)))
-    return float(select(vanishes, 0.0, (p * first + first) * second))
+    """Results below 3.2e-308 are 0, since the power's bits are: a subnormal one is a hundred times slower."""
+    p, power = _exp_parts(x, -708.4)
+    return (2.0 * p + 2.0) * power
 
 
 @inlined
 def expm1(x: float) -> float:
-    p, first, second = _exp_parts(select(x < -40.0, -40.0, select(x > 710.0, 710.0, x)))
-    scale = first * second
-    return float(select(x > 40.0, (p * first + first) * second, p * scale + (scale - 1.0)))
+    p, power = _exp_parts(x, -40.0)
+    return 2.0 * (p * power + (power - 0.5))
 
 
 @inlined
