@@ -22,16 +22,24 @@ def _prune(routine: Routine) -> Routine:
     return routine._replace(assignments=kept[::-1])
 
 
+def _factored(node: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """An exact rational factor, and the rest. Multiples of one value have the same rest."""
+    factor, rest = node.primitive()
+    return (-factor, -rest) if rest.could_extract_minus_sign() else (factor, rest)
+
+
 def _split(routine: Routine) -> Routine:
     aliases: dict[sp.Expr, sp.Expr] = {}
-    known: dict[sp.Expr, sp.Symbol] = {}
+    known: dict[sp.Expr, sp.Expr] = {}  # each value without its numerical factor, as a multiple of a symbol
     assignments: list[Assignment] = []
     numbers = itertools.count(1)
 
     def name(node: sp.Expr, job: str, symbol: sp.Symbol | None = None) -> sp.Expr:
         if node.is_Atom:
             return node
-        if node.is_Pow and node.exp.is_Rational and node.exp.q <= 2 and node.exp not in (-1, sp.S.Half):
+        if node.is_Pow and node.exp == -sp.S.Half and (inverse := 1 / name(node.base, job)) in known:
+            node = sp.sqrt(known[inverse])  # saves a division, the slowest operation there is
+        elif node.is_Pow and node.exp.is_Rational and node.exp.q <= 2 and node.exp not in (-1, sp.S.Half):
             # Powers of one base share one square root and one division.
             base = name(sp.sqrt(node.base), job) if node.exp.q == 2 else name(node.base, job)
             node = (name(1 / base, job) if node.exp < 0 else base) ** abs(node.exp.p)
@@ -41,11 +49,12 @@ def _split(routine: Routine) -> Routine:
             return node if node.is_Atom else node.evalf(17)
         if node.is_Atom or (node.is_Mul and node.as_coeff_Mul()[1].is_Symbol):
             return node  # a multiple of a symbol stays in the open, where sums can collect and cancel it
-        if node not in known:
+        factor, rest = _factored(node)
+        if rest not in known:
             anonymous = symbol is None or symbol.name.startswith("_")
-            known[node] = sp.Symbol(f"_{next(numbers)}_") if anonymous else symbol
-            assignments.append(Assignment(known[node], node, job))
-        return known[node]
+            assignments.append(Assignment(sp.Symbol(f"_{next(numbers)}_") if anonymous else symbol, node, job))
+            known[rest] = assignments[-1].symbol / factor
+        return factor * known[rest]
 
     for symbol, value, job in routine.assignments:
         aliases[symbol] = name(value.xreplace(aliases), job, symbol)

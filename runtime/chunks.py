@@ -7,9 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from killedsde.runtime import checks, curves, draws, driver, trail
+from killedsde.runtime import checks, draws, driver, trail, viewing
 from killedsde.runtime import layout as at
-from killedsde.runtime.chain import FAILED, FAILED_DT, FAILED_FROM, FAILED_TIME, FAILED_TO, OBSERVED, REPORT, STEPS, Chain
+from killedsde.runtime.chain import (
+    FAILED,
+    FAILED_DT,
+    FAILED_FROM,
+    FAILED_TIME,
+    FAILED_TO,
+    OBSERVED,
+    REPORT,
+    STEPS,
+    Chain,
+)
 from killedsde.runtime.errors import NumericalError
 from killedsde.runtime.facts import Facts
 from killedsde.runtime.laws import Exponential, Law
@@ -18,6 +28,11 @@ from killedsde.runtime.plan import Plan
 
 REPLICATES = 64  # the fewest that an error bar rests on, paths allowing
 _BLOCK_WORK = 1e6  # steps: some tens of milliseconds, so that Ctrl-C is soon heard
+
+
+def observing_cost(last_steps: float) -> float:
+    """What it costs, in steps, to start a path and take so many last steps on it."""
+    return 0.25 + last_steps / 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,8 +49,8 @@ class Job:
 
     @property
     def cost(self) -> float:
-        """The work of one path, in steps."""
-        return self.steps + self.plan.observing_cost
+        """The work of one path at most, in steps."""
+        return self.steps + observing_cost(len(self.plan.targets))
 
 
 class Block(NamedTuple):
@@ -52,6 +67,7 @@ class Outcome(NamedTuple):
     block: Block
     sums: np.ndarray  # [replicate, target, one of the driver's four]
     steps: float
+    observed: float = 0.0  # last steps that paths took for themselves, to all targets
 
 
 def replicate_size(job: Job, wanted: float) -> int:
@@ -86,34 +102,23 @@ def simulate(module: Module, job: Job, block: Block) -> Outcome:
     """Run one block. If a path leaves the table, the block starts again with a larger one."""
     model, lamperti_map = job.plan.model(module), job.plan.table
     while True:
-        sums, report = _observe(model, job, block)
+        sums, report = _drive(model, job, block)
         if not report[FAILED]:
-            return Outcome(block, sums, float(report[STEPS]))
+            return Outcome(block, sums, float(report[STEPS]), float(report[OBSERVED]))
         lamperti_map = lamperti_map and lamperti_map.grown(model, report[FAILED_TO])
         if lamperti_map is None:
             raise _failure(model, report)
         model = model.with_table(lamperti_map.data)
 
 
-def _observe(model: Model, job: Job, block: Block) -> tuple[np.ndarray, np.ndarray]:
-    """Drive each share of the replicates past the targets that it observes."""
-    targets, sizes = job.plan.targets, block.sizes
-    shares = curves.shares(model.module.facts, targets, sizes)
-    if not shares:
-        return _drive(model, job, targets, block.first, sizes)
-    found, steps = [], 0.0
-    for k, share in enumerate(shares):
-        own = dataclasses.replace(job, stream=job.stream + 2 * k)
-        sums, report = _drive(model, own, targets[share.observed], block.first, share.sizes)
-        if report[FAILED]:
-            return sums, report
-        found.append(sums)
-        report[STEPS] = steps = steps + report[STEPS]
-    return curves.combine(targets[:, 0], shares, found), report
+def _chances(job: Job, block: Block) -> np.ndarray:
+    seeds = np.random.SeedSequence(job.seed, spawn_key=(job.stream, block.first))
+    return np.random.default_rng(seeds).random((len(block.sizes), 2))
 
 
-def _drive(model: Model, job: Job, targets: np.ndarray, first: int, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _drive(model: Model, job: Job, block: Block) -> tuple[np.ndarray, np.ndarray]:
     module, facts, plan, law = model.module, model.module.facts, job.plan, job.law
+    targets, sizes = plan.targets, block.sizes
     fewest, tails = law.count_tails(plan.end) if facts.refined and isinstance(law, Exponential) else (0, np.empty(0))
     gaps, survival = law.stages(counted=len(tails) > 0)
     timed = (survival,) * facts.survival
@@ -129,16 +134,13 @@ def _drive(model: Model, job: Job, targets: np.ndarray, first: int, sizes: np.nd
     constants[at.STREAM], constants[at.QUASI_PATHS] = job.stream, facts.refined << draws.QUASI_BITS
     constants[at.LAW : at.LAW + len(own)] = own
     sums, report = np.zeros((len(sizes), len(targets), 4)), np.zeros(len(REPORT))
-    # Stepping ahead pays where few lanes would step between one time and the next.
-    ahead = np.count_nonzero(np.diff(targets[:, 0])) > 2 * job.steps + 4
-    kept, unmoved = trail.allocate(facts.state_rows) if ahead else report, np.full(len(targets), np.nan)
-    lanes = workspace(2 * module.rows)[1]
+    view = viewing.choose(facts, plan, job.steps, block.size)
+    trails, pool_sums = trail.allocate(facts.state_rows, view.ahead), np.full((len(targets), 4), np.nan)
+    lanes, viewed, watched, pool = (workspace(4 * module.rows)[1] + 8 * k * module.rows * at.STRIDE for k in range(4))
     chain = Chain(
         stages=stages.ctypes.data,
         width=stages.shape[1],
         lanes=lanes,
-        viewed=lanes + 8 * at.STRIDE * module.rows * int(ahead),
-        trail=kept.ctypes.data,
         constants=constants.ctypes.data,
         table=model.table.ctypes.data,
         state_rows=facts.state_rows,
@@ -147,19 +149,27 @@ def _drive(model: Model, job: Job, targets: np.ndarray, first: int, sizes: np.nd
         last_drawn=facts.last_drawn,
         targets=targets.ctypes.data,
         target_count=len(targets),
-        unmoved=unmoved.ctypes.data,
+        pool=pool,
+        pool_size=view.pool_size,
+        pool_sums=pool_sums.ctypes.data,
+        ahead=view.ahead,
+        trail=trails.ctypes.data,
+        viewed=viewed,
+        watched=watched,
+        knots=view.knots.ctypes.data,
         caps=plan.caps.ctypes.data,
         cap_count=len(plan.caps),
         stops=plan.stops.ctypes.data,
         stop_count=len(plan.stops),
-        jitter=bool(targets[0, 0] < plan.end),
+        jitter=view.jitter,
         start=float(plan.start),
         fewest_jumps=fewest,
         tails=tails.ctypes.data,
         tail_count=len(tails),
         report=report.ctypes.data,
     )
-    driver.drive(chain, first, sizes, sums)
+    chances = _chances(job, block) if len(targets) > 1 else np.zeros((len(sizes), 2))
+    driver.drive(chain, block.first, sizes, chances, sums)
     return sums, report
 
 

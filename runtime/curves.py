@@ -1,61 +1,83 @@
-"""Long curves in T, at less than the cost of every path observing every point.
+"""Long curves in T, at less than the cost of every path observing every time.
 
-Along one path the value changes little from one T to the next. So all paths observe a coarse grid, a
-quarter observe a finer one, and a sixteenth observe every point. A finer point is interpolated from the
-coarser ones and then corrected by the paths that saw both, which leaves no bias.
-
-Densities do not gain by this: along one path they are spikes, and nothing carries over between points.
+All paths observe some of the times, the knots. A path that takes no step from one knot to the next, nor took
+one just before, is smooth between them, so a straight line stands in for it. The others are watched: they
+observe every time. So does a random sixteenth of the smooth ones, and what those differ from their lines by
+counts sixteen times. Given the paths, then, the mean is that of observing everything.
 """
 
-from typing import NamedTuple
+import math
 
-import numpy as np
+from numba import int64
 
-from killedsde.runtime.chain import LARGEST, SQUARE, TOTAL
-from killedsde.runtime.facts import Facts
+from killedsde.runtime import layout as at
+from killedsde.runtime import rows, trail
+from killedsde.runtime.chain import TOTAL, Chain
+from killedsde.runtime.jit import Pointer, inlined, internal
+from killedsde.runtime.observe import observe
+from killedsde.runtime.primitives import pointer, select, vectorise
 
-_COARSE = 12  # intervals
-_FEWEST_POINTS = 64
-
-
-class Share(NamedTuple):
-    sizes: np.ndarray  # its paths in each replicate
-    observed: np.ndarray  # its targets, which include those of the shares before it
-
-
-def shares(facts: Facts, targets: np.ndarray, sizes: np.ndarray) -> list[Share]:
-    """Empty where every path should observe every target."""
-    count = len(targets)
-    if not (facts.refined and facts.last_drawn) or count < _FEWEST_POINTS or sizes.min() < 64:
-        return []
-    middle = np.unique(np.linspace(0, count - 1, 4 * _COARSE + 1).round().astype(int))
-    quarter, sixteenth = sizes // 4, sizes // 16
-    return [
-        Share(sizes - quarter, middle[::4]),
-        Share(quarter - sixteenth, middle),
-        Share(sixteenth, np.arange(count)),
-    ]
+AUDIT = 16  # one smooth path in so many is watched
+_WEIGHT, _CHOSEN = at.GAP, at.GAP_ELL  # rows that a view has no other use for
 
 
-def combine(times: np.ndarray, parts: list[Share], found: list[np.ndarray]) -> np.ndarray:
-    """The driver's sums for whole replicates, from those of their shares."""
-    whole = np.sum([part.sizes for part in parts], axis=0)
-    sums, known = np.zeros((len(whole), len(times), 4)), None
-    for k, level in enumerate(parts):
-        # What this share and the finer ones saw on this grid, scaled up to the whole replicate.
-        seen = [
-            values[:, np.searchsorted(part.observed, level.observed)]
-            for part, values in zip(parts[k:], found[k:], strict=True)
-        ]
-        own = np.sum(seen, axis=0)
-        own[..., LARGEST] = np.max(seen, axis=0)[..., LARGEST]
-        scale = (whole / np.sum([part.sizes for part in parts[k:]], axis=0))[:, None]
-        own *= scale[..., None]
-        own[..., SQUARE] *= scale
-        if known is not None:
-            inner = np.searchsorted(level.observed, known)
-            gaps = sums[:, known, TOTAL] - own[:, inner, TOTAL]
-            own[..., TOTAL] += [np.interp(times[level.observed], times[known], gap) for gap in gaps]
-            own[:, inner] = sums[:, known]
-        sums[:, level.observed], known = own, level.observed
-    return sums
+@inlined
+def _lot(path: int) -> int:
+    """The paths of each lot are spread as evenly as Sobol' points, over the draws and the numbers of jumps."""
+    return (path ^ path >> 4 ^ path >> 8 ^ path >> 12) & (AUDIT - 1)
+
+
+@internal
+def _choose(view: Pointer, count: int, since: float, until: float, lot: int) -> int:
+    """Weigh the lanes that step between these times, and those of the lot. List them, and count them."""
+    vectorise()
+    for i in range(count):
+        time = view[at.TIME + i]
+        rough = ((time > since) & (time < math.inf)) | (time + view[at.DT + i] < until)
+        view[_WEIGHT + i] = select(rough, 1.0, select(_lot(int64(view[at.PATH + i])) == lot, float(AUDIT), 0.0))
+    found = 0
+    for i in range(count):
+        view[_CHOSEN + found] = i
+        found += view[_WEIGHT + i] > 0.0
+    return found
+
+
+@internal
+def _watch(chain: Chain, knot: int, following: int, shown: int, lot: int) -> int:
+    """Copy to the second view the lanes that will observe every time between these knots, and count them."""
+    view, close = pointer(chain.viewed), pointer(chain.watched)
+    watched = _choose(view, shown, pointer(chain.knots)[2 * knot + 1], pointer(chain.targets)[3 * following], lot)
+    rows.fill(close, at.COPIES, 1.0, at.LANES)
+    for n in range(watched):
+        i = int64(view[_CHOSEN + n])
+        trail.move(chain, pointer(chain.viewed + 8 * i), at.STRIDE, pointer(chain.watched + 8 * n), at.STRIDE)
+        close[at.ESTIMATE + n], close[at.COPIES + n] = view[at.ESTIMATE + i], view[_WEIGHT + i]
+    trail.seat(close, watched)
+    return watched
+
+
+@internal
+def follow(chain: Chain, first: int, stop: int, shown: int, paths: int, lot: int, sums: int) -> None:
+    """Observe the targets of a trail. Of so many `paths`, those that are not yet on view have not moved."""
+    close, targets = pointer(chain.watched), pointer(chain.targets)
+    unused = pointer(chain.watched + 8 * _CHOSEN)  # for the sums of watched lanes at a knot
+    total = observe(chain, first, chain.viewed, shown, paths - shown, pointer(sums + 32 * first))
+    following = first
+    while following < stop - 1:
+        knot, before, after = following, total, 0.0
+        following = min(int64(pointer(chain.knots)[2 * knot]), stop - 1)
+        if following > knot + 1:
+            watched = _watch(chain, knot, following, shown, lot)
+            others = paths - (shown - watched)
+            before -= rows.tally(close, watched, targets[3 * knot], unused)
+            for j in range(knot + 1, following + 1):
+                watched = trail.replay(chain, j - first, chain.watched, watched)
+                own = pointer(sums + 32 * j) if j < following else unused
+                after = -observe(chain, j, chain.watched, watched, others - watched, own)
+        for j in range(knot + 1, following + 1):
+            shown = trail.replay(chain, j - first, chain.viewed, shown)
+        total = observe(chain, following, chain.viewed, shown, paths - shown, pointer(sums + 32 * following))
+        after += total
+        for j in range(knot + 1, following):  # the line of all the lanes, less that of the watched ones
+            share = (targets[3 * j] - targets[3 * knot]) / (targets[3 * following] - targets[3 * knot])
+            pointer(sums + 32 * j)[TOTAL] += before + share * (after - before)

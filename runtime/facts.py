@@ -14,6 +14,7 @@ class Facts(NamedTuple):
     stakes: bool  # it reads the row STAKE
     survival: bool  # it reads the row SURVIVAL
     last_drawn: bool  # the last step uses random numbers
+    flat: bool  # the payoff does not depend on where that step ends
     one_horizon: bool  # its steps depend on T, so several T cannot share paths
     exact: bool  # jumps would add nothing
     vanishes: bool  # the last step adds 0, identically

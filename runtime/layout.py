@@ -8,17 +8,18 @@ LANES = 512
 VECTOR = 8  # stages run on a multiple of this many lanes, so that no scalar tail is left
 STRIDE = LANES + VECTOR  # the padding keeps rows from competing for the same cache sets
 
-# Rows that belong to a path and move with it.
+# Rows that belong to a path and move with it. A last step needs only the first few, and the state.
 TIME = 0 * STRIDE  # when its next step starts; infinite once all its weights are zero
 DT = 1 * STRIDE  # the length of that step
-ELL = 2 * STRIDE  # 1/hazard if that step ends in a jump, else 0
-WAIT = 3 * STRIDE  # from the end of that step to the next jump
-WAIT_ELL = 4 * STRIDE  # 1/hazard at that jump
-JUMPS_LEFT = 5 * STRIDE  # jumps not yet drawn, when their number is fixed first
-PATH = 6 * STRIDE  # its number within the replicate
-DRAWS = 7 * STRIDE  # how often it has drawn random numbers
-LAST_NORMAL = 8 * STRIDE  # the noise of its last step, drawn first since it matters most
-LAST_TOSS = 9 * STRIDE
+PATH = 2 * STRIDE  # its number within the replicate
+LAST_NORMAL = 3 * STRIDE  # the noise of its last step, drawn first since it matters most
+LAST_TOSS = 4 * STRIDE
+SEEN_ROWS = 5
+ELL = 5 * STRIDE  # 1/hazard if the next step ends in a jump, else 0
+WAIT = 6 * STRIDE  # from the end of that step to the next jump
+WAIT_ELL = 7 * STRIDE  # 1/hazard at that jump
+JUMPS_LEFT = 8 * STRIDE  # jumps not yet drawn, when their number is fixed first
+DRAWS = 9 * STRIDE  # how often it has drawn random numbers
 PATH_ROWS = 10
 
 # Rows that one stage leaves for another.
@@ -31,10 +32,11 @@ GAP_ELL = 15 * STRIDE
 SURVIVAL = 16 * STRIDE  # the chance that a gap outlasts this step
 LANDING = 17 * STRIDE  # where the step, or the last step, ends
 ESTIMATE = 18 * STRIDE  # what the last step contributes
-AT_TIME = 19 * STRIDE  # where a probe looks
-AT = 20 * STRIDE
-PROBED = 21 * STRIDE  # a probe's outputs start here
-FIXED_ROWS = 21
+COPIES = 19 * STRIDE  # for how many paths that counts
+AT_TIME = 20 * STRIDE  # where a probe looks
+AT = 21 * STRIDE
+PROBED = 22 * STRIDE  # a probe's outputs start here
+FIXED_ROWS = 22
 
 # A model's rows follow: its state, the state after a step, a branch's state, then scratch. A state is
 # the position, what has been paid so far, the weights, and values carried to save computing them twice.

@@ -26,12 +26,8 @@ class Plan:
     stops: np.ndarray
     forced_steps: float  # those that a path takes with no jump at all
     safe_rate: float  # a rate of jumps below which weights are likely to be wild
+    speed: float  # the drift's usual size
     targets: np.ndarray = dataclasses.field(default_factory=lambda: np.empty((0, 3)))
-
-    @property
-    def observing_cost(self) -> float:
-        """What a path spends on the targets, in steps."""
-        return 0.25 + len(self.targets) / 8
 
     def model(self, module: Module) -> Model:
         model = Model(module, self.constants)
@@ -81,7 +77,8 @@ def make_plan(module: Module, constants: np.ndarray, x0: float, end: float) -> P
         worst = np.unravel_index(abs(fan.slope).argmax(), fan.slope.shape)
         checks.refuse_point(model, fan.t[worst[0]], fan.x[worst], f"a point that needs over {MOST_STEPS} steps a path")
     constants[at.WINDOW], constants[at.LEVEL] = window, scales.crude_value(model, fan)
-    return Plan(constants, lamperti_map, start, end, caps, stops[::-1].copy(), forced + len(stops), rates.safe)
+    forced += len(stops)
+    return Plan(constants, lamperti_map, start, end, caps, stops[::-1].copy(), forced, rates.safe, rates.speed)
 
 
 def _explore(model: Model, start: float, end: float, stops: np.ndarray) -> tuple[Model, table.Table | None, Fan]:

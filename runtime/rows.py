@@ -42,6 +42,14 @@ def fill(lanes: Pointer, row: int, value: float, count: int) -> None:
 
 
 @internal
+def show(chain: Chain, view: int, count: int) -> None:
+    """Copy what a last step reads from the first lanes to those at this address."""
+    for k in range(at.SEEN_ROWS + chain.state_rows):
+        row = k * at.STRIDE if k < at.SEEN_ROWS else at.POSITION + (k - at.SEEN_ROWS) * at.STRIDE
+        copy(row_pointer(chain, row), pointer(view + 8 * row), count)
+
+
+@internal
 def number(lanes: Pointer, first: int, count: int) -> None:
     vectorise()
     for i in range(count):
@@ -84,21 +92,29 @@ def gather(chain: Chain, lanes: Pointer, count: int, horizon: float, ends: bool)
 
 
 @summing
-def tally(lanes: Pointer, count: int, copies: int, horizon: float, sums: Pointer) -> int:
-    """Add so many copies of the lanes' estimates to the sums, and count those that took a last step."""
+def tally(lanes: Pointer, count: int, horizon: float, sums: Pointer) -> float:
+    """Add the lanes' estimates to the sums, and return their total."""
     vectorise()
     total = magnitude = square = 0.0
-    living = largest = 0
+    largest = 0
     for i in range(count):
-        alive = lanes[at.TIME + i] < horizon  # neither retired nor a branch that starts later
-        value = select(alive, lanes[at.ESTIMATE + i], 0.0)
-        total += value + lanes[at.PAID + i]
-        magnitude += abs(value)
-        square += value * value
+        value, copies = select(lanes[at.TIME + i] < horizon, lanes[at.ESTIMATE + i], 0.0), lanes[at.COPIES + i]
+        total += copies * (value + lanes[at.PAID + i])
+        magnitude += copies * abs(value)
+        square += copies * value * value
         largest = max(largest, bits(value) & _NO_SIGN)
-        living += alive
-    sums[TOTAL] += copies * total
-    sums[MAGNITUDE] += copies * magnitude
-    sums[SQUARE] += copies * square
+    sums[TOTAL] += total
+    sums[MAGNITUDE] += magnitude
+    sums[SQUARE] += square
     sums[LARGEST] = max(sums[LARGEST], from_bits(largest))
-    return copies * living
+    return total
+
+
+@internal
+def living(lanes: Pointer, count: int) -> int:
+    """How many have not retired."""
+    vectorise()
+    found = 0
+    for i in range(count):
+        found += lanes[at.TIME + i] < math.inf
+    return found

@@ -22,6 +22,7 @@ class Rates:
         def typical(values: np.ndarray) -> float:
             return float(np.sqrt((weights[:, : values.shape[1]] * values**2).sum()))
 
+        self.speed = typical(drift)
         self.stiffest = float(abs(fan.slope[:, _LIKELY]).max())
         self.reversion = typical(np.minimum(slope, 0)) - min(fan.slope[:, _LIKELY].min(), 0) / 2
         self.repulsion = typical(np.maximum(slope, 0)) + max(fan.slope[:, _LIKELY].max(), 0) / 2

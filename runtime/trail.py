@@ -2,7 +2,7 @@
 
 Between neighbouring times of a curve only a few lanes step, and a round of steps costs much the same for
 one lane as for fifty. So the lanes step past many targets at once, and leave here each state that a target
-will see. The view is a second set of lanes, on which those states are put back as their targets come.
+will see. A view is another set of lanes, on which those states are put back as their targets come.
 """
 
 import math
@@ -22,38 +22,52 @@ SPAN = 256  # targets to a trail; a power of two
 _END = 0  # where the next entry goes
 _TIMES = 1  # of the targets, padded with infinity
 _HEADS = _TIMES + SPAN  # each target's latest entry, or 0
-_SEATS = _HEADS + SPAN  # each path's lane in the view, or −1
-_ENTRIES = _SEATS + at.LANES
-# An entry is the one before it in its list, its path, these rows, and the state.
-_ROWS = at.TIME, at.LAST_NORMAL, at.LAST_TOSS
-_STATE = 2 + len(_ROWS)
-_FIRST_SEEN = at.ESTIMATE  # a free row, since last steps are taken on the view
+_ENTRIES = _HEADS + SPAN  # each is the entry before it in its list, and then what `move` copies
+_ENTRY_PATH = 1 + at.PATH // at.STRIDE
+
+_FIRST_SEEN = at.ESTIMATE  # a free row of the lanes, since last steps are taken on a view
+_SEATS = at.NORMAL  # and one of a view: for each path, its lane there or −1
 
 
-def allocate(state_rows: int) -> np.ndarray:
+def allocate(state_rows: int, needed: bool) -> np.ndarray:
     """Room for every lane to step before every target. The pages that are never written cost nothing."""
-    return np.empty(_ENTRIES + SPAN * at.LANES * (_STATE + state_rows))
+    return np.empty(_ENTRIES + SPAN * at.LANES * (1 + at.SEEN_ROWS + state_rows) if needed else 0)
 
 
 @inlined
-def _seat(path: float) -> int:
-    return int(_SEATS + int64(path) % at.LANES)  # the paths of a batch have consecutive numbers
+def move(chain: Chain, source: Pointer, source_stride: int, target: Pointer, target_stride: int) -> None:
+    """Copy what a last step reads. Each side is a lane, whose rows are STRIDE apart, or else is packed."""
+    for k in range(at.SEEN_ROWS):
+        target[k * target_stride] = source[k * source_stride]
+    source_state = at.SEEN_ROWS if source_stride == 1 else at.POSITION
+    target_state = at.SEEN_ROWS if target_stride == 1 else at.POSITION
+    for k in range(chain.state_rows):
+        target[target_state + k * target_stride] = source[source_state + k * source_stride]
+
+
+@inlined
+def _seat_of(path: float) -> int:
+    return int(_SEATS + (int64(path) & (at.LANES - 1)))  # the paths of a batch have consecutive numbers
 
 
 @internal
-def begin(chain: Chain, first: int, stop: int, count: int, awake: int) -> None:
-    """Start a trail for these targets, with a view of the lanes as they stand."""
-    trail, lanes, targets = pointer(chain.trail), pointer(chain.lanes), pointer(chain.targets)
+def seat(view: Pointer, count: int) -> None:
+    """Note which paths are on a view that has just been filled."""
+    rows.fill(view, _SEATS, -1.0, at.LANES)
+    for i in range(count):
+        view[_seat_of(view[at.PATH + i])] = i
+
+
+@internal
+def begin(chain: Chain, first: int, stop: int, awake: int) -> None:
+    """Start a trail for these targets, and put the lanes that are awake on view as they stand."""
+    trail, targets = pointer(chain.trail), pointer(chain.targets)
     trail[_END] = _ENTRIES
     for j in range(SPAN):
         trail[_TIMES + j], trail[_HEADS + j] = targets[3 * (first + j)] if first + j < stop else math.inf, 0.0
-    rows.fill(trail, _SEATS, -1.0, at.LANES)
-    for i in range(awake):
-        trail[_seat(lanes[at.PATH + i])] = i
-    rows.fill(pointer(chain.viewed), at.DT, math.inf, count)  # a state on view outlasts its target
-    for k in range(len(_ROWS) + chain.state_rows):
-        row = _ROWS[k] if k < len(_ROWS) else at.POSITION + (k - len(_ROWS)) * at.STRIDE
-        rows.copy(rows.row_pointer(chain, row), pointer(chain.viewed + 8 * row), count)
+    rows.show(chain, chain.viewed, awake)
+    rows.fill(pointer(chain.viewed), at.COPIES, 1.0, at.LANES)
+    seat(pointer(chain.viewed), awake)
 
 
 @internal
@@ -71,35 +85,28 @@ def locate(trail: Pointer, lanes: Pointer, count: int, ends: bool) -> None:
 
 
 @internal
-def leave(chain: Chain, lanes: Pointer, count: int) -> None:
-    """Add the states of lanes that were located, unless they step again before any target."""
-    trail = pointer(chain.trail)
+def leave(chain: Chain, start: int, stop: int) -> None:
+    """Add the states of these lanes, which were located, unless they step again before any target."""
+    trail, lanes = pointer(chain.trail), pointer(chain.lanes)
     entry = int64(trail[_END])
-    for i in range(count):
+    for i in range(start, stop):
         j = int64(lanes[_FIRST_SEEN + i])
         if not lanes[at.TIME + i] + lanes[at.DT + i] < trail[_TIMES + j]:
-            trail[entry], trail[entry + 1], trail[_HEADS + j] = trail[_HEADS + j], lanes[at.PATH + i], entry
-            for k in range(len(_ROWS)):
-                trail[entry + 2 + k] = lanes[_ROWS[k] + i]
-            for k in range(chain.state_rows):
-                trail[entry + _STATE + k] = lanes[at.POSITION + k * at.STRIDE + i]
-            entry += _STATE + chain.state_rows
+            trail[entry], trail[_HEADS + j] = trail[_HEADS + j], entry
+            move(chain, rows.row_pointer(chain, i), at.STRIDE, pointer(chain.trail + 8 * (entry + 1)), 1)
+            entry += 1 + at.SEEN_ROWS + chain.state_rows
     trail[_END] = entry
 
 
 @internal
-def replay(chain: Chain, j: int, shown: int) -> int:
-    """Bring the view up to the trail's j-th target. A path that is new to it sits after the `shown` others."""
-    trail, view = pointer(chain.trail), pointer(chain.viewed)
+def replay(chain: Chain, j: int, address: int, count: int) -> int:
+    """Bring a view of so many lanes up to the trail's j-th target. Returns their number, with any new paths."""
+    trail, view = pointer(chain.trail), pointer(address)
     entry = int64(trail[_HEADS + j])
     while entry:
-        seat = _seat(trail[entry + 1])
-        if trail[seat] < 0.0:
-            trail[seat], shown = shown, shown + 1
-        i = int64(trail[seat])
-        for k in range(len(_ROWS)):
-            view[_ROWS[k] + i] = trail[entry + 2 + k]
-        for k in range(chain.state_rows):
-            view[at.POSITION + k * at.STRIDE + i] = trail[entry + _STATE + k]
+        place = _seat_of(trail[entry + _ENTRY_PATH])
+        if view[place] < 0.0:
+            view[place], count = count, count + 1
+        move(chain, pointer(chain.trail + 8 * (entry + 1)), 1, pointer(address + 8 * int64(view[place])), at.STRIDE)
         entry = int64(trail[entry])
-    return shown
+    return count

@@ -3,10 +3,13 @@
 Cost is counted in steps, never timed, so the choice depends on the problem and the seed alone.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
-from killedsde.runtime.chunks import Job, fixed_blocks, replicate_size, simulate
+import numpy as np
+
+from killedsde.runtime.chunks import Job, fixed_blocks, observing_cost, replicate_size, simulate
 from killedsde.runtime.errors import NumericalError
 from killedsde.runtime.laws import Beta, Exponential, Law
 from killedsde.runtime.module import Module
@@ -29,6 +32,7 @@ class Goal(NamedTuple):
 class Trial(NamedTuple):
     law: Law
     variance: float  # per path, at the worst target
+    typical: float  # its mean over the targets; the worst of many is mostly luck, so laws are compared by this
     size: float  # the largest |mean|
     cost: float
 
@@ -42,12 +46,13 @@ class Trial(NamedTuple):
 
 
 def trial(module: Module, plan: Plan, law: Law, seed: int, paths: float = _SMALLEST) -> Trial:
-    job, tally = Job(plan, law, seed, stream=1), Tally(len(plan.targets))
+    job = Job(plan, law, seed, stream=1)
     paths = _REPLICATES * replicate_size(job, max(8, min(paths, _MOST_WORK / job.cost) / _REPLICATES))
-    for block in fixed_blocks(job, module.facts, paths, _REPLICATES):
-        tally = tally.plus(simulate(module, job, block))
-    error, cost = float(tally.stderr.max()), tally.steps / paths + plan.observing_cost
-    return Trial(law, error * error * paths, float(abs(tally.mean).max()), cost)
+    outcomes = [simulate(module, job, block) for block in fixed_blocks(job, module.facts, paths, _REPLICATES)]
+    tally = functools.reduce(Tally.plus, outcomes, Tally(len(plan.targets)))
+    variances = np.array([error * error * paths for error in tally.stderr.tolist()])
+    cost = tally.steps / paths + observing_cost(sum(outcome.observed for outcome in outcomes) / paths)
+    return Trial(law, float(variances.max()), float(variances.mean()), float(abs(tally.mean).max()), cost)
 
 
 def tune(module: Module, plan: Plan, seed: int, goal: Goal) -> Trial:
@@ -55,7 +60,7 @@ def tune(module: Module, plan: Plan, seed: int, goal: Goal) -> Trial:
         # Beta(½, 1) gaps give the paper's weights all their moments. Shorter scales mean more jumps.
         laws = [Beta(0.5, 1, plan.end * scale) for scale in (1.5, 2.5, 4, 8, 16, 32)]
         trials = [trial(module, plan, law, seed, _LARGEST / 4) for law in laws]
-        return min(trials, key=lambda t: t.variance * t.cost * t.law.expected_jumps(1) ** -0.2)
+        return min(trials, key=lambda t: t.typical * t.cost * t.law.expected_jumps(1) ** -0.2)
     if module.facts.exact:
         return trial(module, plan, Exponential(1e-12 / plan.end), seed, _SMALLEST / 4)
     return _climb(module, plan, seed, goal)
@@ -82,7 +87,7 @@ def _climb(module: Module, plan: Plan, seed: int, goal: Goal) -> Trial:
         if best is None and paths == _SMALLEST and needed > 256 * paths:
             paths = min(needed / 128, _LARGEST)  # a long run is worth a better pilot
             continue
-        score = found.variance * found.cost * rate**-0.25
+        score = found.typical * found.cost * rate**-0.25
         if best is None or score < lowest:
             best, lowest, worse = found, score, 0
         else:

@@ -9,6 +9,7 @@ from killedsde.symbolic import inputs, probes
 from killedsde.symbolic.coordinates import Place, Tabulated
 from killedsde.symbolic.jets import Point
 from killedsde.symbolic.lamperti import Lamperti
+from killedsde.symbolic.parser import X
 from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.quantities import Quantity, define
 from killedsde.symbolic.reflection import Reflection
@@ -104,6 +105,7 @@ def derive(problem: Problem) -> Program:
         stakes=inputs.STAKE in needs,
         survival=inputs.SURVIVAL in needs,
         last_drawn=bool(needs & {inputs.LAST_NORMAL, inputs.LAST_TOSS}),
+        flat=not (problem.f.has(X) or problem.lift.has(X)),
         one_horizon=one_horizon,
         exact=scheme.exact and quantity.running(Point(Sheet(), "", inputs.TIME, inputs.AT)) == 0,
         vanishes=estimate == 0,

@@ -82,6 +82,12 @@ def test_common_subexpressions_are_computed_once():
     assert step.count("sin(") == step.count("cos(") == 1
 
 
+def test_multiples_of_a_value_are_computed_once():
+    source = ks.Diffusion("sin(2*x + 2) + cos(-x - 1)", 1).compile("survival").source
+    inspect = source[source.index("def inspect") : source.index("# survey")]
+    assert inspect.count("+ at") + inspect.count("* at") + inspect.count("- at") == 1
+
+
 def test_parameters_and_barriers_are_inputs():
     sources = {ks.Diffusion("a*x", 1, lower=low, params={"a": low}).compile("survival").source for low in (0, 0.25)}
     assert len(sources) == 1
@@ -95,7 +101,7 @@ def test_code_grows_in_proportion_to_a_formula():
         product = "*".join(f"(1 + cos({k + 1}*x)/9)" for k in range(terms))
         return len(ks.Diffusion(nested, product, lower=0).compile("hitting_density").source)
 
-    assert lines(40) < 12 * lines(4)
+    assert lines(40) < 2.4 * lines(20)  # both long enough to be cut into passes, which adds lines
 
 
 def test_the_printer_keeps_digits_and_rejects_what_it_does_not_know():

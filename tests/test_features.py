@@ -152,13 +152,3 @@ def test_arrays_broadcast_and_match_single_points():
     single = run("cev", "value", x0=95, T=0.25, paths=2**17)
     assert result.mean[0, 2] == pytest.approx(single.mean, abs=4 * np.hypot(single.stderr, result.stderr[0, 2]))
     assert result.mean[1, 0] == pytest.approx(8.7299769, abs=4 * result.stderr[1, 0])
-
-
-@pytest.mark.parametrize("quantity", ["survival", "hitting_density"])
-def test_a_long_curve_is_right_at_every_point(quantity):
-    times, n = np.linspace(0.05, 1, 200), np.arange(1, 60, 2)[:, None]
-    rates = (n * np.pi) ** 2 / 2
-    modes = 4 / (n * np.pi) * np.sin(n * np.pi * 0.3) * np.exp(-rates * times)
-    truth = (modes if quantity == "survival" else rates * modes).sum(axis=0)
-    result = ks.Diffusion(0, 1, lower=0, upper=1).compile(quantity).run(0.3, times, paths=2**19, seed=1)
-    assert agrees(result, truth, 0.02 * truth)

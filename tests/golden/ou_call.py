@@ -17,16 +17,16 @@ from killedsde.runtime.primitives import vectorise
 from killedsde.runtime.vmath import exp, heaviside, maximum, minimum, phi3
 
 STRIDE = layout.STRIDE
-NOW_POSITION = 21 * STRIDE
-NOW_PAID = 22 * STRIDE
-NOW_P = 23 * STRIDE
-NOW_BETA = 24 * STRIDE
-NEW_POSITION = 25 * STRIDE
-NEW_PAID = 26 * STRIDE
-NEW_P = 27 * STRIDE
-NEW_BETA = 28 * STRIDE
-SCRATCH = 30 * STRIDE
-ROWS = 35
+NOW_POSITION = 22 * STRIDE
+NOW_PAID = 23 * STRIDE
+NOW_P = 24 * STRIDE
+NOW_BETA = 25 * STRIDE
+NEW_POSITION = 26 * STRIDE
+NEW_PAID = 27 * STRIDE
+NEW_P = 28 * STRIDE
+NEW_BETA = 29 * STRIDE
+SCRATCH = 31 * STRIDE
+ROWS = 36
 
 
 # start: The state of a new path.
@@ -232,20 +232,20 @@ def inspect(lanes, constants, table, count):
     lower = constants[layout.LOWER]
     p0 = constants[layout.PARAMETERS + 0]
     sign = constants[layout.SIGN]
-    u6 = 1.0 / sign
+    u5 = 1.0 / sign
     for i in range(count):
         at = lanes[layout.AT + i]
-        u3 = at - 1.0
-        u4 = maximum(u3, 0.0)
-        lanes[layout.PROBED + 0 * STRIDE + i] = (1.0 - at) * p0
+        u1 = 1.0 - at
+        u3 = maximum(-u1, 0.0)
+        lanes[layout.PROBED + 0 * STRIDE + i] = u1 * p0
         lanes[layout.PROBED + 1 * STRIDE + i] = 0.5
         lanes[layout.PROBED + 2 * STRIDE + i] = 0.0
         lanes[layout.PROBED + 3 * STRIDE + i] = 0.0
         lanes[layout.PROBED + 4 * STRIDE + i] = lower
-        lanes[layout.PROBED + 5 * STRIDE + i] = u4
-        lanes[layout.PROBED + 6 * STRIDE + i] = heaviside(u3, 0.5)
-        lanes[layout.PROBED + 7 * STRIDE + i] = u4
-        lanes[layout.PROBED + 8 * STRIDE + i] = 2.0 * u6 * (at - lower)
+        lanes[layout.PROBED + 5 * STRIDE + i] = u3
+        lanes[layout.PROBED + 6 * STRIDE + i] = heaviside(-u1, 0.5)
+        lanes[layout.PROBED + 7 * STRIDE + i] = u3
+        lanes[layout.PROBED + 8 * STRIDE + i] = 2.0 * u5 * (at - lower)
 
 
 # survey: The chain's coefficients at a point (t, w).
@@ -294,6 +294,7 @@ FACTS = Facts(
     stakes=False,
     survival=False,
     last_drawn=True,
+    flat=False,
     one_horizon=False,
     exact=False,
     vanishes=False,

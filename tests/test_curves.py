@@ -1,0 +1,148 @@
+"""Curves in T. Each saving is held to the plain way of observing, exactly where it can be."""
+
+import re
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+from support import CASES, QUANTITIES, agrees, estimator, run
+
+import killedsde as ks
+from killedsde.runtime import chunks, curves, layout, viewing
+
+# These runs are small on purpose, since they compare the same paths.
+small = pytest.mark.filterwarnings("ignore::killedsde.EstimateWarning")
+CHOOSE = viewing.choose
+
+
+def grid(name, count=200):
+    return np.linspace(0, CASES[name]["T"], count + 1)[1:]
+
+
+def without(monkeypatch, *savings):
+    def choose(*arguments):
+        view = CHOOSE(*arguments)
+        assert view.ahead
+        plain = {"ahead": False, "pool_size": 0, "knots": view.knots.copy()}
+        plain["knots"][:, 0] = np.arange(len(view.knots)) + 1
+        return view._replace(**{saving: plain[saving] for saving in savings})
+
+    monkeypatch.setattr(viewing, "choose", choose)
+
+
+def by_chance(monkeypatch, curve, chances):
+    """The curve on the same paths, for each pair of the audit's chance and the pool's."""
+    found = []
+    for pair in chances:
+        monkeypatch.setattr(chunks, "_chances", lambda job, block, pair=pair: np.tile(pair, (len(block.sizes), 1)))
+        found.append(curve())
+    return np.array(found)
+
+
+@small
+@pytest.mark.parametrize(
+    "name, quantity, scheme",
+    [
+        ("wavy", "survival", "reflection"),
+        ("wavy", "density", "auto"),
+        ("bond-with-rebate", "value", "auto"),
+        ("collapsing-bounds", "survival", "auto"),
+    ],
+)
+def test_stepping_ahead_changes_no_path(monkeypatch, name, quantity, scheme):
+    # Several trails, uneven and repeated times, and a last batch that is not full.
+    times = np.random.default_rng(1).choice(grid(name, 2000), 600)
+    law = ks.Beta(0.5, 1, 2) if scheme == "reflection" else ks.Exponential(3)
+    results = []
+    for savings in (["knots"], ["ahead"]):
+        without(monkeypatch, *savings)
+        results.append(run(name, quantity, scheme, T=times, paths=20_011, jumps=law))
+    assert results[0].mean == pytest.approx(results[1].mean, rel=1e-11, abs=1e-14)
+    assert results[0].steps == results[1].steps
+
+
+@small
+@pytest.mark.parametrize(
+    "name, quantity",
+    [
+        ("wavy", "hitting_density"),
+        ("wavy", "density"),
+        ("bond-with-rebate", "value"),
+        ("collapsing-bounds", "survival"),
+        ("leaky-corridor", "hitting_density:upper"),
+    ],
+)
+def test_the_audits_average_to_observing_everything(monkeypatch, name, quantity):
+    def curve():
+        return run(name, quantity, T=grid(name, 300), paths=64 * 128 + 37, jumps=ks.Exponential(3)).mean
+
+    audits = by_chance(monkeypatch, curve, [((lot + 0.5) / curves.AUDIT, 0.3) for lot in range(curves.AUDIT)])
+    without(monkeypatch, "knots")
+    assert audits.mean(axis=0) == pytest.approx(curve(), rel=1e-10, abs=1e-13)
+    assert abs(audits[0] - curve()).max() > 1e-6
+
+
+def test_the_pool_averages_to_the_integral(monkeypatch):
+    times, compiled = np.linspace(0.01, 2, 40), ks.Diffusion(-0.4, 1, lower=0).compile("survival")
+    root = np.sqrt(times)
+    truth = norm.cdf((1 - 0.4 * times) / root) - np.exp(0.8) * norm.cdf((-1 - 0.4 * times) / root)
+
+    def curve():
+        return compiled.run(1, times, paths=2**13, seed=1, jumps=ks.Exponential(1e-12)).mean
+
+    pools = by_chance(monkeypatch, curve, [(0, (k + 0.5) / 100) for k in range(100)])
+    assert pools.mean(axis=0) == pytest.approx(truth, abs=1e-6)
+    assert abs(pools[0] - truth).max() > 1e-4
+
+
+@pytest.mark.parametrize("scheme", ["lamperti", "reflection"])
+@pytest.mark.parametrize("quantity", QUANTITIES)
+def test_a_last_step_reads_only_what_a_view_holds(quantity, scheme):
+    source = estimator("wavy", quantity, scheme).source
+    finish = source[source.index("# finish:") : source.index("# inspect:")]
+    rows = set(re.findall(r"= lanes\[layout\.(\w+)", finish)) - {"POSITION", "PAID", "LANDING", "SURVIVAL"}
+    assert rows and all(getattr(layout, row) < layout.SEEN_ROWS * layout.STRIDE for row in rows)
+
+
+@pytest.mark.parametrize("quantity", ["survival", "hitting_density"])
+def test_a_long_curve_is_right_at_every_point(quantity):
+    times, n = np.linspace(0.05, 1, 200), np.arange(1, 60, 2)[:, None]
+    rates = (n * np.pi) ** 2 / 2
+    modes = 4 / (n * np.pi) * np.sin(n * np.pi * 0.3) * np.exp(-rates * times)
+    truth = (modes if quantity == "survival" else rates * modes).sum(axis=0)
+    result = ks.Diffusion(0, 1, lower=0, upper=1).compile(quantity).run(0.3, times, paths=2**19, seed=1)
+    assert agrees(result, truth, 0.02 * truth)
+
+
+@pytest.mark.parametrize(
+    "name, quantity, within",
+    [
+        ("wavy", "hitting_density", 1e-3),
+        ("leaky-corridor", "hitting_density:upper", 2e-3),
+        ("cir-corridor", "survival", 4e-4),
+    ],
+)
+def test_the_reference_holds_between_two_knots(name, quantity, within):
+    result = run(name, quantity, T=np.arange(1, 201) * CASES[name]["T"] / 180, paths=2**19)
+    point = ks.Result(**{**vars(result), "mean": result.mean[179], "stderr": result.stderr[179]})
+    assert agrees(point, CASES[name]["expected"][quantity], within)
+
+
+@pytest.mark.parametrize("quantity", ["survival", "hitting_density"])
+def test_the_savings_cost_little_accuracy(monkeypatch, quantity):
+    def errors():
+        return run("wavy", quantity, T=grid("wavy"), paths=2**17, jumps=ks.Exponential(1)).stderr
+
+    saving = errors()
+    without(monkeypatch, "knots", "pool_size")
+    assert np.median(saving / errors()) < 1.2
+
+
+def test_a_curve_has_the_same_bits_on_any_threads():
+    one, three = (run("wavy", "survival", T=grid("wavy"), paths=2**17, threads=n) for n in (1, 3))
+    assert one.mean.tolist() == three.mean.tolist()
+
+
+def test_a_payoff_that_is_not_finite_stops_a_curve():
+    with pytest.raises(ks.NumericalError, match="not finite"):
+        ks.Diffusion(0, 1).compile("value", "sqrt(x + 2)").run(0, np.linspace(0.01, 1, 100), paths=2**14, seed=1)
