@@ -35,8 +35,7 @@ def diagnose(tally: Tally, job: Job, facts: Facts) -> list[str]:
     mean, stderr = tally.mean, tally.stderr
     # A point of a curve that is nothing beside the rest of it needs no comment.
     matters = abs(mean) + stderr >= 1e-2 * abs(mean).max()
-    reached = np.nan_to_num(tally.magnitude**2 / tally.square)
-    rare = matters & (reached < min(_FEWEST_PATHS, tally.simulated / 10)) & (not facts.vanishes)
+    rare = matters & (tally.carriers < min(_FEWEST_PATHS, tally.simulated / 10)) & (not facts.vanishes)
     noisy, total_error = matters & ~rare & (stderr > 1e-9 * abs(mean)), stderr * tally.simulated
     few = noisy & ((tally.largest**2 > 0.4 * tally.square) | (tally.largest_deviation**2 > 0.7 * total_error**2))
     # The log of a maximum has standard deviation π/(α√6) when the tail goes as a power −α.

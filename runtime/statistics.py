@@ -81,6 +81,12 @@ class Tally:
         return int(self._counts[0, 1] + self._counts[1, 1])
 
     @property
+    @np.errstate(all="ignore")
+    def carriers(self) -> np.ndarray:
+        """How many paths of equal size would make up each estimate."""
+        return np.nan_to_num(self.magnitude**2 / self.square)
+
+    @property
     def done(self) -> bool:
         return None not in self._taken
 

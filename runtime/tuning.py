@@ -18,6 +18,7 @@ from killedsde.runtime.statistics import Tally
 
 _REPLICATES = 32
 _SMALLEST, _LARGEST = 4096, 131072  # paths
+_FEWEST_CARRIERS = 5
 _MOST_WORK = 3e6  # steps to a trial
 _DEFAULT_WORK = 3e8  # steps to a run that asks for neither paths nor a tolerance
 
@@ -35,6 +36,7 @@ class Trial(NamedTuple):
     typical: float  # its mean over the targets; the worst of many is mostly luck, so laws are compared by this
     size: float  # the largest |mean|
     cost: float
+    blind: bool  # a few paths carry every estimate, so the variances are little more than guesses
 
     def paths_for(self, goal: Goal, plans: int = 1) -> float:
         if goal.tolerance is not None:
@@ -52,7 +54,8 @@ def trial(module: Module, plan: Plan, law: Law, seed: int, paths: float = _SMALL
     tally = functools.reduce(Tally.plus, outcomes, Tally(len(plan.targets)))
     variances = np.array([error * error * paths for error in tally.stderr.tolist()])
     cost = tally.steps / paths + observing_cost(sum(outcome.observed for outcome in outcomes) / paths)
-    return Trial(law, float(variances.max()), float(variances.mean()), float(abs(tally.mean).max()), cost)
+    blind = tally.square.any() and tally.carriers.max() < _FEWEST_CARRIERS
+    return Trial(law, float(variances.max()), float(variances.mean()), float(abs(tally.mean).max()), cost, bool(blind))
 
 
 def tune(module: Module, plan: Plan, seed: int, goal: Goal) -> Trial:
@@ -70,11 +73,12 @@ def _climb(module: Module, plan: Plan, seed: int, goal: Goal) -> Trial:
     """Double the rate from the lowest safe one until it stops paying.
 
     Too low a rate is disastrous and too high a one only slow, and a pilot underestimates heavy tails.
-    So the score leans towards higher rates.
+    So the score leans towards higher rates. But where the event is too rare to see, the variance seems to
+    fall without end, so the climb gives up after three blind trials.
     """
     rate, paths = max(plan.safe_rate, 0.5 / plan.end), float(_SMALLEST)
-    best, lowest, worse, failures = None, math.inf, 0, 0
-    while worse < 2:
+    best, lowest, worse, failures, blind = None, math.inf, 0, 0, 0
+    while worse < 2 and blind < 3:
         try:
             found = trial(module, plan, Exponential(rate), seed, paths)
         except NumericalError:
@@ -87,6 +91,7 @@ def _climb(module: Module, plan: Plan, seed: int, goal: Goal) -> Trial:
         if best is None and paths == _SMALLEST and needed > 256 * paths:
             paths = min(needed / 128, _LARGEST)  # a long run is worth a better pilot
             continue
+        blind += found.blind
         score = found.typical * found.cost * rate**-0.25
         if best is None or score < lowest:
             best, lowest, worse = found, score, 0

@@ -74,6 +74,12 @@ def test_the_pilot_depends_on_the_seed_alone_and_its_paths_are_not_reused(monkey
     assert run("paper-0.6", "value", paths=1e5, jumps=tuned.jumps).mean == tuned.mean
 
 
+def test_the_pilot_does_not_chase_an_event_too_rare_to_see():
+    with pytest.warns(ks.EstimateWarning, match="few paths"):
+        result = ks.Diffusion("-6 + sin(x)", 0.7, lower=0).compile("hitting_density").run(2, 3, paths=1e4, seed=1)
+    assert result.jumps.rate < 30 and abs(result.mean) < 1e-20
+
+
 def test_the_pilot_is_guarded_by_the_drift():
     assert min(run("double-well", "value", paths=2000, seed=seed).jumps.rate for seed in range(10)) > 4
 
