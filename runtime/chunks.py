@@ -67,6 +67,7 @@ class Outcome(NamedTuple):
     block: Block
     sums: np.ndarray  # [replicate, target, one of the driver's four]
     steps: float
+    pool: np.ndarray | None = None  # [target, the driver's four] for one unmoved path; NaN where there was none
     observed: float = 0.0  # last steps that paths took for themselves, to all targets
 
 
@@ -102,9 +103,9 @@ def simulate(module: Module, job: Job, block: Block) -> Outcome:
     """Run one block. If a path leaves the table, the block starts again with a larger one."""
     model, lamperti_map = job.plan.model(module), job.plan.table
     while True:
-        sums, report = _drive(model, job, block)
+        sums, pool, report = _drive(model, job, block)
         if not report[FAILED]:
-            return Outcome(block, sums, float(report[STEPS]), float(report[OBSERVED]))
+            return Outcome(block, sums, float(report[STEPS]), pool, float(report[OBSERVED]))
         lamperti_map = lamperti_map and lamperti_map.grown(model, report[FAILED_TO])
         if lamperti_map is None:
             raise _failure(model, report)
@@ -116,7 +117,7 @@ def _chances(job: Job, block: Block) -> np.ndarray:
     return np.random.default_rng(seeds).random((len(block.sizes), 2))
 
 
-def _drive(model: Model, job: Job, block: Block) -> tuple[np.ndarray, np.ndarray]:
+def _drive(model: Model, job: Job, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     module, facts, plan, law = model.module, model.module.facts, job.plan, job.law
     targets, sizes = plan.targets, block.sizes
     fewest, tails = law.count_tails(plan.end) if facts.refined and isinstance(law, Exponential) else (0, np.empty(0))
@@ -170,7 +171,7 @@ def _drive(model: Model, job: Job, block: Block) -> tuple[np.ndarray, np.ndarray
     )
     chances = _chances(job, block) if len(targets) > 1 else np.zeros((len(sizes), 2))
     driver.drive(chain, block.first, sizes, chances, sums)
-    return sums, report
+    return sums, pool_sums, report
 
 
 def _failure(model: Model, report: np.ndarray) -> NumericalError:

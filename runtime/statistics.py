@@ -23,6 +23,7 @@ class Tally:
         self._counts, self._moments = np.zeros((2, 3)), np.zeros((2, 3, targets))
         self._guess = np.zeros(targets)
         self._taken: list[tuple[float, np.ndarray] | None] = [None, None]
+        self._pool = np.zeros((targets, 4))
         self.largest_deviation = np.zeros(targets)
         self.magnitude, self.square, self.largest = np.zeros((3, targets))
         # The spread of log(largest value) between replicates of one size, which measures the tail.
@@ -40,6 +41,7 @@ class Tally:
         sums, sizes = outcome.sums, outcome.block.sizes.astype(float)
         if not self.replicates:
             self._guess = sums[:, :, TOTAL].sum(axis=0) / outcome.block.paths
+            self._pool = self._pool if outcome.pool is None else np.nan_to_num(outcome.pool)
         deviations = sums[:, :, TOTAL] - sizes[:, None] * self._guess
         for half in (0, 1):
             n, d = sizes[half::2], deviations[half::2]
@@ -106,6 +108,16 @@ class Tally:
         return np.asarray(self._guess + self._moments[:, 0].sum(axis=0) / self.simulated)
 
     @property
+    @np.errstate(all="ignore")
+    def _unseen(self) -> np.ndarray:
+        """The error from an event that the pool shows to exist, but that the paths may be too few to meet.
+
+        It is what plain sampling of the pool's last step would give, or one path's worth if that is less.
+        """
+        variance = np.fmax(self._pool[:, SQUARE] - self._pool[:, MAGNITUDE] ** 2, 0)
+        return np.asarray(np.minimum(np.sqrt(variance / self.paths), self._pool[:, LARGEST] / self.paths))
+
+    @property
     def stderr(self) -> np.ndarray:
         """Never below the rounding of the mean, since some problems need no randomness at all."""
         # Widened by Student's t over the normal quantile, so that ±1.96 of it holds the truth 95% of the time.
@@ -113,4 +125,4 @@ class Tally:
         error = self._error(slice(None)) * (1 + 1.25 / max(freedom - 2, 0.25))
         if self._halved:
             error *= np.sqrt(self.simulated * (1 / self._half(0)[0] + 1 / self._half(1)[0]) / 4)
-        return np.asarray(np.maximum(error, 1e-14 * abs(self.mean)))
+        return np.asarray(np.maximum(np.hypot(error, self._unseen), 1e-14 * abs(self.mean)))

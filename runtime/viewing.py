@@ -40,7 +40,9 @@ def _knots(facts: Facts, plan: Plan, spacing: int) -> np.ndarray:
     times, numbers = plan.targets[:, 0], np.arange(len(plan.targets))
     doubled = np.searchsorted(times, 2.000001 * times) - 1  # a curve bends most where it starts
     following = np.minimum(np.maximum(np.minimum(doubled, numbers + spacing), numbers + 1), numbers[-1])
-    # A last step is smooth over this width once its noise has spread further than the drift moves it.
-    # One to a given point starts as a spike, and needs the width itself as well.
+    # A last step is smooth over this width once its noise has spread further than the drift moves it. One to a
+    # given point starts as a spike, so it needs the width itself too. So does any near the start of a curve,
+    # where paths that have moved are too few to sample.
     width = times[following] - times
-    return np.column_stack([following, times - (plan.speed * width) ** 2 - width * (not facts.last_drawn)])
+    recent = (plan.speed * width) ** 2 + width * (2 * width / times if facts.last_drawn else 1)
+    return np.column_stack([following, times - recent])

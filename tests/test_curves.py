@@ -138,6 +138,15 @@ def test_the_savings_cost_little_accuracy(monkeypatch, quantity):
     assert np.median(saving / errors()) < 1.2
 
 
+@small
+def test_error_bars_hold_where_few_paths_have_moved_and_fewer_died():
+    times, compiled = grid("wavy")[:24], estimator("wavy", "survival")
+    truth = compiled.run(0.3, times, paths=2**24, seed=0).mean
+    runs = [compiled.run(0.3, times, paths=2**15, seed=seed, jumps=ks.Exponential(1)) for seed in range(1, 101)]
+    covered = np.mean([abs(result.mean - truth) < 1.96 * result.stderr + 1e-12 for result in runs], axis=0)
+    assert covered.min() > 0.85 and covered[12:].mean() < 0.99
+
+
 def test_a_curve_has_the_same_bits_on_any_threads():
     one, three = (run("wavy", "survival", T=grid("wavy"), paths=2**17, threads=n) for n in (1, 3))
     assert one.mean.tolist() == three.mean.tolist()
