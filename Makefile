@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCES := $(wildcard api/*.py symbolic/*.py codegen/*.py runtime/*.py)
-BENCHMARKS := time_to_accuracy machine variance paper_tables intervals
+BENCHMARKS := time_to_accuracy machine curves variance paper_tables intervals
 NOTEBOOK_OUTPUT ?= --inplace
 
 .PHONY: demo test lint notebooks bench clean $(BENCHMARKS:%=bench-%)

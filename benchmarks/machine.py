@@ -1,4 +1,4 @@
-"""What the runtime gets from the machine: vectors, threads, memory, start-up, small calls and curves."""
+"""What the runtime gets from the machine: vectors, threads, memory, start-up and small calls."""
 
 import math
 import os
@@ -95,15 +95,6 @@ def main():
         "a warm call of 1e4 paths, `jumps` given",
         f"{same * 1e3:.1f} ms; {moved * 1e3:.1f} ms with a new table each call",
     )
-    for name in ("wavy", "ou-long", "leaky-corridor", "collapsing-bounds"):
-        cells = []
-        for quantity in ("survival", "hitting_density"):
-            run, times = runner(name, quantity), np.linspace(0, CASES[name]["T"], 201)[1:]
-            (one, point), (all_, curve) = (
-                timed(lambda T=T, run=run: run(T=T, paths=1e6, threads=1, seed=1), 3) for T in (times[-1], times)
-            )
-            cells.append(f"{quantity} {all_ / one:.1f}× ({np.median(curve.stderr[-20:]) / point.stderr:.1f}×)")
-        row(f"200 times over one, `{name}`: cost (error near T)", ", ".join(cells))
 
 
 if __name__ == "__main__":
