@@ -23,6 +23,7 @@ class Chain(NamedTuple):
     state_rows: int
     weight_rows: int
     branches: bool  # whether a step may start a second chain
+    defers: bool  # whether it reads when that starts
     last_drawn: bool  # whether the last step uses random numbers
     targets: int  # rows of (T, z in the chain's coordinate, z), by rising T
     target_count: int

@@ -147,6 +147,7 @@ def _drive(model: Model, job: Job, block: Block) -> tuple[np.ndarray, np.ndarray
         state_rows=facts.state_rows,
         weight_rows=facts.weight_rows,
         branches=facts.branches,
+        defers=facts.defers,
         last_drawn=facts.last_drawn,
         targets=targets.ctypes.data,
         target_count=len(targets),

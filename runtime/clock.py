@@ -2,6 +2,8 @@
 
 import math
 
+from numba import int64
+
 from killedsde.runtime import layout as at
 from killedsde.runtime import rows
 from killedsde.runtime.chain import (
@@ -45,6 +47,8 @@ def schedule(chain: Chain, lanes: Pointer, count: int) -> None:
         for i in range(count):
             rest = stop - lanes[at.TIME + i]
             lanes[until + i] = select(rest > 1e-14 * stop, rest, lanes[until + i])
+    for i in range(count * chain.defers):
+        lanes[at.LIMIT + i] = min(lanes[longest + i], lanes[until + i]) if limited else math.inf
     for i in range(count):
         jumped = lanes[at.WAIT + i] == 0.0
         wait = select(jumped, lanes[at.GAP + i], lanes[at.WAIT + i])
@@ -55,6 +59,21 @@ def schedule(chain: Chain, lanes: Pointer, count: int) -> None:
         lanes[at.WAIT + i] = select(dt == wait, 0.0, wait - dt)
         lanes[at.JUMPS_LEFT + i] -= select(jumped, 1.0, 0.0)
         lanes[at.DRAWS + i] += 1.0
+
+
+@internal
+def locate(chain: Chain, lanes: Pointer, count: int, ends: bool) -> None:
+    """Find by bisection the first target after each lane's next step ends (or starts). There must be one."""
+    vectorise()
+    targets, left = pointer(chain.targets), chain.target_count
+    rows.fill(lanes, at.NEXT_TARGET, 0.0, count)
+    while left > 1:
+        half = left // 2
+        for i in range(count):
+            time = lanes[at.TIME + i] + select(ends, lanes[at.DT + i], 0.0)
+            passed = targets[3 * (int64(lanes[at.NEXT_TARGET + i]) + half - 1)] <= time
+            lanes[at.NEXT_TARGET + i] += select(passed, float(half), 0.0)
+        left -= half
 
 
 @internal

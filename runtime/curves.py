@@ -71,11 +71,11 @@ def follow(chain: Chain, first: int, stop: int, shown: int, paths: int, lot: int
             others = paths - (shown - watched)
             before -= rows.tally(close, watched, targets[3 * knot], unused)
             for j in range(knot + 1, following + 1):
-                watched = trail.replay(chain, j - first, chain.watched, watched)
+                watched = trail.replay(chain, j, chain.watched, watched)
                 own = pointer(sums + 32 * j) if j < following else unused
                 after = -observe(chain, j, chain.watched, watched, others - watched, own)
         for j in range(knot + 1, following + 1):
-            shown = trail.replay(chain, j - first, chain.viewed, shown)
+            shown = trail.replay(chain, j, chain.viewed, shown)
         total = observe(chain, following, chain.viewed, shown, paths - shown, pointer(sums + 32 * following))
         after += total
         for j in range(knot + 1, following):  # the line of all the lanes, less that of the watched ones

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numba import boolean, int64
 
-from killedsde.runtime import clock, curves, observe, rows, trail
+from killedsde.runtime import branches, clock, curves, observe, rows, trail
 from killedsde.runtime import layout as at
 from killedsde.runtime.chain import DRAW, FAILED, GAPS, START, STEP, STEPS, Chain
 from killedsde.runtime.draws import replicate_uniform
@@ -42,25 +42,6 @@ def _renew(chain: Chain, lanes: Pointer, count: int) -> None:
 
 
 @entry
-def _park_branches(chain: Chain, count: int, parked: list[float]) -> None:
-    """Set aside the branches that the last step started: time, jumps left, position and weights."""
-    lanes, branch = pointer(chain.lanes), at.POSITION + 2 * chain.state_rows * at.STRIDE
-    for i in range(count):
-        size = 0.0
-        for k in range(2, 2 + chain.weight_rows):
-            size += abs(lanes[branch + k * at.STRIDE + i])
-        if not math.isfinite(size):
-            for k in range(2, 2 + chain.weight_rows):
-                fail(chain, lanes, branch + k * at.STRIDE, count)
-        elif size > 0.0:
-            for k in range(1 + chain.weight_rows, 1, -1):
-                parked.append(lanes[branch + k * at.STRIDE + i])
-            parked.append(lanes[branch + i])
-            parked.append(lanes[at.JUMPS_LEFT + i])
-            parked.append(lanes[at.TIME + i] + lanes[at.DT + i])
-
-
-@entry
 def _step_to(chain: Chain, count: int, awake: int, are_paths: bool, j: int, ahead: bool, parked: list[float]) -> int:
     """Take every step that ends before target j, leaving a trail if it is `ahead`. Returns how many are awake."""
     lanes, report = pointer(chain.lanes), pointer(chain.report)
@@ -68,17 +49,19 @@ def _step_to(chain: Chain, count: int, awake: int, are_paths: bool, j: int, ahea
     asleep = rows.row_pointer(chain, awake)
     woken = rows.gather(chain, asleep, count - awake, horizon, are_paths)
     if ahead and not are_paths:
-        trail.locate(pointer(chain.trail), asleep, woken, are_paths)
+        clock.locate(chain, asleep, woken, are_paths)
         trail.leave(chain, awake, awake + woken)
     due = rows.gather(chain, lanes, awake + woken, horizon, True)
     while due and report[FAILED] == 0.0:
         run(chain, DRAW, chain.lanes, due)
+        if ahead or chain.defers:
+            clock.locate(chain, lanes, due, boolean(True))
+        if chain.defers:
+            branches.defer(chain, lanes, due)
         run(chain, STEP, chain.lanes, due)
         if chain.branches:
-            _park_branches(chain, due, parked)
+            branches.park(chain, due, parked)
         _commit(chain, 0, due)
-        if ahead:
-            trail.locate(pointer(chain.trail), lanes, due, ahead)
         clock.advance(chain, lanes, due)
         run(chain, GAPS, chain.lanes, due)
         clock.schedule(chain, lanes, due)
@@ -108,7 +91,7 @@ def _walk(chain: Chain, count: int, first_path: int, lot: int, sums: int, parked
         shown = awake = _step_to(chain, count, awake, are_paths, j, boolean(False), parked)
         if ahead:
             stop = min(j + trail.SPAN, chain.target_count)
-            trail.begin(chain, j, stop, awake)
+            trail.begin(chain, awake)
             awake = _step_to(chain, count, awake, are_paths, stop - 1, ahead, parked)
             curves.follow(chain, j, stop, shown, paths, lot, sums)
         else:

@@ -11,6 +11,7 @@ class Facts(NamedTuple):
     weight_rows: int
     backward: bool  # it carries the derivative of the density
     branches: bool  # a step may start a second chain
+    defers: bool  # it reads the row BRANCH_DT
     stakes: bool  # it reads the row STAKE
     survival: bool  # it reads the row SURVIVAL
     last_drawn: bool  # the last step uses random numbers

@@ -20,23 +20,26 @@ WAIT = 6 * STRIDE  # from the end of that step to the next jump
 WAIT_ELL = 7 * STRIDE  # 1/hazard at that jump
 JUMPS_LEFT = 8 * STRIDE  # jumps not yet drawn, when their number is fixed first
 DRAWS = 9 * STRIDE  # how often it has drawn random numbers
-PATH_ROWS = 10
+LIMIT = 10 * STRIDE  # the longest that the next step could have been; kept only where branches are deferred
+PATH_ROWS = 11
 
 # Rows that one stage leaves for another.
-NORMAL = 10 * STRIDE
-UNIFORM = 11 * STRIDE
-TOSS = 12 * STRIDE  # ±1
-STAKE = 13 * STRIDE  # a uniform for Russian roulette, never quasi-random
-GAP = 14 * STRIDE  # a fresh time between jumps
-GAP_ELL = 15 * STRIDE
-SURVIVAL = 16 * STRIDE  # the chance that a gap outlasts this step
-LANDING = 17 * STRIDE  # where the step, or the last step, ends
-ESTIMATE = 18 * STRIDE  # what the last step contributes
-COPIES = 19 * STRIDE  # for how many paths that counts
-AT_TIME = 20 * STRIDE  # where a probe looks
-AT = 21 * STRIDE
-PROBED = 22 * STRIDE  # a probe's outputs start here
-FIXED_ROWS = 22
+NORMAL = 11 * STRIDE
+UNIFORM = 12 * STRIDE
+TOSS = 13 * STRIDE  # ±1
+STAKE = 14 * STRIDE  # a uniform for Russian roulette, never quasi-random
+GAP = 15 * STRIDE  # a fresh time between jumps
+GAP_ELL = 16 * STRIDE
+SURVIVAL = 17 * STRIDE  # the chance that a gap outlasts this step
+LANDING = 18 * STRIDE  # where the step, or the last step, ends
+ESTIMATE = 19 * STRIDE  # what the last step contributes
+COPIES = 20 * STRIDE  # for how many paths that counts
+NEXT_TARGET = 21 * STRIDE  # the first target after the step
+BRANCH_DT = 22 * STRIDE  # from the start of the step to that of its branch
+AT_TIME = 23 * STRIDE  # where a probe looks
+AT = 24 * STRIDE
+PROBED = 25 * STRIDE  # a probe's outputs start here
+FIXED_ROWS = 25
 
 # A model's rows follow: its state, the state after a step, a branch's state, then scratch. A state is
 # the position, what has been paid so far, the weights, and values carried to save computing them twice.

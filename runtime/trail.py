@@ -5,8 +5,6 @@ one lane as for fifty. So the lanes step past many targets at once, and leave he
 will see. A view is another set of lanes, on which those states are put back as their targets come.
 """
 
-import math
-
 import numpy as np
 from numba import int64
 
@@ -14,19 +12,17 @@ from killedsde.runtime import layout as at
 from killedsde.runtime import rows
 from killedsde.runtime.chain import Chain
 from killedsde.runtime.jit import Pointer, inlined, internal
-from killedsde.runtime.primitives import pointer, select, vectorise
+from killedsde.runtime.primitives import pointer
 
-SPAN = 256  # targets to a trail; a power of two
+SPAN = 256  # targets to a trail
 
 # One array holds it all. Each target has a linked list of the entries that it is the first to see.
 _END = 0  # where the next entry goes
-_TIMES = 1  # of the targets, padded with infinity
-_HEADS = _TIMES + SPAN  # each target's latest entry, or 0
+_HEADS = 1  # the latest entry of target j, at j modulo SPAN; or 0
 _ENTRIES = _HEADS + SPAN  # each is the entry before it in its list, and then what `move` copies
 _ENTRY_PATH = 1 + at.PATH // at.STRIDE
 
-_FIRST_SEEN = at.ESTIMATE  # a free row of the lanes, since last steps are taken on a view
-_SEATS = at.NORMAL  # and one of a view: for each path, its lane there or −1
+_SEATS = at.NORMAL  # a free row of a view: for each path, its lane there or −1
 
 
 def allocate(state_rows: int, needed: bool) -> np.ndarray:
@@ -59,29 +55,13 @@ def seat(view: Pointer, count: int) -> None:
 
 
 @internal
-def begin(chain: Chain, first: int, stop: int, awake: int) -> None:
-    """Start a trail for these targets, and put the lanes that are awake on view as they stand."""
-    trail, targets = pointer(chain.trail), pointer(chain.targets)
-    trail[_END] = _ENTRIES
-    for j in range(SPAN):
-        trail[_TIMES + j], trail[_HEADS + j] = targets[3 * (first + j)] if first + j < stop else math.inf, 0.0
+def begin(chain: Chain, awake: int) -> None:
+    """Start a trail, and put the lanes that are awake on view as they stand."""
+    pointer(chain.trail)[_END] = _ENTRIES
+    rows.fill(pointer(chain.trail), _HEADS, 0.0, SPAN)
     rows.show(chain, chain.viewed, awake)
     rows.fill(pointer(chain.viewed), at.COPIES, 1.0, at.LANES)
     seat(pointer(chain.viewed), awake)
-
-
-@internal
-def locate(trail: Pointer, lanes: Pointer, count: int, ends: bool) -> None:
-    """Find by bisection the first target after each lane's next step ends (or starts)."""
-    vectorise()
-    rows.fill(lanes, _FIRST_SEEN, 0.0, count)
-    half = SPAN // 2
-    while half:
-        for i in range(count):
-            time = lanes[at.TIME + i] + select(ends, lanes[at.DT + i], 0.0)
-            passed = trail[_TIMES + int64(lanes[_FIRST_SEEN + i]) + half - 1] <= time
-            lanes[_FIRST_SEEN + i] += select(passed, float(half), 0.0)
-        half //= 2
 
 
 @internal
@@ -90,9 +70,10 @@ def leave(chain: Chain, start: int, stop: int) -> None:
     trail, lanes = pointer(chain.trail), pointer(chain.lanes)
     entry = int64(trail[_END])
     for i in range(start, stop):
-        j = int64(lanes[_FIRST_SEEN + i])
-        if not lanes[at.TIME + i] + lanes[at.DT + i] < trail[_TIMES + j]:
-            trail[entry], trail[_HEADS + j] = trail[_HEADS + j], entry
+        j = int64(lanes[at.NEXT_TARGET + i])
+        if not lanes[at.TIME + i] + lanes[at.DT + i] < pointer(chain.targets)[3 * j]:
+            head = _HEADS + j % SPAN
+            trail[entry], trail[head] = trail[head], entry
             move(chain, rows.row_pointer(chain, i), at.STRIDE, pointer(chain.trail + 8 * (entry + 1)), 1)
             entry += 1 + at.SEEN_ROWS + chain.state_rows
     trail[_END] = entry
@@ -100,9 +81,9 @@ def leave(chain: Chain, start: int, stop: int) -> None:
 
 @internal
 def replay(chain: Chain, j: int, address: int, count: int) -> int:
-    """Bring a view of so many lanes up to the trail's j-th target. Returns their number, with any new paths."""
+    """Bring a view of so many lanes up to target j. Returns their number, with any new paths."""
     trail, view = pointer(chain.trail), pointer(address)
-    entry = int64(trail[_HEADS + j])
+    entry = int64(trail[_HEADS + j % SPAN])
     while entry:
         place = _seat_of(trail[entry + _ENTRY_PATH])
         if view[place] < 0.0:

@@ -5,8 +5,8 @@ import re
 import sympy as sp
 
 # One for each path.
-PER_LANE = sp.symbols("time dt ell normal toss stake survival last_normal last_toss at_time at position paid")
-TIME, DT, ELL, NORMAL, TOSS, STAKE, SURVIVAL, LAST_NORMAL, LAST_TOSS, AT_TIME, AT, POSITION, PAID = PER_LANE
+PER_LANE = sp.symbols("time dt branch_dt ell normal toss stake survival last_normal last_toss at_time at position paid")
+TIME, DT, BRANCH_DT, ELL, NORMAL, TOSS, STAKE, SURVIVAL, LAST_NORMAL, LAST_TOSS, AT_TIME, AT, POSITION, PAID = PER_LANE
 
 # The same for all paths.
 SHARED = sp.symbols("horizon target z x0 lower upper sign slope_limit trend_limit window level end")

@@ -12,7 +12,7 @@ closer K stays to it. docs/method.md has the argument.
 
 import copy
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import sympy as sp
@@ -28,6 +28,9 @@ from killedsde.symbolic.sheet import Derivation, Sheet
 
 class Kernels(Move):
     """The kernels at one y, each over the density of y if it was drawn."""
+
+    #: For a step that may branch: the proxy of one from the same start, which takes a given time.
+    lasting: Callable[[sp.Expr], Proxy]
 
     def __init__(self, proxy: Proxy, end: Place, G: sp.Expr, ell: sp.Expr) -> None:
         sheet = self.sheet = proxy.sheet
@@ -128,10 +131,12 @@ class Kernels(Move):
         """K does not vanish on a barrier, so −∂ᵧ of the density has this point mass there."""
         return [self.sheet.let("boundary", -inward * edge.ell * edge.defect) for inward, edge in self.edges()]
 
-    def branch(self, share: sp.Expr) -> Branch | None:
+    def branch(self, share: sp.Expr, deferred: bool) -> Branch | None:
         """The masses are mostly tiny. Russian roulette keeps at most one of them, and makes it heavier."""
         if self.ell == 0 or not self.proxy.barriers:
             return None
+        if deferred:
+            return Kernels.at(self.lasting(inputs.BRANCH_DT), 0, self.ell, "branch").branch(share, False)
         masses = self.boundary()
         total = self.sheet.let("mass", sum(map(fabs, masses)))
         # One that starts just before the end counts for more there, as 1/√(the time left).
@@ -203,7 +208,12 @@ class Lamperti(Scheme):
         return kernels
 
     def step(self, sheet: Sheet) -> Kernels:
-        return self._drawn(self._proxy(sheet, inputs.DT, inputs.TIME + inputs.DT), inputs.NORMAL, self._ell)
+        def lasting(dt: sp.Expr) -> Proxy:
+            return self._proxy(sheet, dt, inputs.TIME + dt)
+
+        kernels = self._drawn(lasting(inputs.DT), inputs.NORMAL, self._ell)
+        kernels.lasting = lasting
+        return kernels
 
     def last(self, sheet: Sheet, targets: Sequence[sp.Expr | str] | None = None) -> list[Move]:
         proxy = self._proxy(sheet, inputs.HORIZON - inputs.TIME, inputs.HORIZON)

@@ -102,6 +102,7 @@ def derive(problem: Problem) -> Program:
         weight_rows=weights,
         backward=quantity.direction == "backward",
         branches=branch is not None,
+        defers=inputs.BRANCH_DT in needs,
         stakes=inputs.STAKE in needs,
         survival=inputs.SURVIVAL in needs,
         last_drawn=bool(needs & {inputs.LAST_NORMAL, inputs.LAST_TOSS}),

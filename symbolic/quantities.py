@@ -185,6 +185,7 @@ class RoughDelta(_Delta):
 
 class _Backward(Quantity):
     direction = "backward"
+    at_barrier = False  # whether the last step ends on a barrier, where branches start
 
     def start(self, place: Place) -> State:
         return {P: sp.S.One, B: sp.S.Zero}
@@ -198,7 +199,7 @@ class _Backward(Quantity):
         return {P: P * move.theta, B: (1 - share) * (B * exchange + P * correction) + share * P * by_parts}
 
     def _branch(self, move: Move) -> Branch | None:
-        branch = move.branch(self._share(move))
+        branch = move.branch(self._share(move), self.at_barrier)
         return branch and Branch(branch.position, P * branch.weight)
 
     def branch(self, move: Move) -> tuple[sp.Expr, State] | None:
@@ -232,6 +233,8 @@ class DensityDz(_Backward):
 
 class HittingDensity(_Backward):
     """The flux ½a·|∂p| into each barrier that was asked for."""
+
+    at_barrier = True
 
     def finish(self, scheme: Scheme, sheet: Sheet) -> tuple[sp.Expr, Move | None]:
         inward = dict(zip(self.problem.barriers, (1, -1), strict=False))

@@ -174,7 +174,7 @@ class _Step(Move):
         w = self.weights
         return self._transfer("backward", w.backward_exchange, w.backward_correction, w.theta)
 
-    def branch(self, share: sp.Expr) -> Branch:
+    def branch(self, share: sp.Expr, deferred: bool) -> Branch:
         self.sheet.job = "merge"
         barrier = Place(self.frame, 0, "barrier", inward=volatility(self.start) * sp.sqrt(self.dt))
         mean = -self.start.w * volatility(barrier) / volatility(self.start)  # eq:dbp

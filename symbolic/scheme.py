@@ -43,8 +43,11 @@ class Move(abc.ABC):
     def backward(self) -> "Transfer": ...
 
     @abc.abstractmethod
-    def branch(self, share: sp.Expr) -> "Branch | None":
-        """The boundary term of the backward transfer, given the share that this step integrates by parts."""
+    def branch(self, share: sp.Expr, deferred: bool) -> "Branch | None":
+        """The boundary term of the backward transfer, given the share that this step integrates by parts.
+
+        If it may be `deferred`, the scheme is free to take it after BRANCH_DT; see `runtime.branches`.
+        """
 
     # A scheme that takes a rebate, or that is refined, gives these two as well.
 

@@ -17,16 +17,16 @@ from killedsde.runtime.primitives import vectorise
 from killedsde.runtime.vmath import exp, heaviside, maximum, minimum, phi3
 
 STRIDE = layout.STRIDE
-NOW_POSITION = 22 * STRIDE
-NOW_PAID = 23 * STRIDE
-NOW_P = 24 * STRIDE
-NOW_BETA = 25 * STRIDE
-NEW_POSITION = 26 * STRIDE
-NEW_PAID = 27 * STRIDE
-NEW_P = 28 * STRIDE
-NEW_BETA = 29 * STRIDE
-SCRATCH = 31 * STRIDE
-ROWS = 36
+NOW_POSITION = 25 * STRIDE
+NOW_PAID = 26 * STRIDE
+NOW_P = 27 * STRIDE
+NOW_BETA = 28 * STRIDE
+NEW_POSITION = 29 * STRIDE
+NEW_PAID = 30 * STRIDE
+NEW_P = 31 * STRIDE
+NEW_BETA = 32 * STRIDE
+SCRATCH = 34 * STRIDE
+ROWS = 39
 
 
 # start: The state of a new path.
@@ -291,6 +291,7 @@ FACTS = Facts(
     weight_rows=1,
     backward=False,
     branches=False,
+    defers=False,
     stakes=False,
     survival=False,
     last_drawn=True,
