@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from killedsde.runtime import checks, draws, driver, trail, viewing
+from killedsde.runtime import checks, draws, driver, stagger, trail, viewing
 from killedsde.runtime import layout as at
 from killedsde.runtime.chain import (
     FAILED,
@@ -103,7 +103,7 @@ def simulate(module: Module, job: Job, block: Block) -> Outcome:
     """Run one block. If a path leaves the table, the block starts again with a larger one."""
     model, lamperti_map = job.plan.model(module), job.plan.table
     while True:
-        sums, pool, report = _drive(model, job, block)
+        sums, pool, report = _drive_walks(model, job, block)
         if not report[FAILED]:
             return Outcome(block, sums, float(report[STEPS]), pool, float(report[OBSERVED]))
         lamperti_map = lamperti_map and lamperti_map.grown(model, report[FAILED_TO])
@@ -112,13 +112,25 @@ def simulate(module: Module, job: Job, block: Block) -> Outcome:
         model = model.with_table(lamperti_map.data)
 
 
+def _drive_walks(model: Model, job: Job, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sums of the replicates and of the pool, and the report."""
+    count, total = len(job.plan.targets), np.zeros(len(REPORT))
+    sums, pool = np.empty((len(block.sizes), count, 4)), np.empty((count, 4))
+    for own, plan in stagger.walks(model.module.facts, job.plan, job.law.expected_jumps(job.plan.end)):
+        sums[:, own], pool[own], report = _drive(model, job, plan, block)
+        if report[FAILED]:
+            return sums, pool, report
+        total += report
+    return sums, pool, total
+
+
 def _chances(job: Job, block: Block) -> np.ndarray:
     seeds = np.random.SeedSequence(job.seed, spawn_key=(job.stream, block.first))
     return np.random.default_rng(seeds).random((len(block.sizes), 2))
 
 
-def _drive(model: Model, job: Job, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    module, facts, plan, law = model.module, model.module.facts, job.plan, job.law
+def _drive(model: Model, job: Job, plan: Plan, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    module, facts, law = model.module, model.module.facts, job.law
     targets, sizes = plan.targets, block.sizes
     fewest, tails = law.count_tails(plan.end) if facts.refined and isinstance(law, Exponential) else (0, np.empty(0))
     gaps, survival = law.stages(counted=len(tails) > 0)
@@ -135,7 +147,7 @@ def _drive(model: Model, job: Job, block: Block) -> tuple[np.ndarray, np.ndarray
     constants[at.STREAM], constants[at.QUASI_PATHS] = job.stream, facts.refined << draws.QUASI_BITS
     constants[at.LAW : at.LAW + len(own)] = own
     sums, report = np.zeros((len(sizes), len(targets), 4)), np.zeros(len(REPORT))
-    view = viewing.choose(facts, plan, job.steps, block.size)
+    view = viewing.choose(facts, plan, job.steps, block.size, len(job.plan.targets))
     trails, pool_sums = trail.allocate(facts.state_rows, view.ahead), np.full((len(targets), 4), np.nan)
     lanes, viewed, watched, pool = (workspace(4 * module.rows)[1] + 8 * k * module.rows * at.STRIDE for k in range(4))
     chain = Chain(

@@ -33,8 +33,11 @@ def diagnose(tally: Tally, job: Job, facts: Facts) -> list[str]:
             f"The error bar rests on only {tally.replicates} independent samples. Use more paths.",
         ]
     mean, stderr = tally.mean, tally.stderr
-    # A point of a curve that is nothing beside the rest of it needs no comment.
-    matters = abs(mean) + stderr >= 1e-2 * abs(mean).max()
+    # A point of a curve that is nothing beside the rest of it needs no comment, unless it comes just after a
+    # stop: there a density may look like nothing only because its last step is too short for any path to reach.
+    since = job.plan.targets[:, :1] - job.plan.stops
+    sudden = ((since > 0) & (since < 1e-4 * job.plan.stops)).any(axis=1)
+    matters = sudden | (abs(mean) + stderr >= 1e-2 * abs(mean).max())
     rare = matters & (tally.carriers < min(_FEWEST_PATHS, tally.simulated / 10)) & (not facts.vanishes)
     noisy, total_error = matters & ~rare & (stderr > 1e-9 * abs(mean)), stderr * tally.simulated
     few = noisy & ((tally.largest**2 > 0.4 * tally.square) | (tally.largest_deviation**2 > 0.7 * total_error**2))

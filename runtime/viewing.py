@@ -20,14 +20,14 @@ class Viewing(NamedTuple):
     pool_size: int  # 0 if each path takes its own last step even before it has moved
 
 
-def choose(facts: Facts, plan: Plan, steps: float, size: int) -> Viewing:
-    """For paths of about so many steps, in replicates of this size."""
+def choose(facts: Facts, plan: Plan, steps: float, size: int, points: int) -> Viewing:
+    """For paths of about so many steps, in replicates of this size, on a curve of so many points in all."""
     times = plan.targets[:, 0]
     distinct = 1 + np.count_nonzero(times[1:] > times[:-1])
     ahead = bool(distinct > 2 * steps + 5)  # else enough lanes step from one time to the next
     sampled = ahead and facts.refined and size >= _SMALLEST
     one_curve = sampled and distinct == len(times) and not np.ptp(plan.targets[:, 2])
-    knots = _knots(facts, plan, len(times) // _KNOTS if one_curve else 1) if ahead else np.empty((0, 2))
+    knots = _knots(facts, plan, points // _KNOTS if one_curve else 1) if ahead else np.empty((0, 2))
     jitter = bool(times[0] < plan.end) and (facts.backward or not facts.last_drawn)  # a value minds no short step
     if not facts.last_drawn:
         return Viewing(ahead, knots, jitter, 1)
@@ -39,7 +39,9 @@ def choose(facts: Facts, plan: Plan, steps: float, size: int) -> Viewing:
 def _knots(facts: Facts, plan: Plan, spacing: int) -> np.ndarray:
     times, numbers = plan.targets[:, 0], np.arange(len(plan.targets))
     doubled = np.searchsorted(times, 2.000001 * times) - 1  # a curve bends most where it starts
-    following = np.minimum(np.maximum(np.minimum(doubled, numbers + spacing), numbers + 1), numbers[-1])
+    stops = np.r_[plan.stops[::-1], np.inf]  # no path is smooth across one
+    unbroken = np.searchsorted(times, stops[np.searchsorted(stops, times)], "right") - 1
+    following = np.minimum(np.maximum(np.min([doubled, unbroken, numbers + spacing], axis=0), numbers + 1), numbers[-1])
     # A last step is smooth over this width once its noise has spread further than the drift moves it. One to a
     # given point starts as a spike, so it needs the width itself too. So does any near the start of a curve,
     # where paths that have moved are too few to sample.

@@ -7,6 +7,9 @@ from pathlib import Path
 import numpy as np
 
 import killedsde as ks
+from killedsde.codegen.load import load
+from killedsde.runtime import layout
+from killedsde.runtime.plan import make_plan
 
 CASES = {case["name"]: case for case in json.loads((Path(__file__).parent / "references.json").read_text())}
 QUANTITIES = list(CASES["wavy"]["expected"])
@@ -28,6 +31,13 @@ def run(case, key, scheme="auto", **options):
     case = CASES[case] if isinstance(case, str) else case
     point = {"x0": case["x0"], "T": case["T"], "seed": 1} | ({"z": case["z"]} if key.startswith("density") else {})
     return estimator(case, key, scheme).run(**(point | options))
+
+
+def plan_for(compiled, x0, end):
+    constants, levels = np.zeros(layout.PARAMETERS), compiled._request.levels
+    constants[[layout.LOWER, layout.UPPER]] = levels.get("lower", 0), levels.get("upper", 0)
+    module = load(compiled.source)
+    return module, make_plan(module, constants, x0, end).observing(module, np.array([end]), None)
 
 
 def agrees(result, truth, within, slack=1e-6):

@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pytest
 from scipy.stats import norm
-from support import CASES, QUANTITIES, agrees, estimator, run
+from support import CASES, QUANTITIES, agrees, estimator, plan_for, run
 
 import killedsde as ks
-from killedsde.runtime import chunks, curves, layout, viewing
+from killedsde.runtime import chunks, curves, layout, stagger, viewing
 
 # These runs are small on purpose, since they compare the same paths.
 small = pytest.mark.filterwarnings("ignore::killedsde.EstimateWarning")
@@ -17,6 +17,10 @@ CHOOSE = viewing.choose
 
 def grid(name, count=200):
     return np.linspace(0, CASES[name]["T"], count + 1)[1:]
+
+
+def point(result, index):
+    return ks.Result(**{**vars(result), "mean": result.mean[index], "stderr": result.stderr[index]})
 
 
 def without(monkeypatch, *savings):
@@ -124,8 +128,7 @@ def test_a_long_curve_is_right_at_every_point(quantity):
 )
 def test_the_reference_holds_between_two_knots(name, quantity, within):
     result = run(name, quantity, T=np.arange(1, 201) * CASES[name]["T"] / 180, paths=2**19)
-    point = ks.Result(**{**vars(result), "mean": result.mean[179], "stderr": result.stderr[179]})
-    assert agrees(point, CASES[name]["expected"][quantity], within)
+    assert agrees(point(result, 179), CASES[name]["expected"][quantity], within)
 
 
 @pytest.mark.parametrize("quantity", ["survival", "hitting_density"])
@@ -155,3 +158,37 @@ def test_a_curve_has_the_same_bits_on_any_threads():
 def test_a_payoff_that_is_not_finite_stops_a_curve():
     with pytest.raises(ks.NumericalError, match="not finite"):
         ks.Diffusion(0, 1).compile("value", "sqrt(x + 2)").run(0, np.linspace(0.01, 1, 100), paths=2**14, seed=1)
+
+
+@pytest.mark.parametrize("times", [[1], [0.9, 0.97, 1]])
+def test_deferred_branches_keep_their_mean(times):
+    case = CASES["leaky-upper"]
+    result = run(case, "hitting_density", T=case["T"] * np.array(times), paths=2**22, jumps=ks.Exponential(2))
+    assert agrees(point(result, -1), case["expected"]["hitting_density"], 3e-4)
+
+
+def test_no_time_on_a_hitting_curve_has_a_spike():
+    errors = run("leaky-upper", "hitting_density", T=grid("leaky-upper"), paths=2**18, jumps=ks.Exponential(1)).stderr
+    assert errors[100:].max() < 1.6 * np.median(errors[100:])
+
+
+@pytest.mark.parametrize("name", ["collapsing-bounds", "ou-long"])
+def test_staggered_walks_keep_the_caps_and_never_observe_just_after_a_stop(name):
+    compiled, case = estimator(name, "hitting_density"), CASES[name]
+    module, plan = plan_for(compiled, case["x0"], case["T"])
+    plan = plan.observing(module, grid(name), None)
+    walks = stagger.walks(module.facts, plan, jumps=1)
+    assert len(walks) == 2 and sorted(np.concatenate([own for own, _ in walks])) == list(range(200))
+    for _, walk in walks:
+        stops, times = np.r_[0, walk.stops[::-1]], walk.targets[:, 0]
+        starts = np.linspace(0, times[-1], 5000, endpoint=False)
+        ends = np.minimum(np.r_[stops, np.inf][np.searchsorted(stops, starts, "right")], times[-1])
+        assert np.all(ends - starts <= plan.caps[np.searchsorted(plan.caps[:, 0], starts, "right") - 1, 1] + 1e-12)
+        late = times[times > stops[1]]
+        assert np.all(late - stops[np.searchsorted(stops, late) - 1] > 0.3 * plan.caps[:, 1].min())
+
+
+def test_a_time_that_no_path_can_reach_after_a_jump_of_the_drift_is_not_passed_over():
+    compiled = ks.Diffusion("(t > 0.3) - 0.5", 1, lower=0).compile("hitting_density")
+    with pytest.warns(ks.EstimateWarning, match="Hardly any path.*T = 0.3"):
+        compiled.run(1, [0.3 + 1e-12, 0.6], paths=2**14, seed=1)

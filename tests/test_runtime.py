@@ -8,14 +8,12 @@ import numba
 import numpy as np
 import pytest
 from scipy import special, stats
-from support import estimator
+from support import estimator, plan_for
 
 import killedsde as ks
-from killedsde.codegen.load import load
 from killedsde.runtime import chunks, draws, layout, table, vmath
 from killedsde.runtime.jumps import find_jumps
 from killedsde.runtime.module import workspace
-from killedsde.runtime.plan import make_plan
 
 
 def each(function, x):
@@ -100,13 +98,6 @@ def test_a_lanes_draws_do_not_depend_on_its_neighbours():
         alone = call(draws.uniforms, constants, PATH=np.arange(256), DRAWS=own)
         mixed = call(draws.uniforms, constants, DRAWS=np.r_[[own] * 254, 0, 99])
         assert alone["UNIFORM"][:254].tolist() == mixed["UNIFORM"][:254].tolist()
-
-
-def plan_for(compiled, x0, end, lower=0.0):
-    constants = np.zeros(layout.PARAMETERS)
-    constants[layout.LOWER] = lower
-    module = load(compiled.source)
-    return module, make_plan(module, constants, x0, end).observing(module, np.array([end]), None)
 
 
 @pytest.mark.parametrize("sigma, stretch", [("sqrt(1+x^2)", lambda t: 1), ("sqrt(1+x^2)*exp(t)", np.exp)])
