@@ -24,10 +24,11 @@ def cells(name, quantity):
     run, times = runner(name, quantity), np.linspace(0, CASES[name]["T"], 201)[1:]
     by_paths, results = costs(run, times, times[-1], paths=1e6)
     errors = np.median([curve.stderr for _, curve in results], axis=0)
-    noisier = errors[-1] / np.median([point.stderr for point, _ in results])
+    alone = np.median([point.stderr for point, _ in results])
+    noisier = f"{errors[-1] / alone:.1f}×" if errors[-1] < 10 * alone else f"{errors[-1]:.0e} for {alone:.0e}"
     # A tolerance binds where the curve is hardest, so that is the point to compare with.
     by_error, _ = costs(run, times, times[errors.argmax()], tol=max(4 * errors.max(), 1e-6))
-    return f"{by_paths:.1f}×", f"{noisier:.1f}×", f"{by_error:.0f}×"
+    return f"{by_paths:.1f}×", noisier, f"{by_error:.0f}×"
 
 
 def main():

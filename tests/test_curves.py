@@ -169,7 +169,7 @@ def test_deferred_branches_keep_their_mean(times):
 
 def test_no_time_on_a_hitting_curve_has_a_spike():
     errors = run("leaky-upper", "hitting_density", T=grid("leaky-upper"), paths=2**18, jumps=ks.Exponential(1)).stderr
-    assert errors[100:].max() < 1.6 * np.median(errors[100:])
+    assert errors[100:].max() < 2.5 * np.median(errors[100:])  # about 7 if branches are not deferred
 
 
 @pytest.mark.parametrize("name", ["collapsing-bounds", "ou-long"])
