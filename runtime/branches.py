@@ -13,7 +13,7 @@ from numba import int64
 from killedsde.runtime import layout as at
 from killedsde.runtime import stages
 from killedsde.runtime.chain import Chain
-from killedsde.runtime.jit import Pointer, entry, internal
+from killedsde.runtime.jit import Pointer, internal, listing
 from killedsde.runtime.primitives import pointer, select, vectorise
 
 _WIDTH = at.GAP_ELL  # a spent row: of the stretch of time within which the branch was moved, or 0
@@ -50,7 +50,7 @@ def _start(chain: Chain, lanes: Pointer, i: int) -> tuple[float, float]:
     return start, 2.0 * math.sqrt(left / lanes[_WIDTH + i]) * crowding
 
 
-@entry
+@listing
 def park(chain: Chain, count: int, parked: list[float]) -> None:
     """Set aside the branches that the last step started: time, jumps left, position and weights."""
     lanes, branch = pointer(chain.lanes), at.POSITION + 2 * chain.state_rows * at.STRIDE

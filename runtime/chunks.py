@@ -67,7 +67,9 @@ class Outcome(NamedTuple):
     block: Block
     sums: np.ndarray  # [replicate, target, one of the driver's four]
     steps: float
-    pool: np.ndarray | None = None  # [target, the driver's four] for one unmoved path; NaN where there was none
+    pool: np.ndarray | None = (
+        None  # [target, the driver's four] for one unmoved path of a curve; NaN where there was none
+    )
     observed: float = 0.0  # last steps that paths took for themselves, to all targets
 
 
@@ -105,7 +107,7 @@ def simulate(module: Module, job: Job, block: Block) -> Outcome:
     while True:
         sums, pool, report = _drive_walks(model, job, block)
         if not report[FAILED]:
-            return Outcome(block, sums, float(report[STEPS]), pool, float(report[OBSERVED]))
+            return Outcome(block, sums, float(report[STEPS]), pool if len(pool) > 1 else None, float(report[OBSERVED]))
         lamperti_map = lamperti_map and lamperti_map.grown(model, report[FAILED_TO])
         if lamperti_map is None:
             raise _failure(model, report)
@@ -114,9 +116,12 @@ def simulate(module: Module, job: Job, block: Block) -> Outcome:
 
 def _drive_walks(model: Model, job: Job, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The sums of the replicates and of the pool, and the report."""
+    walks = stagger.walks(model.module.facts, job.plan, job.law.expected_jumps(job.plan.end))
+    if not walks:
+        return _drive(model, job, job.plan, block)
     count, total = len(job.plan.targets), np.zeros(len(REPORT))
     sums, pool = np.empty((len(block.sizes), count, 4)), np.empty((count, 4))
-    for own, plan in stagger.walks(model.module.facts, job.plan, job.law.expected_jumps(job.plan.end)):
+    for own, plan in walks:
         sums[:, own], pool[own], report = _drive(model, job, plan, block)
         if report[FAILED]:
             return sums, pool, report
@@ -149,7 +154,8 @@ def _drive(model: Model, job: Job, plan: Plan, block: Block) -> tuple[np.ndarray
     sums, report = np.zeros((len(sizes), len(targets), 4)), np.zeros(len(REPORT))
     view = viewing.choose(facts, plan, job.steps, block.size, len(job.plan.targets))
     trails, pool_sums = trail.allocate(facts.state_rows, view.ahead), np.full((len(targets), 4), np.nan)
-    lanes, viewed, watched, pool = (workspace(4 * module.rows)[1] + 8 * k * module.rows * at.STRIDE for k in range(4))
+    first, apart = workspace(4 * module.rows)[1], 8 * module.rows * at.STRIDE
+    lanes, viewed, watched, pool = range(first, first + 4 * apart, apart)
     chain = Chain(
         stages=stages.ctypes.data,
         width=stages.shape[1],

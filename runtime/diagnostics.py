@@ -35,9 +35,9 @@ def diagnose(tally: Tally, job: Job, facts: Facts) -> list[str]:
     mean, stderr = tally.mean, tally.stderr
     # A point of a curve that is nothing beside the rest of it needs no comment, unless it comes just after a
     # stop: there a density may look like nothing only because its last step is too short for any path to reach.
-    since = job.plan.targets[:, :1] - job.plan.stops
-    sudden = ((since > 0) & (since < 1e-4 * job.plan.stops)).any(axis=1)
-    matters = sudden | (abs(mean) + stderr >= 1e-2 * abs(mean).max())
+    matters, times = abs(mean) + stderr >= 1e-2 * abs(mean).max(), job.plan.targets[:, 0]
+    for stop in job.plan.stops:
+        matters |= (times > stop) & (times < 1.0001 * stop)
     rare = matters & (tally.carriers < min(_FEWEST_PATHS, tally.simulated / 10)) & (not facts.vanishes)
     noisy, total_error = matters & ~rare & (stderr > 1e-9 * abs(mean)), stderr * tally.simulated
     few = noisy & ((tally.largest**2 > 0.4 * tally.square) | (tally.largest_deviation**2 > 0.7 * total_error**2))

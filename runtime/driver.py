@@ -7,13 +7,13 @@ which it calls by address: it knows no scheme, quantity or barrier.
 import math
 
 import numpy as np
-from numba import boolean, int64
+from numba import int64
 
 from killedsde.runtime import branches, clock, curves, observe, rows, trail
 from killedsde.runtime import layout as at
 from killedsde.runtime.chain import DRAW, FAILED, GAPS, START, STEP, STEPS, Chain
 from killedsde.runtime.draws import replicate_uniform
-from killedsde.runtime.jit import Pointer, entry, internal
+from killedsde.runtime.jit import Pointer, entry, internal, listing
 from killedsde.runtime.primitives import flush_to_zero, pointer
 from killedsde.runtime.stages import fail, run
 
@@ -41,7 +41,7 @@ def _renew(chain: Chain, lanes: Pointer, count: int) -> None:
     rows.fill(lanes, at.COPIES, 1.0, at.LANES)
 
 
-@entry
+@listing
 def _step_to(chain: Chain, count: int, awake: int, are_paths: bool, j: int, ahead: bool, parked: list[float]) -> int:
     """Take every step that ends before target j, leaving a trail if it is `ahead`. Returns how many are awake."""
     lanes, report = pointer(chain.lanes), pointer(chain.report)
@@ -55,7 +55,7 @@ def _step_to(chain: Chain, count: int, awake: int, are_paths: bool, j: int, ahea
     while due and report[FAILED] == 0.0:
         run(chain, DRAW, chain.lanes, due)
         if ahead or chain.defers:
-            clock.locate(chain, lanes, due, boolean(True))
+            clock.locate(chain, lanes, due, True)
         if chain.defers:
             branches.defer(chain, lanes, due)
         run(chain, STEP, chain.lanes, due)
@@ -72,7 +72,7 @@ def _step_to(chain: Chain, count: int, awake: int, are_paths: bool, j: int, ahea
     return awake + woken
 
 
-@entry
+@listing
 def _walk(chain: Chain, count: int, first_path: int, lot: int, sums: int, parked: list[float]) -> None:
     """Take the lanes, whose time and state are set, past every target."""
     lanes = pointer(chain.lanes)
@@ -88,7 +88,7 @@ def _walk(chain: Chain, count: int, first_path: int, lot: int, sums: int, parked
     paths = count * are_paths
     awake = 0 if chain.pool_size else paths
     for j in range(0, chain.target_count, trail.SPAN if ahead else 1):
-        shown = awake = _step_to(chain, count, awake, are_paths, j, boolean(False), parked)
+        shown = awake = _step_to(chain, count, awake, are_paths, j, False, parked)
         if ahead:
             stop = min(j + trail.SPAN, chain.target_count)
             trail.begin(chain, awake)
@@ -112,7 +112,7 @@ def drive(chain: Chain, first_replicate: int, sizes: np.ndarray, chances: np.nda
     lanes[at.POSITION], lanes[at.TIME] = chain.start, 0.0
     run(chain, START, chain.lanes, 1)
     _commit(chain, 0, 1)
-    rows.show(chain, chain.pool, int64(1))
+    rows.show(chain, chain.pool, 1)
     _renew(chain, pointer(chain.pool), max(chain.pool_size, 1))
     for r in range(len(sizes)):
         constants[at.REPLICATE] = first_replicate + r

@@ -56,6 +56,9 @@ class _Cache:
 def _dispatcher(function: Function, **options: Any) -> Function:
     dispatcher = numba.njit(**{**_OPTIONS, "no_cfunc_wrapper": True, **options})(function)
     dispatcher._cache = _Cache(function)
+    # Numba would compile it again for each constant that it is called with.
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda arguments, named: template(tuple(map(types.unliteral, arguments)), named)
     return cast(Function, dispatcher)
 
 
@@ -67,6 +70,11 @@ def inlined(function: Function) -> Function:
 def internal(function: Function) -> Function:
     """A function for other compiled code, which allocates nothing. Not callable from Python."""
     return _dispatcher(function, no_cpython_wrapper=True, _nrt=False)
+
+
+def listing(function: Function) -> Function:
+    """Like `internal`, but it may take a list and add to it."""
+    return _dispatcher(function, no_cpython_wrapper=True)
 
 
 def summing(function: Function) -> Function:

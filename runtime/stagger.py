@@ -19,12 +19,13 @@ _MARGIN = 1 + 1e-9  # a time that rounding could put just past a stop belongs to
 def walks(facts: Facts, plan: Plan, jumps: float) -> list[tuple[np.ndarray, Plan]]:
     """Each walk's targets and its plan, for paths with about so many jumps.
 
-    A second walk pays only where forced steps are few beside the times, and outnumber the jumps.
+    Empty if the plan is best as it is: a second walk pays only where forced steps are few beside the times,
+    but not beside the jumps.
     """
     times, forced = plan.targets[:, 0], plan.forced_steps - 1
     suits = len(plan.caps) and not facts.last_drawn and jumps < 2 * forced < 2 * _MOST_FORCED
     if not suits or len(np.unique(times)) < 4 * forced + 4:
-        return [(np.arange(len(times)), plan)]
+        return []
     grid = [0.0, _reach(plan.caps, 0.0) / 2]
     while grid[-1] < plan.end * _MARGIN:
         grid.append(min(_reach(plan.caps, grid[-2]), (grid[-1] + _reach(plan.caps, grid[-1])) / 2))

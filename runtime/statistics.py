@@ -23,7 +23,7 @@ class Tally:
         self._counts, self._moments = np.zeros((2, 3)), np.zeros((2, 3, targets))
         self._guess = np.zeros(targets)
         self._taken: list[tuple[float, np.ndarray] | None] = [None, None]
-        self._pool = np.zeros((targets, 4))
+        self._pool: np.ndarray | None = None
         self.largest_deviation = np.zeros(targets)
         self.magnitude, self.square, self.largest = np.zeros((3, targets))
         # The spread of log(largest value) between replicates of one size, which measures the tail.
@@ -41,7 +41,7 @@ class Tally:
         sums, sizes = outcome.sums, outcome.block.sizes.astype(float)
         if not self.replicates:
             self._guess = sums[:, :, TOTAL].sum(axis=0) / outcome.block.paths
-            self._pool = self._pool if outcome.pool is None else np.nan_to_num(outcome.pool)
+            self._pool = None if outcome.pool is None else np.nan_to_num(outcome.pool)
         deviations = sums[:, :, TOTAL] - sizes[:, None] * self._guess
         for half in (0, 1):
             n, d = sizes[half::2], deviations[half::2]
@@ -108,12 +108,13 @@ class Tally:
         return np.asarray(self._guess + self._moments[:, 0].sum(axis=0) / self.simulated)
 
     @property
-    @np.errstate(all="ignore")
-    def _unseen(self) -> np.ndarray:
+    def _unseen(self) -> np.ndarray | float:
         """The error from an event that the pool shows to exist, but that the paths may be too few to meet.
 
         It is what plain sampling of the pool's last step would give, or one path's worth if that is less.
         """
+        if self._pool is None:
+            return 0.0
         variance = np.fmax(self._pool[:, SQUARE] - self._pool[:, MAGNITUDE] ** 2, 0)
         return np.asarray(np.minimum(np.sqrt(variance / self.paths), self._pool[:, LARGEST] / self.paths))
 
