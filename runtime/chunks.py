@@ -67,10 +67,11 @@ class Outcome(NamedTuple):
     block: Block
     sums: np.ndarray  # [replicate, target, one of the driver's four]
     steps: float
-    pool: np.ndarray | None = (
-        None  # [target, the driver's four] for one unmoved path of a curve; NaN where there was none
-    )
+    pool: np.ndarray | None = None  # [target, the four] where the pool is a grid; NaN where it was not needed
     observed: float = 0.0  # last steps that paths took for themselves, to all targets
+
+
+_Driven = tuple[np.ndarray, np.ndarray | None, np.ndarray]  # an outcome's sums and pool, and the driver's report
 
 
 def replicate_size(job: Job, wanted: float) -> int:
@@ -107,26 +108,25 @@ def simulate(module: Module, job: Job, block: Block) -> Outcome:
     while True:
         sums, pool, report = _drive_walks(model, job, block)
         if not report[FAILED]:
-            return Outcome(block, sums, float(report[STEPS]), pool if len(pool) > 1 else None, float(report[OBSERVED]))
+            return Outcome(block, sums, float(report[STEPS]), pool, float(report[OBSERVED]))
         lamperti_map = lamperti_map and lamperti_map.grown(model, report[FAILED_TO])
         if lamperti_map is None:
             raise _failure(model, report)
         model = model.with_table(lamperti_map.data)
 
 
-def _drive_walks(model: Model, job: Job, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The sums of the replicates and of the pool, and the report."""
+def _drive_walks(model: Model, job: Job, block: Block) -> _Driven:
+    """Staggered walks are for last steps that draw nothing, so they have no grid."""
     walks = stagger.walks(model.module.facts, job.plan, job.law.expected_jumps(job.plan.end))
     if not walks:
         return _drive(model, job, job.plan, block)
-    count, total = len(job.plan.targets), np.zeros(len(REPORT))
-    sums, pool = np.empty((len(block.sizes), count, 4)), np.empty((count, 4))
+    sums, total = np.empty((len(block.sizes), len(job.plan.targets), 4)), np.zeros(len(REPORT))
     for own, plan in walks:
-        sums[:, own], pool[own], report = _drive(model, job, plan, block)
+        sums[:, own], _, report = _drive(model, job, plan, block)
         if report[FAILED]:
-            return sums, pool, report
+            return sums, None, report
         total += report
-    return sums, pool, total
+    return sums, None, total
 
 
 def _chances(job: Job, block: Block) -> np.ndarray:
@@ -134,7 +134,7 @@ def _chances(job: Job, block: Block) -> np.ndarray:
     return np.random.default_rng(seeds).random((len(block.sizes), 2))
 
 
-def _drive(model: Model, job: Job, plan: Plan, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _drive(model: Model, job: Job, plan: Plan, block: Block) -> _Driven:
     module, facts, law = model.module, model.module.facts, job.law
     targets, sizes = plan.targets, block.sizes
     fewest, tails = law.count_tails(plan.end) if facts.refined and isinstance(law, Exponential) else (0, np.empty(0))
@@ -190,7 +190,7 @@ def _drive(model: Model, job: Job, plan: Plan, block: Block) -> tuple[np.ndarray
     )
     chances = _chances(job, block) if len(targets) > 1 else np.zeros((len(sizes), 2))
     driver.drive(chain, block.first, sizes, chances, sums)
-    return sums, pool_sums, report
+    return sums, pool_sums if view.pool_size > 1 else None, report
 
 
 def _failure(model: Model, report: np.ndarray) -> NumericalError:

@@ -6,9 +6,7 @@ from numba import int64
 
 from killedsde.runtime import layout as at
 from killedsde.runtime import rows
-from killedsde.runtime.chain import (
-    Chain,
-)
+from killedsde.runtime.chain import Chain
 from killedsde.runtime.jit import Pointer, internal
 from killedsde.runtime.primitives import ceiling, pointer, select, vectorise
 
@@ -70,9 +68,8 @@ def locate(chain: Chain, lanes: Pointer, count: int, ends: bool) -> None:
     while left > 1:
         half = left // 2
         for i in range(count):
-            time = lanes[at.TIME + i] + select(ends, lanes[at.DT + i], 0.0)
-            passed = targets[3 * (int64(lanes[at.NEXT_TARGET + i]) + half - 1)] <= time
-            lanes[at.NEXT_TARGET + i] += select(passed, float(half), 0.0)
+            middle = targets[3 * (int64(lanes[at.NEXT_TARGET + i]) + half - 1)]
+            lanes[at.NEXT_TARGET + i] += select(rows.is_due(lanes, i, middle, ends), 0.0, float(half))
         left -= half
 
 

@@ -33,7 +33,7 @@ def _choose(view: Pointer, count: int, since: float, until: float, lot: int) -> 
     vectorise()
     for i in range(count):
         time = view[at.TIME + i]
-        rough = ((time > since) & (time < math.inf)) | (time + view[at.DT + i] < until)
+        rough = ((time > since) & (time < math.inf)) | rows.is_due(view, i, until, True)
         view[_WEIGHT + i] = select(rough, 1.0, select(_lot(int64(view[at.PATH + i])) == lot, float(AUDIT), 0.0))
     found = 0
     for i in range(count):

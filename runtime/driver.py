@@ -49,7 +49,7 @@ def _step_to(chain: Chain, count: int, awake: int, are_paths: bool, j: int, ahea
     asleep = rows.row_pointer(chain, awake)
     woken = rows.gather(chain, asleep, count - awake, horizon, are_paths)
     if ahead and not are_paths:
-        clock.locate(chain, asleep, woken, are_paths)
+        clock.locate(chain, asleep, woken, False)
         trail.leave(chain, awake, awake + woken)
     due = rows.gather(chain, lanes, awake + woken, horizon, True)
     while due and report[FAILED] == 0.0:
@@ -92,7 +92,7 @@ def _walk(chain: Chain, count: int, first_path: int, lot: int, sums: int, parked
         if ahead:
             stop = min(j + trail.SPAN, chain.target_count)
             trail.begin(chain, awake)
-            awake = _step_to(chain, count, awake, are_paths, stop - 1, ahead, parked)
+            awake = _step_to(chain, count, awake, are_paths, stop - 1, True, parked)
             curves.follow(chain, j, stop, shown, paths, lot, sums)
         else:
             observe.observe(chain, j, chain.lanes, awake, paths - awake, pointer(sums + 32 * j))

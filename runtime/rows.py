@@ -57,7 +57,8 @@ def number(lanes: Pointer, first: int, count: int) -> None:
 
 
 @inlined
-def _is_due(lanes: Pointer, i: int, horizon: float, ends: bool) -> bool:
+def is_due(lanes: Pointer, i: int, horizon: float, ends: bool) -> bool:
+    """Whether a lane's next step ends (or starts) before the horizon. All who ask must agree to the last bit."""
     return bool(lanes[at.TIME + i] + select(ends, lanes[at.DT + i], 0.0) < horizon)
 
 
@@ -72,16 +73,16 @@ def gather(chain: Chain, lanes: Pointer, count: int, horizon: float, ends: bool)
     vectorise()
     due = placed = 0
     for i in range(count):
-        due += _is_due(lanes, i, horizon, ends)
+        due += is_due(lanes, i, horizon, ends)
     for i in range(due):
-        placed += _is_due(lanes, i, horizon, ends)
+        placed += is_due(lanes, i, horizon, ends)
     if placed < due:
         # List the lanes that are out of place, with no branch to mispredict, in two rows that are spent.
         for row, start, wanted in ((at.GAP, 0, False), (at.GAP_ELL, due, True)):
             found, i = 0, start
             while found < due - placed:
                 lanes[row + found] = i
-                found, i = found + (_is_due(lanes, i, horizon, ends) == wanted), i + 1
+                found, i = found + (is_due(lanes, i, horizon, ends) == wanted), i + 1
         for n in range(due - placed):
             front, back = int64(lanes[at.GAP + n]), int64(lanes[at.GAP_ELL + n])
             for k in range(at.PATH_ROWS):

@@ -17,7 +17,7 @@ class Tally:
     """
 
     def __init__(self, targets: int, tolerance: float | None = None) -> None:
-        self.tolerance, self.steps = tolerance, 0.0
+        self.tolerance, self.steps, self.observed = tolerance, 0.0, 0.0
         # By half. With n a replicate's paths and d its sum less n times a first guess: replicates, Σn, Σn²;
         # and Σd, Σd², Σnd. Subtracting the guess keeps the sums of squares from cancelling.
         self._counts, self._moments = np.zeros((2, 3)), np.zeros((2, 3, targets))
@@ -48,6 +48,7 @@ class Tally:
             self._counts[half] += len(n), n.sum(), (n * n).sum()
             self._moments[half] += d.sum(axis=0), (d * d).sum(axis=0), (n[:, None] * d).sum(axis=0)
         self.steps += outcome.steps
+        self.observed += outcome.observed
         self.largest_deviation = np.maximum(self.largest_deviation, abs(deviations).max(axis=0))
         self.magnitude += sums[:, :, MAGNITUDE].sum(axis=0)
         self.square += sums[:, :, SQUARE].sum(axis=0)

@@ -71,7 +71,7 @@ def leave(chain: Chain, start: int, stop: int) -> None:
     entry = int64(trail[_END])
     for i in range(start, stop):
         j = int64(lanes[at.NEXT_TARGET + i])
-        if not lanes[at.TIME + i] + lanes[at.DT + i] < pointer(chain.targets)[3 * j]:
+        if not rows.is_due(lanes, i, pointer(chain.targets)[3 * j], True):
             head = _HEADS + j % SPAN
             trail[entry], trail[head] = trail[head], entry
             move(chain, rows.row_pointer(chain, i), at.STRIDE, pointer(chain.trail + 8 * (entry + 1)), 1)

@@ -3,7 +3,6 @@
 Cost is counted in steps, never timed, so the choice depends on the problem and the seed alone.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -48,12 +47,12 @@ class Trial(NamedTuple):
 
 
 def trial(module: Module, plan: Plan, law: Law, seed: int, paths: float = _SMALLEST) -> Trial:
-    job = Job(plan, law, seed, stream=1)
+    job, tally = Job(plan, law, seed, stream=1), Tally(len(plan.targets))
     paths = _REPLICATES * replicate_size(job, max(8, min(paths, _MOST_WORK / job.cost) / _REPLICATES))
-    outcomes = [simulate(module, job, block) for block in fixed_blocks(job, module.facts, paths, _REPLICATES)]
-    tally = functools.reduce(Tally.plus, outcomes, Tally(len(plan.targets)))
+    for block in fixed_blocks(job, module.facts, paths, _REPLICATES):
+        tally = tally.plus(simulate(module, job, block))
     variances = np.array([error * error * paths for error in tally.stderr.tolist()])
-    cost = tally.steps / paths + observing_cost(sum(outcome.observed for outcome in outcomes) / paths)
+    cost = tally.steps / paths + observing_cost(tally.observed / paths)
     blind = tally.square.any() and tally.carriers.max() < _FEWEST_CARRIERS
     return Trial(law, float(variances.max()), float(variances.mean()), float(abs(tally.mean).max()), cost, bool(blind))
 

@@ -40,12 +40,14 @@ class Proxy:
         first: sp.Expr = self.sheet.variable("phi_1", 1 + z * second, lambda d: (first - second) * d(z))
         return first, second
 
+    def _exponent(self, y: sp.Expr) -> sp.Expr:
+        return -((y - self.mean) ** 2) / (2 * self.variance) - self.c * self.dt
+
     def log_density(self, y: sp.Expr) -> sp.Expr:
-        return -((y - self.mean) ** 2) / (2 * self.variance) - sp.log(self.variance) / 2 - self.c * self.dt
+        return self._exponent(y) - sp.log(self.variance) / 2
 
     def density(self, y: sp.Expr) -> sp.Expr:
-        exponent = -((y - self.mean) ** 2) / (2 * self.variance) - self.c * self.dt
-        return sp.exp(exponent) / sp.sqrt(self.variance) / sp.sqrt(2 * sp.pi)
+        return sp.exp(self._exponent(y)) / sp.sqrt(self.variance) / sp.sqrt(2 * sp.pi)
 
     def draw(self, normal: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
         """y, folded back once at a barrier that it passes, and G over the density of that y."""

@@ -1,5 +1,6 @@
 """Curves in T. Each saving is held to the plain way of observing, exactly where it can be."""
 
+import dataclasses
 import re
 
 import numpy as np
@@ -20,7 +21,7 @@ def grid(name, count=200):
 
 
 def point(result, index):
-    return ks.Result(**{**vars(result), "mean": result.mean[index], "stderr": result.stderr[index]})
+    return dataclasses.replace(result, mean=result.mean[index], stderr=result.stderr[index])
 
 
 def without(monkeypatch, *savings):

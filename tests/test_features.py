@@ -1,5 +1,7 @@
 """Barriers, time dependence, discounts and rebates, against an independent PDE solution and identities."""
 
+import dataclasses
+
 import numpy as np
 import pde
 import pytest
@@ -36,7 +38,7 @@ ROUGH = "cos(x) + 1e-12*(x > 0.3)"  # too small a jump to matter, but it forbids
 
 def integral(result, weights):
     """A weighted sum along a curve, with a bound on its standard error."""
-    return ks.Result(**{**vars(result), "mean": weights @ result.mean, "stderr": abs(weights) @ result.stderr})
+    return dataclasses.replace(result, mean=weights @ result.mean, stderr=abs(weights) @ result.stderr)
 
 
 @FEATURES
