@@ -17,8 +17,8 @@ from killedsde import Diffusion, Estimator, __version__, problem_file
 from killedsde.arguments import suggestion
 from killedsde.plotting import pyplot
 from killedsde.request import USED_BY
-from killedsde.runtime import store
 from killedsde.runtime.errors import InputError, KilledSDEError
+from killedsde.runtime.native import store
 from killedsde.symbolic.parser import parse
 from killedsde.symbolic.quantities import QUANTITIES
 from killedsde.symbolic.tokens import plain_name

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from killedsde.runtime.checks import require_corridor
 from killedsde.runtime.errors import InputError, NumericalError
-from killedsde.runtime.module import Model
+from killedsde.runtime.native.module import Model
+from killedsde.runtime.planning.checks import require_corridor
 
 _AT_ONCE = {"value": "f", "survival": "f", "delta": "f_slope", "mean_slope": "f_slope"}
 

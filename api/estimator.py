@@ -18,13 +18,13 @@ from killedsde.codegen.load import load
 from killedsde.edges import settle
 from killedsde.request import USED_BY, Request
 from killedsde.result import Result
-from killedsde.runtime import layout, store
 from killedsde.runtime.errors import EstimateWarning, InputError
 from killedsde.runtime.laws import Beta, Law
-from killedsde.runtime.module import Model, Module
-from killedsde.runtime.plan import MOST_STEPS, Plan, make_plan
-from killedsde.runtime.spread import all_cores
-from killedsde.runtime.tuning import Goal
+from killedsde.runtime.native import layout, store
+from killedsde.runtime.native.module import Model, Module
+from killedsde.runtime.planning.plan import MOST_STEPS, Plan, make_plan
+from killedsde.runtime.sampling.spread import all_cores
+from killedsde.runtime.sampling.tuning import Goal
 from killedsde.sampling import Sampling
 from killedsde.weights import Weights
 

@@ -6,7 +6,7 @@ import time
 import warnings
 from typing import Any
 
-from killedsde.runtime.statistics import Tally
+from killedsde.runtime.sampling.statistics import Tally
 
 
 def _watched() -> bool:

@@ -11,8 +11,8 @@ import sympy as sp
 from killedsde import codegen, runtime, symbolic
 from killedsde.arguments import STATE_NAMES, one_of, refuse_missing
 from killedsde.codegen.emit import emit
-from killedsde.runtime import store
 from killedsde.runtime.errors import InputError
+from killedsde.runtime.native import store
 from killedsde.symbolic import inputs
 from killedsde.symbolic.parser import Parsed, T, X, parse
 from killedsde.symbolic.problem import Problem

@@ -8,13 +8,13 @@ from concurrent.futures import Executor
 
 from killedsde.codegen.load import load
 from killedsde.progress import Progress
-from killedsde.runtime.chunks import Block, Job, Outcome, fixed_blocks, growing_blocks, simulate
-from killedsde.runtime.diagnostics import diagnose
 from killedsde.runtime.laws import Law
-from killedsde.runtime.plan import Plan
-from killedsde.runtime.spread import Spread
-from killedsde.runtime.statistics import Tally
-from killedsde.runtime.tuning import Goal, trial, tune
+from killedsde.runtime.planning.plan import Plan
+from killedsde.runtime.sampling.chunks import Block, Job, Outcome, fixed_blocks, growing_blocks, simulate
+from killedsde.runtime.sampling.diagnostics import diagnose
+from killedsde.runtime.sampling.spread import Spread
+from killedsde.runtime.sampling.statistics import Tally
+from killedsde.runtime.sampling.tuning import Goal, trial, tune
 
 _MOST_PATHS, _MOST_WORK = 10**10, 5e10  # for a tolerance that comes with no ceiling
 _WORTH_KEEPING = 0.2  # seconds; Ctrl-C in a shorter run is meant for the loop around it

@@ -13,7 +13,9 @@ import numpy as np
 from cases import CASES, hardware, header, row, runner, timed
 
 import killedsde as ks
-from killedsde.runtime import draws, laws, vmath
+from killedsde.runtime import laws
+from killedsde.runtime.chain import draws
+from killedsde.runtime.native import vmath
 
 LAW = ks.Exponential(2)
 

@@ -7,8 +7,9 @@ from cases import CASES, header, row, runner
 
 import killedsde as ks
 from killedsde.codegen.load import load
-from killedsde.runtime import chunks, layout
-from killedsde.runtime.plan import make_plan
+from killedsde.runtime.native import layout
+from killedsde.runtime.planning.plan import make_plan
+from killedsde.runtime.sampling import chunks
 
 PATHS, T = 4_000_000, 0.5
 # mean; variance; mean absolute deviation; half the 95% interval. Table 2 lists T times the delta.

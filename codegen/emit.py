@@ -7,7 +7,7 @@ import textwrap
 from killedsde.codegen.optimise import optimise
 from killedsde.codegen.passes import Passes, state_row
 from killedsde.codegen.printer import Printer
-from killedsde.runtime import layout
+from killedsde.runtime.native import layout
 from killedsde.symbolic.program import Program, Routine
 
 _PREAMBLE = """\
@@ -61,10 +61,10 @@ def _output_row(routine: Routine, row: str) -> str:
 
 def _imports(printer: Printer) -> list[str]:
     fixed = {
-        ("killedsde.runtime", "layout"),
-        ("killedsde.runtime.facts", "Facts"),
-        ("killedsde.runtime.jit", "stage"),
-        ("killedsde.runtime.primitives", "vectorise"),
+        ("killedsde.runtime.native", "layout"),
+        ("killedsde.runtime.native.facts", "Facts"),
+        ("killedsde.runtime.native.jit", "stage"),
+        ("killedsde.runtime.native.primitives", "vectorise"),
     }
     pairs = sorted(printer.imports | fixed, key=lambda pair: (pair[0] != "math", pair))
     return [

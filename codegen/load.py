@@ -5,8 +5,8 @@ import sys
 import threading
 import types
 
-from killedsde.runtime import store
-from killedsde.runtime.module import Module
+from killedsde.runtime.native import store
+from killedsde.runtime.native.module import Module
 
 _LOCK = threading.Lock()
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numba import int64
 
-from killedsde.runtime import layout as at
 from killedsde.runtime.errors import InputError
-from killedsde.runtime.jit import Pointer, Stage, inlined, stage
-from killedsde.runtime.primitives import call_special, select, vectorise
-from killedsde.runtime.vmath import exp, expm1, log, plain_log
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.jit import Pointer, Stage, inlined, stage
+from killedsde.runtime.native.primitives import call_special, select, vectorise
+from killedsde.runtime.native.vmath import exp, expm1, log, plain_log
 
 
 class _Law:

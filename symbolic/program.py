@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from killedsde.runtime.facts import Facts
+from killedsde.runtime.native.facts import Facts
 from killedsde.symbolic import inputs, probes
 from killedsde.symbolic.coordinates import Place, Tabulated
 from killedsde.symbolic.jets import Point

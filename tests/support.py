@@ -8,8 +8,8 @@ import numpy as np
 
 import killedsde as ks
 from killedsde.codegen.load import load
-from killedsde.runtime import layout
-from killedsde.runtime.plan import make_plan
+from killedsde.runtime.native import layout
+from killedsde.runtime.planning.plan import make_plan
 
 CASES = {case["name"]: case for case in json.loads((Path(__file__).parent / "references.json").read_text())}
 QUANTITIES = list(CASES["wavy"]["expected"])

@@ -158,3 +158,14 @@ def test_imports_run_one_way(folder, may_import, never):
                 top, _, rest = (getattr(node, "module", None) or node.names[0].name).partition(".")
                 assert top not in never, path
                 assert top != "killedsde" or any(f"{rest}.".startswith(f"{name}.") for name in may_import), path
+
+
+def test_pickles_of_the_first_release_still_open():
+    stored = pickle.loads((ROOT / "tests/golden/objects_v1.pickle").read_bytes())
+    params = {"r": 0.1, "v": 2.5, "K": 100}
+    assert stored["model"] == ks.Diffusion("r*x", "v*x^0.5", lower=90, params=params)
+    assert stored["laws"] == [ks.Exponential(2), ks.Beta(0.5, 1, 2)]
+    assert isinstance(stored["error"], ks.InputError) and stored["reflection"].scheme == "reflection"
+    result, again = stored["result"], stored["estimator"].run([95, 100], 0.5, paths=1e4, seed=1)
+    assert ks.Result.from_dict(result.to_dict()).to_csv() == result.to_csv() and "delta" in str(result)
+    assert np.all(abs(again.mean - result.mean) < 4 * np.hypot(again.stderr, result.stderr))

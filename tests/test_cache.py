@@ -9,7 +9,7 @@ import pytest
 from support import COMMAND, shell
 
 import killedsde as ks
-from killedsde.runtime import store
+from killedsde.runtime.native import store
 
 WORDS = [
     "run",

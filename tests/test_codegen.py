@@ -13,8 +13,8 @@ from support import estimator
 import killedsde as ks
 from killedsde.codegen.load import load
 from killedsde.codegen.printer import Printer
-from killedsde.runtime import layout
-from killedsde.runtime.module import Model
+from killedsde.runtime.native import layout
+from killedsde.runtime.native.module import Model
 
 x = sp.Symbol("x", real=True)
 UNARY = [

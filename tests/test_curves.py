@@ -9,7 +9,9 @@ from scipy.stats import norm
 from support import CASES, QUANTITIES, agrees, estimator, plan_for, run
 
 import killedsde as ks
-from killedsde.runtime import chunks, curves, layout, stagger, viewing
+from killedsde.runtime.chain import curves
+from killedsde.runtime.native import layout
+from killedsde.runtime.sampling import chunks, stagger, viewing
 
 # These runs are small on purpose, since they compare the same paths.
 small = pytest.mark.filterwarnings("ignore::killedsde.EstimateWarning")

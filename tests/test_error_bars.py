@@ -5,9 +5,9 @@ import pytest
 from support import CASES, estimator, run
 
 import killedsde as ks
-from killedsde.runtime import chunks
-from killedsde.runtime.chunks import Block, Outcome
-from killedsde.runtime.statistics import Tally
+from killedsde.runtime.sampling import chunks
+from killedsde.runtime.sampling.chunks import Block, Outcome
+from killedsde.runtime.sampling.statistics import Tally
 
 
 @pytest.mark.parametrize("quantity", ["value", "delta", "hitting_density"])

@@ -11,9 +11,12 @@ from scipy import special, stats
 from support import estimator, plan_for
 
 import killedsde as ks
-from killedsde.runtime import chunks, draws, layout, table, vmath
-from killedsde.runtime.jumps import find_jumps
-from killedsde.runtime.module import workspace
+from killedsde.runtime.chain import draws
+from killedsde.runtime.native import layout, vmath
+from killedsde.runtime.native.module import workspace
+from killedsde.runtime.planning import table
+from killedsde.runtime.planning.jumps import find_jumps
+from killedsde.runtime.sampling import chunks
 
 
 def each(function, x):

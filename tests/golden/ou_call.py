@@ -10,11 +10,11 @@
 #   p0 = 'k'
 
 from math import fabs, inf, sqrt
-from killedsde.runtime import layout
-from killedsde.runtime.facts import Facts
-from killedsde.runtime.jit import stage
-from killedsde.runtime.primitives import vectorise
-from killedsde.runtime.vmath import exp, heaviside, maximum, minimum, phi3
+from killedsde.runtime.native import layout
+from killedsde.runtime.native.facts import Facts
+from killedsde.runtime.native.jit import stage
+from killedsde.runtime.native.primitives import vectorise
+from killedsde.runtime.native.vmath import exp, heaviside, maximum, minimum, phi3
 
 STRIDE = layout.STRIDE
 NOW_POSITION = 25 * STRIDE

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from killedsde.runtime.jit import inlined
-from killedsde.runtime.primitives import bits, fma, from_bits, nearest, polynomial, select
+from killedsde.runtime.native.jit import inlined
+from killedsde.runtime.native.primitives import bits, fma, from_bits, nearest, polynomial, select
 
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first times an exponent is exact
 _HALF_PI_HIGH, _HALF_PI_LOW = math.pi / 2, 6.123233995736766e-17

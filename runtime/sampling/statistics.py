@@ -4,8 +4,8 @@ import copy
 
 import numpy as np
 
-from killedsde.runtime.chain import LARGEST, MAGNITUDE, SQUARE, TOTAL
-from killedsde.runtime.chunks import REPLICATES, Outcome
+from killedsde.runtime.chain.chain import LARGEST, MAGNITUDE, SQUARE, TOTAL
+from killedsde.runtime.sampling.chunks import REPLICATES, Outcome
 
 
 class Tally:

@@ -2,10 +2,10 @@
 
 import math
 
-from killedsde.runtime import layout as at
-from killedsde.runtime.chain import FAILED, FAILED_DT, FAILED_FROM, FAILED_TIME, FAILED_TO, Chain
-from killedsde.runtime.jit import Pointer, internal, run_stages
-from killedsde.runtime.primitives import pointer
+from killedsde.runtime.chain.chain import FAILED, FAILED_DT, FAILED_FROM, FAILED_TIME, FAILED_TO, Chain
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.jit import Pointer, internal, run_stages
+from killedsde.runtime.native.primitives import pointer
 
 
 @internal

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from killedsde.runtime.chunks import Job, fixed_blocks, observing_cost, replicate_size, simulate
 from killedsde.runtime.errors import NumericalError
 from killedsde.runtime.laws import Beta, Exponential, Law
-from killedsde.runtime.module import Module
-from killedsde.runtime.plan import MOST_STEPS, Plan
-from killedsde.runtime.statistics import Tally
+from killedsde.runtime.native.module import Module
+from killedsde.runtime.planning.plan import MOST_STEPS, Plan
+from killedsde.runtime.sampling.chunks import Job, fixed_blocks, observing_cost, replicate_size, simulate
+from killedsde.runtime.sampling.statistics import Tally
 
 _REPLICATES = 32
 _SMALLEST, _LARGEST = 4096, 131072  # paths

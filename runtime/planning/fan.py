@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from killedsde.runtime import layout as at
-from killedsde.runtime.jit import entry, run_stages
-from killedsde.runtime.module import Model
-from killedsde.runtime.primitives import pointer
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.jit import entry, run_stages
+from killedsde.runtime.native.module import Model
+from killedsde.runtime.native.primitives import pointer
 
 DEVIATIONS = np.array([-6, -5, -4, -3, -2.2, -1.5, -0.9, -0.3, 0.3, 0.9, 1.5, 2.2, 3, 4, 5, 6])
 CHANCES = np.diff(

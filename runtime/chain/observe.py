@@ -6,11 +6,11 @@ all. Its last steps are taken when first needed, and their sums are kept.
 
 import math
 
-from killedsde.runtime import layout as at
-from killedsde.runtime import rows, stages
-from killedsde.runtime.chain import FINISH, LARGEST, MAGNITUDE, OBSERVED, SQUARE, TOTAL, Chain
-from killedsde.runtime.jit import Pointer, internal
-from killedsde.runtime.primitives import pointer
+from killedsde.runtime.chain import rows, stages
+from killedsde.runtime.chain.chain import FINISH, LARGEST, MAGNITUDE, OBSERVED, SQUARE, TOTAL, Chain
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.jit import Pointer, internal
+from killedsde.runtime.native.primitives import pointer
 
 _REACH = 8.5  # no normal that we draw is larger, and the tail beyond is below rounding
 

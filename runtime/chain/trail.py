@@ -8,11 +8,11 @@ will see. A view is another set of lanes, on which those states are put back as 
 import numpy as np
 from numba import int64
 
-from killedsde.runtime import layout as at
-from killedsde.runtime import rows
-from killedsde.runtime.chain import Chain
-from killedsde.runtime.jit import Pointer, inlined, internal
-from killedsde.runtime.primitives import pointer
+from killedsde.runtime.chain import rows
+from killedsde.runtime.chain.chain import Chain
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.jit import Pointer, inlined, internal
+from killedsde.runtime.native.primitives import pointer
 
 SPAN = 256  # targets to a trail
 

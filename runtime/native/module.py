@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from killedsde.runtime import layout as at
-from killedsde.runtime.facts import Facts
-from killedsde.runtime.jit import Stage
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.facts import Facts
+from killedsde.runtime.native.jit import Stage
 
 _NO_TABLE = np.zeros(1)
 _THREAD = threading.local()

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from killedsde.runtime import layout as at
-from killedsde.runtime import lookup
 from killedsde.runtime.errors import InputError
-from killedsde.runtime.jit import entry, run_stages
-from killedsde.runtime.module import Model
-from killedsde.runtime.primitives import pointer
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native import lookup
+from killedsde.runtime.native.jit import entry, run_stages
+from killedsde.runtime.native.module import Model
+from killedsde.runtime.native.primitives import pointer
 
 _ORDER = lookup.TERMS - 1
 _TOLERANCE = 3e-11  # on the last term kept; the error is the next one

@@ -4,10 +4,10 @@ from typing import NoReturn
 
 import numpy as np
 
-from killedsde.runtime import layout as at
 from killedsde.runtime.errors import InputError
-from killedsde.runtime.jumps import find_jumps
-from killedsde.runtime.module import Model
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.module import Model
+from killedsde.runtime.planning.jumps import find_jumps
 
 _SMOOTH_IT = "Smooth it (a steep tanh can stand in for a step, and sqrt(u^2 + eps) for abs(u))"
 _FAULTS = "jumps or is not finite", "has a kink", "has a jump in its second derivative"

@@ -9,13 +9,13 @@ import math
 import numpy as np
 from numba import int64
 
-from killedsde.runtime import branches, clock, curves, observe, rows, trail
-from killedsde.runtime import layout as at
-from killedsde.runtime.chain import DRAW, FAILED, GAPS, START, STEP, STEPS, Chain
-from killedsde.runtime.draws import replicate_uniform
-from killedsde.runtime.jit import Pointer, entry, internal, listing
-from killedsde.runtime.primitives import flush_to_zero, pointer
-from killedsde.runtime.stages import fail, run
+from killedsde.runtime.chain import branches, clock, curves, observe, rows, trail
+from killedsde.runtime.chain.chain import DRAW, FAILED, GAPS, START, STEP, STEPS, Chain
+from killedsde.runtime.chain.draws import replicate_uniform
+from killedsde.runtime.chain.stages import fail, run
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.jit import Pointer, entry, internal, listing
+from killedsde.runtime.native.primitives import flush_to_zero, pointer
 
 _FIRST_BRANCH = 1 << 30  # branches are numbered as paths from here
 

@@ -11,7 +11,7 @@ import uuid
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 
-from killedsde.runtime.chunks import Block, Job, Outcome
+from killedsde.runtime.sampling.chunks import Block, Job, Outcome
 
 #: Runs a bundle of blocks. It must pickle. The text is unique, since Dask merges calls that look equal.
 Task = Callable[[Job, list[Block], str], list[Outcome]]

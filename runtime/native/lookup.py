@@ -9,8 +9,8 @@ import math
 
 from numba import int64
 
-from killedsde.runtime.jit import Pointer, inlined
-from killedsde.runtime.primitives import select
+from killedsde.runtime.native.jit import Pointer, inlined
+from killedsde.runtime.native.primitives import select
 
 LOW, HIGH, CELLS, SLICES, EDGES = range(5)
 TERMS = 6

@@ -10,12 +10,12 @@ import math
 
 from numba import int64
 
-from killedsde.runtime import layout as at
-from killedsde.runtime import rows, trail
-from killedsde.runtime.chain import TOTAL, Chain
-from killedsde.runtime.jit import Pointer, inlined, internal
-from killedsde.runtime.observe import observe
-from killedsde.runtime.primitives import pointer, select, vectorise
+from killedsde.runtime.chain import rows, trail
+from killedsde.runtime.chain.chain import TOTAL, Chain
+from killedsde.runtime.chain.observe import observe
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.jit import Pointer, inlined, internal
+from killedsde.runtime.native.primitives import pointer, select, vectorise
 
 AUDIT = 16  # one smooth path in so many is watched
 _WEIGHT, _CHOSEN = at.GAP, at.GAP_ELL  # rows that a view has no other use for

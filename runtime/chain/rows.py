@@ -4,16 +4,10 @@ import math
 
 from numba import int64
 
-from killedsde.runtime import layout as at
-from killedsde.runtime.chain import (
-    LARGEST,
-    MAGNITUDE,
-    SQUARE,
-    TOTAL,
-    Chain,
-)
-from killedsde.runtime.jit import Pointer, inlined, internal, summing
-from killedsde.runtime.primitives import bits, from_bits, pointer, select, vectorise
+from killedsde.runtime.chain.chain import LARGEST, MAGNITUDE, SQUARE, TOTAL, Chain
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.jit import Pointer, inlined, internal, summing
+from killedsde.runtime.native.primitives import bits, from_bits, pointer, select, vectorise
 
 _NO_SIGN = 0x7FFFFFFFFFFFFFFF
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from killedsde.runtime.errors import InputError
-from killedsde.runtime.fan import CHANCES, DEVIATIONS, Fan
-from killedsde.runtime.module import Model
+from killedsde.runtime.native.module import Model
+from killedsde.runtime.planning.fan import CHANCES, DEVIATIONS, Fan
 
 _LIKELY = abs(DEVIATIONS) <= 4
 

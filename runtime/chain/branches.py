@@ -10,11 +10,11 @@ import math
 
 from numba import int64
 
-from killedsde.runtime import layout as at
-from killedsde.runtime import stages
-from killedsde.runtime.chain import Chain
-from killedsde.runtime.jit import Pointer, internal, listing
-from killedsde.runtime.primitives import pointer, select, vectorise
+from killedsde.runtime.chain import stages
+from killedsde.runtime.chain.chain import Chain
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.jit import Pointer, internal, listing
+from killedsde.runtime.native.primitives import pointer, select, vectorise
 
 _WIDTH = at.GAP_ELL  # a spent row: of the stretch of time within which the branch was moved, or 0
 

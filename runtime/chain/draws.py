@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from numba import int64, uint64
 
-from killedsde.runtime import layout as at
-from killedsde.runtime.jit import Pointer, inlined, stage
-from killedsde.runtime.primitives import bits, from_bits, polynomial, reverse32, times32, vectorise
-from killedsde.runtime.vmath import plain_log
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.jit import Pointer, inlined, stage
+from killedsde.runtime.native.primitives import bits, from_bits, polynomial, reverse32, times32, vectorise
+from killedsde.runtime.native.vmath import plain_log
 
 Words = tuple[Any, Any, Any, Any]
 

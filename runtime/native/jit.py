@@ -19,8 +19,9 @@ from numba.core import serialize
 from numba.core.ccallback import CFunc
 from numba.core.compiler import CompileResult
 
-from killedsde.runtime import store
-from killedsde.runtime.primitives import STAGE_ARGUMENTS, call_stage, pointer
+from killedsde import runtime
+from killedsde.runtime.native import store
+from killedsde.runtime.native.primitives import STAGE_ARGUMENTS, call_stage, pointer
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Pointer: TypeAlias = Any  # a double*, indexed without bounds checks
@@ -39,7 +40,7 @@ class _Cache:
         self._function = function.__module__, function.__qualname__
 
     def _name(self, signature: Any, codegen: Any) -> str:
-        versions = sys.version, np.__version__, numba.__version__, store.fingerprint(__file__)
+        versions = sys.version, np.__version__, numba.__version__, store.fingerprint(runtime.__file__)
         compiler = versions, codegen.magic_tuple()
         return store.name_for(self._function, str(getattr(signature, "args", signature)), compiler)
 

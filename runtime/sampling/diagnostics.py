@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from killedsde.runtime.chunks import Job
-from killedsde.runtime.facts import Facts
 from killedsde.runtime.laws import Exponential
-from killedsde.runtime.statistics import Tally
+from killedsde.runtime.native.facts import Facts
+from killedsde.runtime.sampling.chunks import Job
+from killedsde.runtime.sampling.statistics import Tally
 
 _FEWEST_PATHS = 30
 _BY_CHANCE = 0.03  # the share of a curve's points that trip a test of the tails when nothing is wrong

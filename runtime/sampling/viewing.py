@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from killedsde.runtime import layout as at
-from killedsde.runtime.facts import Facts
-from killedsde.runtime.plan import Plan
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.facts import Facts
+from killedsde.runtime.planning.plan import Plan
 
 _KNOTS = 24  # about so many to a curve, and a few more where it starts
 _SMALLEST = 128  # a replicate of fewer paths would gain less time than it lost accuracy

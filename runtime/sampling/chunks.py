@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from killedsde.runtime import checks, draws, driver, stagger, trail, viewing
-from killedsde.runtime import layout as at
-from killedsde.runtime.chain import (
+from killedsde.runtime.chain import draws, driver, trail
+from killedsde.runtime.chain.chain import (
     FAILED,
     FAILED_DT,
     FAILED_FROM,
@@ -21,10 +20,13 @@ from killedsde.runtime.chain import (
     Chain,
 )
 from killedsde.runtime.errors import NumericalError
-from killedsde.runtime.facts import Facts
 from killedsde.runtime.laws import Exponential, Law
-from killedsde.runtime.module import Model, Module, addresses, workspace
-from killedsde.runtime.plan import Plan
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.facts import Facts
+from killedsde.runtime.native.module import Model, Module, addresses, workspace
+from killedsde.runtime.planning import checks
+from killedsde.runtime.planning.plan import Plan
+from killedsde.runtime.sampling import stagger, viewing
 
 REPLICATES = 64  # the fewest that an error bar rests on, paths allowing
 _BLOCK_WORK = 1e6  # steps: some tens of milliseconds, so that Ctrl-C is soon heard

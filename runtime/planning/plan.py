@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
-from killedsde.runtime import checks, scales, table
-from killedsde.runtime import layout as at
-from killedsde.runtime.fan import Fan, trace
-from killedsde.runtime.module import Model, Module
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.module import Model, Module
+from killedsde.runtime.planning import checks, scales, table
+from killedsde.runtime.planning.fan import Fan, trace
 
 MOST_STEPS = 300_000  # to a path
 _STEPS_TO_UNDERFLOW = 1500  # in a corridor each capped step takes a fixed share off the weights

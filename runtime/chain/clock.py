@@ -4,11 +4,11 @@ import math
 
 from numba import int64
 
-from killedsde.runtime import layout as at
-from killedsde.runtime import rows
-from killedsde.runtime.chain import Chain
-from killedsde.runtime.jit import Pointer, internal
-from killedsde.runtime.primitives import ceiling, pointer, select, vectorise
+from killedsde.runtime.chain import rows
+from killedsde.runtime.chain.chain import Chain
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.jit import Pointer, internal
+from killedsde.runtime.native.primitives import ceiling, pointer, select, vectorise
 
 _UNDERFLOW = 1e-290  # below this a product of weights has no digits left
 

@@ -9,8 +9,8 @@ import dataclasses
 
 import numpy as np
 
-from killedsde.runtime.facts import Facts
-from killedsde.runtime.plan import Plan
+from killedsde.runtime.native.facts import Facts
+from killedsde.runtime.planning.plan import Plan
 
 _MOST_FORCED = 32
 _MARGIN = 1 + 1e-9  # a time that rounding could put just past a stop belongs to the other walk

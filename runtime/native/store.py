@@ -28,7 +28,7 @@ def name_for(*parts: object) -> str:
 @functools.cache
 def fingerprint(*package_files: str) -> str:
     """A digest of all source beside these files. In a key, it makes an upgrade miss old entries."""
-    paths = [path for file in package_files for path in sorted(Path(file).parent.glob("*.py"))]
+    paths = [path for file in package_files for path in sorted(Path(file).parent.rglob("*.py"))]
     return name_for(*(hashlib.sha256(path.read_bytes()).digest() for path in paths))
 
 

@@ -1,0 +1,1 @@
+"""The one loop that drives paths, and the stages that it calls."""

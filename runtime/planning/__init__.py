@@ -1,0 +1,1 @@
+"""All that is settled about a model before its first path."""

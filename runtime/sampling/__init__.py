@@ -1,0 +1,1 @@
+"""Blocks of paths, workers, tallies and warnings."""
