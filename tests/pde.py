@@ -244,8 +244,8 @@ class Problem:
         self.corners = np.unique(corners)
         self.pins = self.corners if any(term.rough for term in (self.b, self.sigma, self.c, self.g)) else np.array([])
         self.level, self.count, self.fine = level, 10 + 2 * min(level, 3), SHRINK**level
-        self.T, self.nudge = T, NUDGE * T if T < np.inf else 0.0
-        self.times, self.closed = ([0.0, T], False) if T == np.inf else self.timetable(breaks)
+        self.T, self.nudge = T, NUDGE * T if np.isfinite(T) else 0.0
+        self.times, self.closed = ([0.0, T], False) if np.isinf(T) else self.timetable(breaks)
 
     def timetable(self, breaks):
         """The times between which all is smooth, and whether they stop short of T because the barriers meet."""
@@ -291,7 +291,7 @@ class Problem:
     def marks(self):
         """Where the solution has a layer at some time, other than at the mesh's own ends."""
         marks = list(self.corners)
-        for time in self.times[1:] if self.T < np.inf else []:
+        for time in self.times[1:] if np.isfinite(self.T) else []:
             marks += self.checked(time).values() if self.dates is not None else []
             for end in self.ends:
                 before, after = end(np.array([time - self.nudge, min(time + self.nudge, self.T)]))
@@ -393,7 +393,7 @@ class Stretch:
         split |= stiffness > p.fine * PECLET
 
         part = widths / widths.sum(axis=1, keepdims=True)
-        final = [] if p.T == np.inf or p.f.rough else [p.f(p.T, at)]
+        final = [] if np.isinf(p.T) or p.f.rough else [p.f(p.T, at)]
         for samples in (sigma**2, b, c, p.g(times, at), *final):
             size = abs(samples).max(axis=2) + 1e-3 * abs(samples).mean(axis=(1, 2))[:, None]
             split |= roughness(samples) * part > 1e-7 * p.fine**4 * size
