@@ -104,7 +104,7 @@ class Formulas:
         before, after = roots.gap
         if not len(before):
             return None
-        closed = (self._evaluator.at((opening,), np.minimum(after, end))[0] <= 0) & (before > 0) & (before < end)
+        closed = ~(self._evaluator.at((opening,), np.minimum(after, end))[0] > 0) & (before > 0) & (before < end)
         return float(before[closed.argmax()]) if closed.any() else None
 
     @np.errstate(all="ignore")
@@ -127,8 +127,8 @@ class Formulas:
         """
         for node in self._roles.get(role, ()):
             try:
-                if node.varies & IN_X:
-                    return find_rough(self._domain, node, order, Boxes.of(first, last, low, high))
+                if node.varies and (rough := find_rough(self._domain, node, order, Boxes.of(first, last, low, high))):
+                    return rough
             except TooManyRoots as crowd:
                 raise _too_many(role, crowd) from None
         return None

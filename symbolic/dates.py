@@ -7,7 +7,7 @@ import numpy as np
 
 from killedsde.runtime.errors import InputError
 from killedsde.symbolic import intervals
-from killedsde.symbolic.boxes import Boxes, Domain, inside
+from killedsde.symbolic.boxes import NEAR_ZERO, Boxes, Domain, inside
 from killedsde.symbolic.roots import NO_ROOTS, Roots, Search, TooManyRoots
 from killedsde.symbolic.switches import is_singular, switches
 from killedsde.symbolic.tape import IN_T, IN_X, Node, Nodes, below, remembered
@@ -16,6 +16,8 @@ MOST_DATES = 20_000
 _CROWDED = 1e-2  # too many roots accumulate, if half of them lie in this share of the time
 _MOST_SKIPPED = 1e-5  # share of the time in one switch's gaps: the bias stays below any error bar
 _MOST_LOST = 1e-6  # share of a formula's integral in one gap. 1/√|t − ½| loses 1e-7, and 1/t all of it
+_RUNGS = np.linspace(0, 1, 12)[:, None, None]  # from a gap to the middle of an epoch, in the logarithm of the distance
+_GROWTH = 1.5  # over the last rung. Less is a bounded formula, or as mild as a logarithm
 _TRUSTED = 1e-4  # share of a formula that may be rounding at the first time, as in (1 − exp(−t))/t
 _RETREATS = 10.0 ** np.arange(-25, -7)  # later first times to try, as shares of the first epoch
 _STILL = 1e-9  # share of the time that a date moves by, per relative change of a parameter, from rounding alone
@@ -71,26 +73,27 @@ class Dates:
             roles = [role for role, nodes in self.roles.items() if switches(nodes, IN_T)]
             self._refuse_crowd("the model (" + ", ".join(roles) + ")", sides[0])
         for role, nodes in self.roles.items():
-            if parts := _singular_parts(nodes):
+            if self.end > 0 and (parts := _singular_parts(nodes)):
                 if sides[0, 0] > 0:
                     sides[0, 0] = self._trusted_start(nodes, *sides[:, 0])
-                self._require_values(role, parts, sides)
+                self._require_values(role, nodes, parts, sides)
                 if any(len(self.roots.get(switch, NO_ROOTS).at) for switch in switches(nodes, IN_T)):
                     self._require_integrable(role, nodes, sides)
         return np.ascontiguousarray(sides.T)
 
     def _probes(self, t: np.ndarray) -> np.ndarray:
         """Some places in the domain, as (place, time)."""
-        lower, upper = self.domain.ends(t, np.array([[-np.inf], [np.inf]]))
+        lower, upper = self.domain.ends(t, np.outer([-np.inf, np.inf], np.ones(len(t))))
         anchor = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0.0))
         reach = _UNBOUNDED * (1 + abs(anchor))
         lower, upper = np.where(lower > -np.inf, lower, anchor - reach), np.where(upper < np.inf, upper, anchor + reach)
-        return np.broadcast_to(lower + (upper - lower) * _PROBES, (len(_PROBES), len(t)))
+        return np.asarray(lower + (upper - lower) * _PROBES)
 
     def _trusted_start(self, nodes: Nodes, first: float, last: float) -> float:
         """The earliest time at which underflow and cancellation spare the formula, if there is one."""
         t = np.append(np.maximum(first, np.append(0, last * _RETREATS)), last / 2)
-        x = np.full(len(t), self._probes(t[-1:])[1, 0])
+        probes = self._probes(t[-1:])[:, 0]
+        x = np.full(len(t), probes[np.argmax(np.isfinite(sum(self.evaluator.at(nodes, t[-1], probes))))])
         trusted = np.ones(len(t), bool)
         enclosures = self.evaluator.over(nodes, intervals.point(t), intervals.point(x), loose=True)
         for value, enclosure in zip(self.evaluator.at(nodes, t, x), enclosures, strict=True):
@@ -98,27 +101,40 @@ class Dates:
             trusted &= np.isfinite(value) & (enclosure[1] - enclosure[0] <= _TRUSTED * (size + size[-1]))
         return float(t[trusted[:-1].argmax()])
 
-    def _require_values(self, role: str, parts: Nodes, sides: np.ndarray) -> None:
+    def _require_values(self, role: str, nodes: Nodes, parts: Nodes, sides: np.ndarray) -> None:
         """No switch changes sign within an epoch, so one time tells for all of it."""
-        for value in self.evaluator.at(parts, inside(sides)):
-            if np.isnan(value).any():
-                first, last = sides[:, np.isnan(value).argmax()]
-                first = round(first / self.end, 12) * self.end
-                raise InputError(f"{role} has no real value from t = {first:.6g} to t = {last:.6g}")
+        t = inside(sides)
+        for part in self.evaluator.at(parts, t):
+            if np.isfinite(part).all():
+                continue
+            x = self._probes(t)
+            finite = np.broadcast_to(np.isfinite(sum(self.evaluator.at(nodes, t, x))), x.shape).any(axis=0)
+            if (failed := ~np.isfinite(part) & ~finite).any():
+                first, last = sides[:, failed.argmax()]
+                raise InputError(f"{role} has no finite real value from t = {self._name(first)} to t = {last:.6g}")
 
     def _require_integrable(self, role: str, nodes: Nodes, sides: np.ndarray) -> None:
+        """Refuse a formula that grows towards a gap, so fast that the gap holds a fair share of its integral."""
         skipped = np.array((sides[0] - np.append(0, sides[1, :-1]), np.append(sides[0, 1:], self.end) - sides[1]))
-        t = np.array((*sides, inside(sides)))
-        for value in self.evaluator.at(nodes, t[:, None], self._probes(t[2])):
-            size = np.broadcast_to(abs(value) ** (2 if role == "sigma" else 1), (3, len(_PROBES), t.shape[1]))
-            usual = np.where(np.isfinite(size[2]), size[2], 0.0) @ (sides[1] - sides[0])
-            bound = _MOST_LOST * np.maximum(usual[:, None], size[2] * self.end)
-            lost = size[:2] * skipped[:, None]
-            pole = (~(lost <= bound) & np.isfinite(size[2]) & (skipped[:, None] > 0) & (bound > 0)).any(axis=1)
+        half, least = (sides[1] - sides[0]) / 2, np.maximum(skipped, NEAR_ZERO * self.end)
+        distance = least * (1 + half / least) ** _RUNGS  # as (rung, side, epoch)
+        t = sides + np.array([[1], [-1]]) * (distance - least)
+        x = self._probes(inside(sides))[:, None, None]
+        for value in self.evaluator.at(nodes, t, x):
+            size = np.broadcast_to(abs(value) ** (2 if role == "sigma" else 1), (len(x), *t.shape))
+            integral = np.max(size * distance, axis=(1, 2, 3), where=np.isfinite(size), initial=0.0)
+            tame = (size[:, 0] <= _GROWTH * size[:, 1]) | (size[:, 0] * skipped <= _MOST_LOST * integral[:, None, None])
+            pole = (~(tame & np.isfinite(size[:, 0])) & np.isfinite(size[:, -1])).any(axis=0) & (skipped > 0)
             if pole.any():
-                place = round(sides[pole].min() / self.end, 9) * self.end
                 what = "its square" if role == "sigma" else "it"
-                raise InputError(f"{role} is infinite at t = {place:.6g}, and grows too fast there to integrate {what}")
+                raise InputError(
+                    f"{role} is infinite at t = {self._name(sides[pole].min())}, and grows too fast there to "
+                    f"integrate {what}"
+                )
+
+    def _name(self, t: float) -> str:
+        """The edge of an epoch as the date that it stands for."""
+        return f"{t if t > _RETREATS[-1] * self.end else 0:.6g}"
 
     def mover(self, wrt: Sequence[int]) -> int | None:
         """The first of these parameters that shifts a date."""

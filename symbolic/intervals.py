@@ -81,9 +81,9 @@ def wave(function: Callable[[Any], Any], peak: float) -> Callable[[np.ndarray], 
 def _fixed_power(base: np.ndarray, exponent: float) -> np.ndarray:
     if exponent % 2 != 1:
         ends = (fabs(base) if exponent % 2 == 0 else _within(base, 0.0, np.inf)) ** exponent
-        return ends if exponent > 0 else ends[::-1]
+        return np.asarray(ends if exponent > 0 else ends[::-1])
     if exponent > 0:
-        return base**exponent
+        return np.asarray(base**exponent)
     return np.where((base[0] < 0) & (base[1] >= 0), _WHOLE, (base[::-1] + 0.0) ** exponent)
 
 

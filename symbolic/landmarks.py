@@ -5,7 +5,7 @@ gauges measure. So a feature is found however narrow or low it is. The load of a
 it needs, and the landmarks share the load evenly.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ _FEW = 8  # cells in an epoch that are cheaper to keep than to prove negligible
 _MOST_BOXES = 100_000  # in all passes: about a tenth of a second
 _MOST_VALUES = 2_000_000  # enclosures held at once, which is 32 MB
 _MOST_LANDMARKS = 4096  # on one axis, beside _FEW for each epoch
-_SAMPLES = (np.arange(7)[:, None] + OFF_CENTRE) / 7  # shares of a box at which a removable point shows as smooth
+_SAMPLES = (np.arange(7)[:, None] + OFF_CENTRE) / 7  # shares of a box, enough to show that a point is removable
 _SMOOTH = 1e-11  # their highest difference, as a share of the size: above the rounding that such a point amplifies
 
 
@@ -104,7 +104,7 @@ class _Survey:
             short, thin = (is_finest(boxes.side(axis), span) for axis, span in zip(axes, spans, strict=True))
             sideways = (load > 1) & (across > along) & ~thin
             onwards = (load > 1) & ~sideways & ~short
-            budget -= _PARTS * np.count_nonzero(sideways | onwards)
+            budget -= _PARTS * int(np.count_nonzero(sideways | onwards))
             if budget < 0:
                 complete, sideways[:], onwards[:] = False, False, False
             settled = ~sideways & ~onwards & (along > 0)
@@ -118,8 +118,11 @@ class _Survey:
         """The load of each box that matters, and how much of it is along the axis and across it."""
         loads = self._loads(boxes)
         matters = self._matters(boxes)
+        if (resolved := (loads <= 1).all(axis=0) & matters.any(axis=0)).any():  # so samples tell more than enclosures
+            matters[:, resolved] &= ~self._is_polynomial(boxes.take(resolved), 0, _NEGLIGIBLE)
         if (singular := (np.isinf(loads) & matters).any(axis=0)).any():
-            matters[:, singular] &= np.isfinite(loads[:, singular]) | ~self._is_smooth(boxes.take(singular))
+            removable = self._is_polynomial(boxes.take(singular), len(_SAMPLES) - 2, _SMOOTH)  # as sin(x)/x across 0
+            matters[:, singular] &= np.isfinite(loads[:, singular]) | ~removable
         if not self.gauges.mixed:
             load = np.where(matters, loads, 0.0).max(axis=0)
             return np.array((load, load, np.zeros(boxes.size)))
@@ -133,7 +136,8 @@ class _Survey:
         values = dict(zip(parts, self.evaluator.over(parts, boxes.t, boxes.x), strict=True))
         for node, seen in zip(self.nodes, self.evaluator.at(self.nodes, inside(boxes.t), inside(boxes.x)), strict=True):
             self.sizes[node] = np.max(np.abs(seen), where=np.isfinite(seen), initial=self.sizes[node])
-        unfelt = {node: _NEGLIGIBLE * size for node, size in self.sizes.items()}  # the change in each that is so
+        # How far each node can move without any formula feeling it.
+        unfelt: dict[Node, Any] = {node: _NEGLIGIBLE * size for node, size in self.sizes.items()}
         felt: dict[Node, np.ndarray] = {}
         for node in reversed([node for node in parts if node.varies]):
             width = values[node][1] - values[node][0]
@@ -150,13 +154,13 @@ class _Survey:
                     unfelt[argument] = np.minimum(unfelt.get(argument, np.inf), change)
         return np.array([felt[owner] for owner in self.gauges.owners])
 
-    def _is_smooth(self, boxes: Boxes) -> np.ndarray:
-        """Whether the formulas look like polynomials, as sin(x)/x does across 0."""
+    def _is_polynomial(self, boxes: Boxes, degree: int, tolerance: float) -> np.ndarray:
+        """Whether samples of the formulas along each box's diagonal fit this degree."""
         t, x = (side[0] + (side[1] - side[0]) * _SAMPLES for side in (boxes.t, boxes.x))
         smooth = np.ones(boxes.size, bool)
         for node, seen in zip(self.nodes, self.evaluator.at(self.nodes, t, x), strict=True):
             if node.varies:
-                smooth &= abs(np.diff(seen, len(_SAMPLES) - 1, axis=0)[0]) <= _SMOOTH * self.sizes[node]
+                smooth &= abs(np.diff(seen, degree + 1, axis=0)).max(axis=0) <= tolerance * self.sizes[node]
         return smooth
 
 

@@ -30,6 +30,7 @@ class Operation(NamedTuple):
     switches: Callable[..., Sequence[Any]] = _none  # y is smooth wherever none of these vanishes
     gauges: Callable[..., Sequence[Any]] = _none  # pairs: y is resolved where each node moves less than its limit
     factors: Callable[..., Sequence[Any]] | None = None  # y changes sign only where they do or a switch does
+    continuous: bool = False  # at its switches too
     exact: bool = False  # it only selects: it is never rounded, and is finite where its arguments are
 
 
@@ -97,7 +98,7 @@ def _choice(function: Callable[[Any, Any], Any], sign: int) -> Operation:
         first = (sign * (a - b)).then("heaviside", 0.5)
         return first, 1 - first
 
-    return Operation(function, function, partials, lambda y, a, b: [a - b], exact=True)
+    return Operation(function, function, partials, lambda y, a, b: [a - b], continuous=True, exact=True)
 
 
 OPERATIONS: dict[str, Operation] = {
@@ -121,7 +122,13 @@ OPERATIONS: dict[str, Operation] = {
     ),
     "impulse": Operation(np.zeros_like, intervals.impulse, lambda y, u: [y], exact=True),
     "fabs": Operation(
-        np.abs, intervals.fabs, lambda y, u: [2 * u.then("heaviside", 0.5) - 1], _same, factors=_same, exact=True
+        np.abs,
+        intervals.fabs,
+        lambda y, u: [2 * u.then("heaviside", 0.5) - 1],
+        _same,
+        factors=_same,
+        continuous=True,
+        exact=True,
     ),
     "maximum": _choice(np.maximum, 1),
     "minimum": _choice(np.minimum, -1),

@@ -59,7 +59,7 @@ def _motion(
     moves, velocity = np.zeros(len(x), bool), np.zeros((len(x), len(wrt)))
     if switch.varies & IN_T:
         moment = np.array((t, t * (1 + intervals.EPS) + _MOMENT))
-        moves = evaluator.over((switch.slope(tape.t),), moment, intervals.point(x))[0].any(axis=0)
+        moves[:] = evaluator.over((switch.slope(tape.t),), moment, intervals.point(x))[0].any(axis=0)
     if len(wrt):
         slope, *pushes = evaluator.at(tuple(switch.slope(u) for u in (tape.x, *map(tape.parameter, wrt))), t, x)
         for column, push in enumerate(pushes):

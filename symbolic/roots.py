@@ -58,7 +58,7 @@ NO_ROOTS = Roots(np.empty(0, int), np.empty(0), np.empty((2, 0)))
 def is_clear(enclosure: np.ndarray) -> bool:
     """Whether no box has a root, or nearly has one."""
     clear = (enclosure[0] > _CLEAR * enclosure[1]) | (enclosure[1] < _CLEAR * enclosure[0])
-    return np.count_nonzero(clear) == len(clear)
+    return bool(np.count_nonzero(clear) == len(clear))
 
 
 class Search:
@@ -156,7 +156,7 @@ class Search:
         reach = least.copy()
         while True:
             seen = self._noisy(lines, at + reach)
-            unsafe = holds_zero(seen) & (seen[0] < seen[1])
+            unsafe = intervals.fabs(seen)[0] < seen[1] - seen[0]  # with a margin, since the noise's edge is ragged
             growing = unsafe & (abs(reach) < _WIDEST_GAP * span)
             if not growing.any():
                 gap: np.ndarray = at + np.where(unsafe, least, reach)

@@ -14,7 +14,7 @@ from killedsde.symbolic.intervals import holds_zero, point
 from killedsde.symbolic.landmarks import find_marks, gauges
 from killedsde.symbolic.places import find_places
 from killedsde.symbolic.roots import Search, is_clear
-from killedsde.symbolic.switches import switches
+from killedsde.symbolic.switches import jumps, switches
 from killedsde.symbolic.tape import IN_BOTH, IN_T, IN_X, Node
 
 _TOLERANCE = 1e-7  # a jump this small, relative to the formula, biases nothing that can be measured
@@ -39,12 +39,12 @@ class Rough(NamedTuple):
 
 def find_rough(domain: Domain, node: Node, order: int, boxes: Boxes) -> Rough | None:
     breaks = switches((node,), IN_X, IN_BOTH)
-    if not breaks and not gauges((node,), IN_X):  # a polynomial in x
+    if not breaks and not gauges((node,), IN_BOTH):  # a polynomial
         return None
     boxes = domain.clip(boxes)
     value, *enclosures = domain.evaluator.over((node, *breaks), boxes.t, boxes.x)
     near = tuple(switch for switch, enclosure in zip(breaks, enclosures, strict=True) if not is_clear(enclosure))
-    if not near and np.isfinite(value).all():
+    if np.isfinite(value).all() and (not near or (order <= 0 and set(near).isdisjoint(jumps((node,))))):
         return None
     return _Inspection(domain, node, near, boxes).verdict(order)
 
@@ -126,10 +126,10 @@ class _Inspection:
         """A jump across a break that runs along x."""
         for switch in self.mixed:
             lines = self._crossings(IN_X)
-            lines = lines._replace(row=np.arange(lines.size))
+            epoch, lines = lines.row, lines._replace(row=np.arange(lines.size))
             roots = Search(self.evaluator, switch, IN_T).roots(lines, float(lines.t.max())).merged()[0]
             (first, last), x = lines.t[:, roots.row], lines.x[0, roots.row]
-            low, high = self.domain.ends(roots.at, self.boxes.x[:, self.boxes.t[1].searchsorted(last)])
+            low, high = self.domain.ends(roots.at, self.boxes.x[:, epoch[roots.row]])
             dated = np.zeros(len(x), bool)
             for step in (-_ALONG, _ALONG):
                 dated |= holds_zero(self.evaluator.over((switch,), roots.gap, point(x + step * (high - low)), True)[0])
@@ -150,10 +150,11 @@ class _Inspection:
         enclosures = self.evaluator.over(tuple(nodes), point(near[0].ravel()), point(near[1].ravel()), loose=True)
         for k, enclosure in enumerate(enclosures):
             least, most = enclosure.reshape(2, *steps.shape)
+            value, noise = (least + most) / 2, most - least
             # A derivative that is zero but for rounding is measured against the one before it.
-            size = size / room + abs(least + most)[:, 0].max(axis=0) / 2
+            size = size / room + np.max(abs(value), axis=(0, 1), where=noise < _NOISE * abs(value), initial=0.0)
             size = np.fmax(size, _FAINT * np.max(size, where=np.isfinite(size), initial=0.0))
-            unbounded, jump = _compare((least + most) / 2, most - least, size)
+            unbounded, jump = _compare(value, noise, size)
             if unbounded.any():
                 return Rough(k or -1, float(t[unbounded.argmax()]), float(x[unbounded.argmax()]))
             if k <= order and jump.any():

@@ -45,16 +45,28 @@ def _factors(switch: Node) -> list[Node]:
     return found
 
 
+def _calls(nodes: Nodes) -> list[Node]:
+    return [node for node in below(nodes) if node.arguments]
+
+
+def _switches(calls: list[Node]) -> list[Node]:
+    whole = [switch for call in calls for switch in call.operation.switches(call, *call.arguments)]
+    return list(dict.fromkeys(part for switch in whole for part in _factors(switch)))
+
+
 @remembered
 def switches(nodes: Nodes, *kinds: int) -> Nodes:
     """Those that vary with just these axes, inner ones first."""
-    calls = [node for node in below(nodes) if node.arguments and node.varies]
-    whole = [switch for call in calls for switch in call.operation.switches(call, *call.arguments)]
-    return tuple(dict.fromkeys(part for switch in whole for part in _factors(switch) if part.varies in kinds))
+    return tuple(switch for switch in _switches(_calls(nodes)) if switch.varies in kinds)
+
+
+@remembered
+def jumps(nodes: Nodes) -> Nodes:
+    """The switches at which worse than a kink may happen."""
+    return tuple(_switches([call for call in _calls(nodes) if not call.operation.continuous]))
 
 
 @remembered
 def is_singular(nodes: Nodes) -> bool:
     """Whether finite arguments can give a value that is not, overflow aside."""
-    calls = [node for node in below(nodes) if node.arguments and not node.operation.exact]
-    return any(call.operation.switches(call, *call.arguments) for call in calls)
+    return any(call.operation.switches(call, *call.arguments) for call in _calls(nodes) if not call.operation.exact)

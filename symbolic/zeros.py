@@ -3,9 +3,9 @@
 import numpy as np
 
 from killedsde.symbolic import intervals
-from killedsde.symbolic.boxes import Boxes, Domain, even, inside, is_finest
+from killedsde.symbolic.boxes import NEAR_ZERO, Boxes, Domain, even, inside, is_finest
 from killedsde.symbolic.intervals import holds_zero
-from killedsde.symbolic.roots import is_clear
+from killedsde.symbolic.roots import LEAST_GAP, is_clear
 from killedsde.symbolic.tape import IN_T, IN_X, Node
 
 _BATCH = 128  # of the boxes in doubt, those with the least values are split first, so that a zero is soon reached
@@ -34,10 +34,11 @@ class _Hunt:
         boxes, waiting, heights, size = self.whole, self.whole.take(slice(0)), np.empty(0), 0.0
         for _ in range(_MOST_PASSES):
             seen = self._samples(boxes)
+            size = size or float(np.max(abs(seen[2]), where=np.isfinite(seen[2]), initial=0.0))
+            self._mend_holes(seen, size)
             if found := self._crossing(boxes.row, seen):
                 return found
             height = np.fmin.reduce(abs(seen[2]))
-            size = size or float(np.max(abs(seen[2]), where=np.isfinite(seen[2]), initial=0.0))
             doubt, finest = self._in_doubt(boxes), np.ones(boxes.size, bool)
             for axis in self.axes:
                 finest &= is_finest(boxes.side(axis), np.ptp(self.whole.side(axis)))
@@ -64,6 +65,14 @@ class _Hunt:
         ends = self.domain.ends(t, np.broadcast_to(boxes.x[:, None], (2, *t.shape)))
         x = np.array((inside(ends[:, 0]), *ends[0, 1:3], *ends[1, 3:]))
         return np.array((t, x, np.where(ends[0] <= ends[1], self.evaluator.at((self.node,), t, x)[0], np.nan)))
+
+    def _mend_holes(self, seen: np.ndarray, size: float) -> None:
+        """Forget a zero at one point alone, as (x < 1) + (x > 1) has: no path is ever there."""
+        if (zero := seen[2] == 0).any():
+            t, x = seen[:2, zero]
+            beside = x + np.array([[-1], [1]]) * (LEAST_GAP * abs(x) + NEAR_ZERO * np.ptp(self.whole.x))
+            near = np.broadcast_to(abs(self.evaluator.at((self.node,), t, beside)[0]), beside.shape)
+            seen[2, zero] = np.where((near > _VANISHED * size).all(axis=0), np.nan, 0.0)
 
     def _in_doubt(self, boxes: Boxes) -> np.ndarray:
         """Whether both the plain enclosure and the mean-value form hold zero."""

@@ -47,6 +47,7 @@ def dates(epochs):
         ("atan(1/(t - .5))", [0.5]),
         ("1/sqrt(abs(t - .5))", [0.5]),
         ("log(abs(t - .5))", [0.5]),
+        ("(t > .5)*exp(-400*t)/(1 + t)", [0.5]),
         ("atan(tan(3*t))", [math.pi / 6]),
         ("(t - .505)^2 < 1e-18", [0.505 - 1e-9, 0.505 + 1e-9]),
         ("max(t - .5, 0) > 0", [0.5]),
@@ -120,9 +121,10 @@ def test_the_rebate_is_read_on_the_barriers_and_the_payoff_has_no_dates():
         ({"b": "(t > .5)/(t - .5)"}, "b is infinite at t = 0.5,"),
         ({"b": "tan(2*t)"}, "b is infinite at t = 0.785398,"),
         ({"sigma": "1/sqrt(t)"}, "sigma is infinite at t = 0,.*its square"),
-        ({"lower": "sqrt(.5 - t)"}, "lower has no real value from t = 0.5 to t = 1"),
-        ({"b": "x*log((t - .3)^2 - 1e-10)"}, "b has no real value from t = 0.29999 to t = 0.30001"),
-        ({"b": "x + sqrt(-p)"}, "b has no real value from t = 0 to t = 1"),
+        ({"lower": "sqrt(.5 - t)"}, "lower has no finite real value from t = 0.5 to t = 1"),
+        ({"b": "x*log((t - .3)^2 - 1e-10)"}, "b has no finite real value from t = 0.29999 to t = 0.30001"),
+        ({"b": "x/max(t - .5, 0)"}, "b has no finite real value from t = 0 to t = 0.5"),
+        ({"b": "x + sqrt(-p)"}, "b has no finite real value from t = 0 to t = 1"),
         ({"b": "t^3 - 1.5*t^2 + 0.75*t > 0.125"}, "rounding decides which branch b takes around t = 0.(5|49)"),
     ],
 )
@@ -222,6 +224,7 @@ def test_places_at_thousands_of_times():
         ("sqrt(2 - x)", -1),
         ("sqrt((x - 1)^2 - 1e-12)", -1),
         ("exp(100*x^2)", -1),
+        ("exp(1000*t)", -1),
     ],
 )
 def test_the_lowest_order_that_fails(b, fails):
@@ -285,6 +288,7 @@ def test_a_zero_is_found(sigma, t, x):
         {"sigma": "x^2 - 2*x + 1.000001"},
         {"sigma": "sign(t - .5)"},
         {"sigma": "sqrt(t)"},
+        {"sigma": "(x < 0.5) + 2*x*(x > 0.5)"},
         {"sigma": "0.2*(x < 1) + 0.3*(x >= 1)"},
         {"sigma": "0.2*(x < t) + 0.3*(x >= t)"},
         {"sigma": "x - t", "lower": "t + 0.01"},
