@@ -14,6 +14,7 @@ from killedsde.symbolic.tape import IN_T, Evaluator, Node
 
 LEAST_GAP = 16 * EPS  # on each side of a root, relative to it: several times what `loosen` adds
 _WIDEST_GAP = 1e-4  # of the span. A value that is lost in rounding further than this is zero on a stretch
+_WIDENING = 1.9  # of a gap that is not yet safe. Doubling would land on 0, where nothing is rounded
 _CLEAR = 1e-9  # an enclosure that misses zero by this share of its size misses it under any rounding
 _BATCH = 64  # boxes that cost NumPy hardly more than one does
 _PARTS = 8  # of a box in doubt, once there are many
@@ -161,4 +162,4 @@ class Search:
             if not growing.any():
                 gap: np.ndarray = at + np.where(unsafe, least, reach)
                 return gap
-            reach[growing] *= 2
+            reach[growing] *= _WIDENING

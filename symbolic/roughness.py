@@ -25,9 +25,9 @@ _DECAY = 0.9  # from one distance to the next, a difference that tends to 0 fall
 _ON_BARRIER = 1e-12  # a break this near to a barrier, relative to its place, is on it but for rounding
 _LINES = 32  # across the boxes, in all; but each gets _FEWEST_LINES
 _FEWEST_LINES = 2
-_DEPTH = 20  # quarterings of a box in which breaks meet or turn, down to 1e-12 of it
-_MOST_BOXES = 1024  # that are quartered at once. More, and two breaks run together, so that it never ends
-_BATCH = 2048  # breaks whose limits are taken at once, which bounds the memory
+_DEPTH = 15  # quarterings of a box in which breaks meet or turn, down to 1e-9 of it
+_MOST_BOXES = 256  # that are quartered at once. More, and two breaks run together, so that it never ends
+_BATCH = 256  # breaks whose limits are taken at once, so that the arrays stay in the cache
 _ALONG = 1e-3  # share of the domain over which a break must keep its time to be a date
 
 

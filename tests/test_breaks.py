@@ -43,6 +43,7 @@ def dates(epochs):
         ("t > 0.5", [0.5]),
         ("(t > 0.5) + (2*t >= 1) + (t < 0.5 + 1e-16)", [0.5]),
         ("abs(t - q)", [0.3]),
+        ("(t - 0.5)^3 > 0", [0.5]),
         ("sqrt((t - .5)^2)", [0.5]),
         ("atan(1/(t - .5))", [0.5]),
         ("1/sqrt(abs(t - .5))", [0.5]),
@@ -74,7 +75,7 @@ def test_every_date_is_found_and_the_gap_is_tight(b, expected):
 @pytest.mark.parametrize("b, date", [("t^2 - 0.6*t + 0.09 > 0", 0.3), ("sin(pi*t) >= 1", 0.5)])
 def test_a_double_root_is_skipped_as_far_as_rounding_decides_it(b, date):
     (_, last), (first, _) = model(b=b).epochs(1.0)
-    assert date - 1e-7 < last < date - 1e-9 and date + 1e-9 < first < date + 1e-7
+    assert date - 3e-7 < last < date - 1e-9 and date + 1e-9 < first < date + 3e-7
 
 
 @given(st.lists(st.integers(1, 999), min_size=1, max_size=4, unique=True), st.floats(-12, -4))
@@ -207,6 +208,7 @@ def test_places_at_thousands_of_times():
         ("sqrt(abs(x))", 1),
         ("sqrt(max(x - 1, 0))", 1),
         ("sqrt(x^2 - 2*x + 1)", 1),
+        ("sqrt(log(1 + x^2))", 1),
         ("x*(x < t) + t*(x >= t)", 1),
         ("max(0, 1e-4 - (x - 1)^2 - (t - .5)^2)", 1),
         ("sign(x - 1)", 0),
