@@ -4,75 +4,61 @@ import functools
 import logging
 
 import numpy as np
-import sympy as sp
-from cases import CASES, timed
+from cases import CASES
 from scipy.interpolate import CubicSpline
-from scipy.linalg import lapack
 
 from peers import quantlib
+from peers.differences import march
+from peers.problems import FINEST, ORDERS, frontier, truth, unbeaten
+from peers.spectral import domain
 
-# Where a case has one barrier, the other end of the grid: as near as changes nothing.
-_FAR = {"paper-0.3": 6, "paper-1.0": 14, "cev": 230, "skew": 300, "ou-long": 3.5, "benchop": 45}
+_MOST_POINTS = 2**16  # of Crank–Nicolson, which then takes a quarter of a minute
 
 
-def _frontier(solvers, truth):
-    """Of these (seconds, error), those that no slower setting undoes: a lucky crossing of zero does not count."""
-    points = sorted((seconds, abs(value - truth)) for seconds, value in (timed(solver, 3) for solver in solvers))
-    worst = np.maximum.accumulate([error for _, error in points][::-1])[::-1]
-    return [(seconds, float(error)) for (seconds, _), error in zip(points, worst, strict=True)]
+def _plain(p, points):
+    x, h = np.linspace(p.lower, p.upper, points + 1, retstep=True)
+    inner, steps = x[1:-1], points // 4
+    half = p.T / steps / 2
+    diffusion, drift = (half * (0 * inner + term) for term in (p.sigma(inner) ** 2 / (2 * h * h), p.b(inner) / (2 * h)))
+    u = 0 * inner + sum(p.f(inner + shift * h) for shift in (-0.375, -0.125, 0.125, 0.375)) / 4  # smooths a kink
+    return CubicSpline(x, np.r_[0, march(diffusion, drift, half * p.discount, u, steps), 0])
 
 
 def solver(name):
     """points → the value as a function of x0."""
-    case, model = CASES[name], CASES[name]["model"]
-    b, sigma, f = (sp.lambdify("x", sp.sympify(text)) for text in (model["b"], model["sigma"], case["f"]))
-
-    def solve(points):
-        x, h = np.linspace(
-            model.get("lower", _FAR.get(name)), model.get("upper", _FAR.get(name)), points + 1, retstep=True
-        )
-        inner, steps = x[1:-1], points // 4
-        half = case["T"] / steps / 2
-        diffusion, drift = (half * (0 * inner + term) for term in (sigma(inner) ** 2 / (2 * h * h), b(inner) / (2 * h)))
-        diagonal = 1 + 2 * diffusion + half * model.get("discount", 0)
-        factors = lapack.dgttrf((drift - diffusion)[1:], diagonal, -(drift + diffusion)[:-1])[:5]
-        u = 0 * inner + sum(f(inner + shift * h) for shift in (-0.375, -0.125, 0.125, 0.375)) / 4  # smooths a kink
-        for _ in range(4):  # Rannacher's start
-            u = lapack.dgttrs(*factors, u)[0]
-        for _ in range(steps - 2):
-            u = 2 * lapack.dgttrs(*factors, u)[0] - u
-        return CubicSpline(x, np.r_[0, u, 0])
-
-    return solve
+    return functools.partial(_plain, domain(name, "value", FINEST["value"]))
 
 
 def crank_nicolson(name, quantity):
-    case, spline = CASES[name], solver(name)
+    """On an even grid, with a step to every four points. Its far end moves out as it is refined."""
+    true, solvers = truth(name, quantity), []
 
-    def solve(points):
-        return float(spline(points)(case["x0"], int(quantity == "delta")))
+    def solve(p, points):
+        order = ORDERS[quantity]
+        return float(p.measure(quantity, lambda bumped: {order: _plain(bumped, points)(p.x0, order)}))
 
-    sizes = [round(32 * 2 ** (k / 2)) for k in range(12)]
-    return _frontier([functools.partial(solve, size) for size in sizes], case["expected"][quantity])
+    # The error falls like 1/points², from the largest of a few small grids, which differ in where the kink lies.
+    widest = domain(name, quantity, FINEST[quantity])
+    constant = max(abs(solve(widest, points) / true - 1) * points**2 for points in range(500, 508))
+    for k in range(2 * round(np.log2(_MOST_POINTS / 32)) + 1):
+        points = round(32 * 2 ** (k / 2))
+        solvers.append(functools.partial(solve, domain(name, quantity, min(constant / points**2, 1e-3)), points))
+        if constant / points**2 < FINEST[quantity] * 0.8:
+            break
+    return frontier(solvers, true)
 
 
 def quantlib_differences(quantity):
-    """The best of several shapes of grid and schemes."""
-    truth, points = CASES["benchop"]["expected"][quantity], []
-    for ratio, scheme, damping in (
-        (16, "Douglas", 2),
-        (128, "Douglas", 2),
-        (64, "TrBDF2", 0),
-        (512, "TrBDF2", 0),
-    ):
-        sizes = [128 * 2**k for k in range(7 if ratio < 100 else 9)]
+    """The best of two schemes. At a barrier both are of first order in time, so points grow as the root of steps."""
+    true, points = truth("benchop", quantity), []
+    most = 17 if quantity in ("gamma", "vega") else 14  # doublings of the steps: the Greeks are wanted to 1e-5
+    for scheme, damping, shape, doublings in (("Douglas", 2, 3, 13), ("TrBDF2", 0, 6, most)):
         solvers = [
-            functools.partial(quantlib.differences, quantity, max(n // ratio, 4), n, scheme, damping) for n in sizes
+            functools.partial(quantlib.differences, quantity, 2**k, round(shape * 2 ** (k / 2)), scheme, damping)
+            for k in range(5, doublings + 1)
         ]
-        points += _frontier(solvers, truth)
-    return [
-        (seconds, error) for seconds, error in sorted(points) if not any(s < seconds and e <= error for s, e in points)
-    ]
+        points += frontier(solvers, true)
+    return unbeaten(points)
 
 
 def pyddm_density():
@@ -94,5 +80,5 @@ def pyddm_density():
         (0.0025, 0.0005),
         (0.001, 0.0002),
     ]
-    truth = CASES["leaky-corridor"]["expected"]["hitting_density:upper"]
-    return _frontier([functools.partial(solve, *grid) for grid in grids], truth)
+    true = CASES["leaky-corridor"]["expected"]["hitting_density:upper"]
+    return frontier([functools.partial(solve, *grid) for grid in grids], true)

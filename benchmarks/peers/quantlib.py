@@ -6,25 +6,32 @@ import numpy as np
 import QuantLib as ql
 from cases import CASES, timed
 
+from peers.problems import BUMP
 
-def _option(spot):
+
+def _option(spot, vol=0.15):
     today, days = ql.Date(1, 1, 2021), ql.Actual365Fixed()
     ql.Settings.instance().evaluationDate = today
     process = ql.BlackScholesProcess(
         ql.QuoteHandle(ql.SimpleQuote(spot)),
         ql.YieldTermStructureHandle(ql.FlatForward(today, 0.03, days)),
-        ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), 0.15, days)),
+        ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), vol, days)),
     )
     payoff, exercise = ql.PlainVanillaPayoff(ql.Option.Call, 100), ql.EuropeanExercise(today + 365)
     return ql.BarrierOption(ql.Barrier.UpOut, 125, 0, payoff, exercise), process
 
 
 def differences(quantity, times, points, scheme, damping):
-    option, process = _option(100)
-    option.setPricingEngine(
-        ql.FdBlackScholesBarrierEngine(process, times, points, damping, getattr(ql.FdmSchemeDesc, scheme)())
-    )
-    return option.NPV() if quantity == "value" else option.delta()
+    def priced(vol):
+        option, process = _option(100, vol)
+        option.setPricingEngine(
+            ql.FdBlackScholesBarrierEngine(process, times, points, damping, getattr(ql.FdmSchemeDesc, scheme)())
+        )
+        return option
+
+    if quantity == "vega":
+        return (priced(0.15 + BUMP).NPV() - priced(0.15 - BUMP).NPV()) / (2 * BUMP)
+    return getattr(priced(0.15), "NPV" if quantity == "value" else quantity)()
 
 
 def _sample(quantity, kind, antithetic, seed, samples=20_000, bump=0.5):
