@@ -8,7 +8,6 @@ from typing import Any
 
 import sympy as sp
 
-from killedsde import codegen, runtime, symbolic
 from killedsde.arguments import STATE_NAMES, one_of, refuse_missing
 from killedsde.codegen.emit import emit
 from killedsde.runtime.errors import InputError
@@ -89,8 +88,7 @@ class Request:
 
     def source(self) -> str:
         """The generated module, from the cache if this release has derived it before."""
-        release = store.fingerprint(__file__, symbolic.__file__, codegen.__file__, runtime.__file__)
-        name = store.name_for(self._header(), sorted(self.levels), release, sp.__version__)
+        name = store.name_for(self._header(), sorted(self.levels), store.RELEASE, sp.__version__)
         if cached := store.load(name):
             return cached.decode()
         source = self.generate()

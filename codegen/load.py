@@ -5,13 +5,14 @@ import sys
 import threading
 import types
 
-from killedsde.runtime.native import store
+from killedsde.runtime.native import jit, store
 from killedsde.runtime.native.module import Module
 
 _LOCK = threading.Lock()
 
 
 def load(source: str) -> Module:
+    jit.require_compiler()
     with _LOCK:
         return _load(source)
 

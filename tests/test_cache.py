@@ -3,12 +3,14 @@ import os
 import shutil
 import stat
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 from support import COMMAND, shell
 
 import killedsde as ks
+from killedsde import codegen, runtime, symbolic
 from killedsde.runtime.native import store
 
 WORDS = [
@@ -58,12 +60,28 @@ def test_it_survives_a_crowd_a_kill_and_damage(cache):
     assert all(path.stat().st_size for path in made)
 
 
-def test_a_write_that_dies_leaves_the_old_entry(cache, monkeypatch):
+def test_a_write_that_dies_leaves_the_old_entry_and_nothing_else(cache, monkeypatch):
     name = store.name_for("entry")
     store.save(name, b"old")
     monkeypatch.setattr(os, "replace", lambda *_: (_ for _ in ()).throw(OSError("disk full")))
     store.save(name, b"new")
-    assert store.load(name) == b"old"
+    assert store.load(name) == b"old" and not list(cache.glob("*.part"))
+
+
+def test_a_folder_that_only_looks_writable_falls_back(tmp_path, monkeypatch):
+    """As under an access list on Windows, which neither the mode nor `os.access` shows."""
+    attempts, really_open = [], os.open
+
+    def refuse(path, *arguments, **options):
+        if Path(path).parent != tmp_path:
+            return really_open(path, *arguments, **options)
+        attempts.append(path)
+        raise PermissionError(path)
+
+    monkeypatch.setenv("KILLEDSDE_CACHE", str(tmp_path))
+    monkeypatch.setattr(os, "open", refuse)
+    store.save(store.name_for("entry"), b"kept")
+    assert store.load(store.name_for("entry")) == b"kept" and store.folder() != tmp_path and len(attempts) == 1
 
 
 def test_a_home_that_cannot_be_written_falls_back(tmp_path, monkeypatch):
@@ -76,18 +94,42 @@ def test_a_home_that_cannot_be_written_falls_back(tmp_path, monkeypatch):
     assert compiled.path.is_file() and tmp_path not in compiled.path.parents
 
 
-def test_an_upgrade_misses_old_entries(cache, tmp_path, monkeypatch):
-    (tmp_path / "a.py").write_text("one")
-    old = store.fingerprint.__wrapped__(str(tmp_path / "a.py"))
-    (tmp_path / "callee.py").write_text("two")
-    assert store.fingerprint.__wrapped__(str(tmp_path / "a.py")) != old
+def test_a_fingerprint_follows_the_source_and_nothing_else(tmp_path):
+    (tmp_path / "a.py").write_bytes(b"one\n")
+    old = store.fingerprint(tmp_path)
+    (tmp_path / "a.py").write_bytes(b"one\r\n")
+    (tmp_path / ".#a.py").write_text("an editor's")
+    assert store.fingerprint(shutil.copytree(tmp_path, tmp_path / "moved-here")) == store.fingerprint(tmp_path) == old
+    (tmp_path / "inner").mkdir()
+    (tmp_path / "inner" / "callee.py").write_text("two")
+    assert store.fingerprint(tmp_path) != old
 
+
+def test_an_upgrade_misses_old_entries(cache, monkeypatch):
     model = ks.Diffusion(0.456, 1, lower=0)
     model.compile("survival")
     monkeypatch.setattr("killedsde.request.emit", lambda *_: "derived again")
     assert model.compile("survival").source != "derived again"
-    monkeypatch.setattr(store, "fingerprint", lambda *_: "a later release")
+    monkeypatch.setattr(store, "RELEASE", "a later release")
     assert model.compile("survival").source == "derived again"
+
+
+UPGRADED_WHILE_RUNNING = """
+import pathlib, killedsde as ks
+emit = pathlib.Path("killedsde/codegen/emit.py")
+emit.write_text(emit.read_text("utf-8") + "\\nemit = lambda *_: 'by the new release'\\n", "utf-8")
+print(ks.Diffusion(0, 1).compile("survival").source)
+"""
+
+
+def test_a_process_that_is_upgraded_under_files_its_output_as_the_old_release(tmp_path):
+    shutil.copytree(Path(ks.__file__).parent, tmp_path / "killedsde")
+    for package in (symbolic, codegen, runtime):
+        target = tmp_path / package.__name__.replace(".", "/")
+        shutil.copytree(Path(package.__file__).parent, target, dirs_exist_ok=True)
+    words, variables = [sys.executable, "-c", UPGRADED_WHILE_RUNNING], os.environ | {"KILLEDSDE_CACHE": "cache"}
+    old, new = (subprocess.check_output(words, cwd=tmp_path, env=variables) for _ in range(2))
+    assert b"@stage" in old and new.strip() == b"by the new release"
 
 
 @pytest.mark.skipif(not hasattr(os, "geteuid"), reason="POSIX permissions")

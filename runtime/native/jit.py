@@ -10,16 +10,19 @@ import pickle
 import sys
 import threading
 from collections.abc import Callable
+from types import CodeType, FunctionType
 from typing import Any, TypeAlias, TypeVar, cast
 
+import llvmlite
 import numba
 import numpy as np
 from numba import types
-from numba.core import serialize
+from numba.core import config, serialize
 from numba.core.ccallback import CFunc
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 
-from killedsde import runtime
+from killedsde.runtime.errors import KilledSDEError
 from killedsde.runtime.native import store
 from killedsde.runtime.native.primitives import STAGE_ARGUMENTS, call_stage, pointer
 
@@ -31,6 +34,27 @@ Pointer: TypeAlias = Any  # a double*, indexed without bounds checks
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "boundscheck": False}
 _STAGE_TYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64)
 _LOCK = threading.RLock()
+_STAGES: dict[str, Any] = {}  # compiled, by the name of their content
+_LIBRARIES = "math", "numba", "numpy"  # their versions are in every key
+
+# Those of Numba's settings that change the machine code. The processor's are in its `magic_tuple`.
+_SETTINGS = """OPT LOOP_VECTORIZE SLP_VECTORIZE BOUNDSCHECK DISABLE_INTEL_SVML DEBUGINFO_DEFAULT DEBUG_JIT DEBUG_NRT
+    EXTEND_VARIABLE_LIFETIMES LLVM_REFPRUNE_PASS LLVM_REFPRUNE_FLAGS JIT_COVERAGE"""
+
+
+def _settings() -> list[Any]:
+    return [getattr(config, name, None) for name in _SETTINGS.split()]
+
+
+# Numba reads its settings again for each compilation, but builds its code generator with the first.
+_COMPILER = sys.version, np.__version__, numba.__version__, llvmlite.__version__, _settings()
+_DISABLED = bool(config.DISABLE_JIT)
+
+
+def require_compiler() -> None:
+    """Nothing of ours can run in the interpreter: it works on raw addresses."""
+    if _DISABLED or config.DISABLE_JIT:
+        raise KilledSDEError("NUMBA_DISABLE_JIT is set, and killedsde runs only compiled. Unset it and start again.")
 
 
 class _Cache:
@@ -40,12 +64,11 @@ class _Cache:
         self._function = function.__module__, function.__qualname__
 
     def _name(self, signature: Any, codegen: Any) -> str:
-        versions = sys.version, np.__version__, numba.__version__, store.fingerprint(runtime.__file__)
-        compiler = versions, codegen.magic_tuple()
+        compiler = store.RUNTIME, _COMPILER, _settings(), codegen.magic_tuple()
         return store.name_for(self._function, str(getattr(signature, "args", signature)), compiler)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        rtsys.initialize(context)  # all that loaded code needs; Numba's own cache imports the whole compiler here
         data = store.load(self._name(signature, context.codegen()))
         return None if data is None else CompileResult._rebuild(context, *pickle.loads(data))
 
@@ -55,6 +78,8 @@ class _Cache:
 
 
 def _dispatcher(function: Function, **options: Any) -> Function:
+    if _DISABLED:
+        return function  # so that the package imports, and can say why it will not run
     dispatcher = numba.njit(**{**_OPTIONS, "no_cfunc_wrapper": True, **options})(function)
     dispatcher._cache = _Cache(function)
     # Numba would compile it again for each constant that it is called with.
@@ -88,6 +113,51 @@ def entry(function: Function) -> Function:
     return _dispatcher(function, nogil=True)
 
 
+def _is_plain(value: Any) -> bool:
+    """Whether its `repr` tells all about it."""
+    if type(value) is tuple:
+        return all(map(_is_plain, value))
+    return value is None or type(value) in (bool, int, float, str)
+
+
+def _meaning(name: str, namespace: dict[str, Any]) -> Any:
+    """What a global stands for, in terms that hold in any process with the same runtime and compiler."""
+    value = namespace[name]
+    if _is_plain(value):
+        return "value", value
+    homes = sorted(home for home in list(sys.modules) if home in _LIBRARIES or home.startswith("killedsde.runtime."))
+    for home in homes:
+        if value is sys.modules[home]:
+            return "module", home
+        for known, candidate in list(vars(sys.modules[home]).items()):
+            if candidate is value:
+                return "from", home, known
+    return "own", namespace["__name__"]  # a generated module is named after its whole text, so no other shares this
+
+
+def _content(code: CodeType, namespace: dict[str, Any]) -> Any:
+    """All that decides what a function does. Its name, those of its locals and its place in a file do not."""
+    constants = [_content(c, namespace) if isinstance(c, CodeType) else repr(c) for c in code.co_consts]
+    meanings = {name: _meaning(name, namespace) for name in code.co_names if name in namespace}
+    return code.co_code, code.co_exceptiontable, code.co_argcount, code.co_names, constants, meanings
+
+
+def _compiled_stage(function: Callable[..., None]) -> Any:
+    """Stages of equal content share their machine code, so a new model compiles only the passes that are new."""
+    name = store.name_for(_content(function.__code__, function.__globals__))
+    if name not in _STAGES:
+        require_compiler()
+        # The cache and the linker both know a function by its module and its name.
+        renamed = FunctionType(function.__code__.replace(co_name=name, co_qualname=name), function.__globals__)
+        renamed.__module__ = __name__
+        options = {**_OPTIONS, "fastmath": {"contract", "arcp"}, "_nrt": False}
+        compiled = CFunc(renamed, (STAGE_ARGUMENTS, types.void), {}, options)
+        compiled._cache = _Cache(renamed)
+        compiled.compile()
+        _STAGES[name] = compiled
+    return _STAGES[name]
+
+
 class Stage:
     """One pass over the lanes, `function(lanes, constants, table, count)`, compiled on first use.
 
@@ -103,11 +173,7 @@ class Stage:
     def address(self) -> int:
         with _LOCK:
             if self._compiled is None:
-                options = {**_OPTIONS, "fastmath": {"contract", "arcp"}, "_nrt": False}
-                compiled = CFunc(self._function, (STAGE_ARGUMENTS, types.void), {}, options)
-                compiled._cache = _Cache(self._function)
-                compiled.compile()
-                self._compiled = compiled
+                self._compiled = _compiled_stage(self._function)
         return int(self._compiled.address)
 
     @functools.cached_property

@@ -8,11 +8,15 @@ import atexit
 import contextlib
 import functools
 import hashlib
+import importlib.util
 import os
 import re
+import secrets
 import shutil
 import stat
+import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import platformdirs
@@ -25,11 +29,31 @@ def name_for(*parts: object) -> str:
     return "ks_" + hashlib.sha256(ascii(parts).encode()).hexdigest()[:32]
 
 
-@functools.cache
-def fingerprint(*package_files: str) -> str:
-    """A digest of all source beside these files. In a key, it makes an upgrade miss old entries."""
-    paths = [path for file in package_files for path in sorted(Path(file).parent.rglob("*.py"))]
-    return name_for(*(hashlib.sha256(path.read_bytes()).digest() for path in paths))
+def fingerprint(root: Path, pattern: str = "**/*.py") -> str:
+    """A digest of the source in a folder, the same wherever it is installed and whatever its line ends."""
+    files = {path.relative_to(root).with_suffix("").parts: path for path in root.glob(pattern)}
+    modules = sorted(parts for parts in files if all(map(str.isidentifier, parts)))  # not an editor's backups
+    texts = (files[parts].read_bytes().replace(b"\r\n", b"\n") for parts in modules)
+    return name_for(modules, *(hashlib.sha256(text).digest() for text in texts))
+
+
+def _fingerprint_of(subpackage: str) -> str:
+    spec = importlib.util.find_spec(f"killedsde.{subpackage}")  # finds it without importing it
+    assert spec and spec.origin, "the package is installed as files"
+    return fingerprint(Path(spec.origin).parent)
+
+
+# In a key, these make an upgrade miss old entries. They are taken at import, because the files may be replaced
+# under a live process, whose output would then be filed as the new release's.
+#: The source that machine code depends on.
+RUNTIME = _fingerprint_of("runtime")
+#: All source.
+RELEASE = name_for(
+    fingerprint(Path(str(sys.modules["killedsde"].__file__)).parent, "*.py"),
+    _fingerprint_of("symbolic"),
+    _fingerprint_of("codegen"),
+    RUNTIME,
+)
 
 
 def folder() -> Path:
@@ -48,9 +72,17 @@ def _secured(name: str) -> Path:
                 return _temporary()
             if status.st_mode & 0o077:
                 path.chmod(stat.S_IMODE(status.st_mode) & 0o700)
-        if os.access(path, os.W_OK | os.X_OK):
+        if _writable(path):
             return path
     return _temporary()
+
+
+@functools.cache
+def _writable(path: Path) -> bool:
+    """Found by trying, since on Windows `os.access` ignores access lists."""
+    with contextlib.suppress(OSError), _draft(path / f"{name_for()}.bin", b""):
+        return True
+    return False
 
 
 @functools.cache
@@ -72,11 +104,22 @@ def _read(path: Path) -> bytes:
     return b""
 
 
-def _write(path: Path, data: bytes) -> None:
-    with contextlib.suppress(OSError):
-        handle, part = tempfile.mkstemp(prefix=path.name + ".", suffix=".part", dir=path.parent)
-        with os.fdopen(handle, "wb") as file:
+@contextlib.contextmanager
+def _draft(path: Path, data: bytes) -> Iterator[Path]:
+    """A private file beside this path, which is removed afterwards unless it has been renamed."""
+    # On Windows `mkstemp` takes a refusal for a clash of names, and tries two billion others.
+    part = path.with_name(f"{path.name}.{secrets.token_hex(8)}.part")
+    try:
+        with open(part, "xb", opener=functools.partial(os.open, mode=0o600)) as file:
             file.write(data)
+        yield part
+    finally:
+        with contextlib.suppress(OSError):
+            part.unlink()
+
+
+def _write(path: Path, data: bytes) -> None:
+    with contextlib.suppress(OSError), _draft(path, data) as part:
         os.replace(part, path)
 
 
