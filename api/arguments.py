@@ -1,5 +1,6 @@
 """Checking what users pass, with messages that name the cause."""
 
+import contextlib
 import difflib
 import math
 import numbers
@@ -14,6 +15,9 @@ from killedsde.symbolic.tokens import plain_name
 
 #: Names that people use for the state.
 STATE_NAMES = {"S", "S_T", "ST", "S_t", "St", "X", "X_T", "XT", "X_t", "Xt", "s", "spot", "y"}
+#: In one run, over x0, T and z together. A result of this many takes some hundreds of megabytes to print.
+MOST_POINTS = 1_000_000
+_MOST_AXES = 64  # NumPy's own limit
 
 
 def suggestion(name: Any, known: Iterable[str]) -> str:
@@ -47,9 +51,33 @@ def whole(what: str, value: Any, least: int) -> int:
     return int(number)
 
 
+def limit_points(shape: Iterable[int], what: str = "the run") -> None:
+    """Refuse an array of this shape if it is too large. Call it before making one."""
+    count = math.prod(shape)
+    if count > MOST_POINTS:
+        raise InputError(f"{what} has {count:,} points, and the limit is {MOST_POINTS:,}. Split it into several runs.")
+
+
+def _apparent_shape(value: Any) -> list[int]:
+    """Found without copying: a range, a broadcast view or a list of repeated rows can stand for terabytes."""
+    shape: list[int] = []
+    while isinstance(value, list | tuple | range) and value and len(shape) < _MOST_AXES:
+        shape.append(len(value))
+        value = value[0]
+    return [*shape, *getattr(value, "shape", ())]
+
+
+def _has_truth_value(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_has_truth_value, value))
+    return type(value) is not float and np.asarray(value).dtype == bool
+
+
 def reals(what: str, value: Any) -> np.ndarray:
+    with contextlib.suppress(OverflowError):  # a range too long to have a length, which NumPy refuses too
+        limit_points(_apparent_shape(value), what)
     try:
-        array = np.array(math.nan if np.iscomplexobj(value) else value, dtype=float)
+        array = np.array(math.nan if np.iscomplexobj(value) or _has_truth_value(value) else value, dtype=float)
     except (TypeError, ValueError, OverflowError):
         array = np.array(math.nan)
     if not np.isfinite(array).all():

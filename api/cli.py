@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import errno
 import io
 import json
 import os
@@ -25,7 +26,7 @@ from killedsde.symbolic.tokens import plain_name
 
 _LISTS = "a number, a list 90,100,110 or a range start:stop:count"
 _VALUED = {
-    "file": "a TOML problem file, or a JSON result to repeat; flags override it",
+    "file": "a problem file in TOML or JSON, or a JSON result to repeat; flags override it",
     "b": "the drift, a formula in x, t and parameters",
     "sigma": "the volatility",
     "lower": "the lower barrier, a number or a formula in t",
@@ -149,18 +150,35 @@ def _executor(address: str | None) -> Iterator[Executor | None]:
         yield client.get_executor()
 
 
-def _run(estimator: Estimator, settings: dict[str, Any]) -> int:
+def _show(text: object) -> None:
+    """All results are printed here, where a fault can be nothing but the stream's."""
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        if error.errno == errno.EINVAL:  # what Windows calls a closed pipe
+            raise BrokenPipeError from None
+        raise
+
+
+def _estimator(settings: dict[str, Any]) -> Estimator:
+    model = Diffusion(**_pick(settings, "b", "sigma", "lower", "upper", "discount", "params"))
+    return model.compile(**_pick(settings, "quantity", "f", "scheme", "rebate", "side"))
+
+
+def _run(settings: dict[str, Any]) -> int:
+    points = problem_file.grid(settings)  # first, so that too many are refused at once
+    estimator = _estimator(settings)
     _require(settings, "x0", "T")
     if settings.get("json") and settings.get("csv"):
         raise InputError("choose one of --json and --csv")
     axes = _axes(Path(str(settings["plot"]))) if "plot" in settings else None
     options = _pick(settings, *problem_file.NUMBERS, "jumps", "progress")
     with _executor(settings.get("scheduler")) as executor:
-        result = estimator.run(**problem_file.grid(settings), **options, executor=executor)
+        result = estimator.run(**points, **options, executor=executor)
     if settings.get("json"):
-        print(json.dumps(result.to_dict(), allow_nan=False))
+        _show(json.dumps(result.to_dict(), allow_nan=False))
     else:
-        print(result.to_csv().rstrip() if settings.get("csv") else result)
+        _show(result.to_csv().rstrip() if settings.get("csv") else result)
     if axes is not None:
         try:
             result.plot(axes).figure.savefig(settings["plot"], dpi=150)
@@ -183,7 +201,7 @@ def _cache(clear: bool) -> None:
         store.clear()
     entries = store.entries()
     modules, size = sum(path.suffix == ".py" for path in entries), sum(map(store.size, entries))
-    print(f"{store.folder()}\n{modules} generated modules, {len(entries)} files, {size / 1e6:.1f} MB")
+    _show(f"{store.folder()}\n{modules} generated modules, {len(entries)} files, {size / 1e6:.1f} MB")
 
 
 def _dispatch(words: Sequence[str]) -> int:
@@ -194,29 +212,33 @@ def _dispatch(words: Sequence[str]) -> int:
         return 0
     settings = _settings(flags)
     _require(settings, "quantity", "b", "sigma")
-    model = Diffusion(**_pick(settings, "b", "sigma", "lower", "upper", "discount", "params"))
-    estimator = model.compile(**_pick(settings, "quantity", "f", "scheme", "rebate", "side"))
     if command == "run":
-        return _run(estimator, settings)
+        return _run(settings)
+    estimator = _estimator(settings)
     if command == "source":
-        print(estimator.source, end="")
+        _show(estimator.source.removesuffix("\n"))
     else:
         substituted = True if settings.get("substituted") else False if settings.get("compact") else None
-        print((estimator.weights.latex if settings.get("latex") else estimator.weights.text)(substituted))
+        _show((estimator.weights.latex if settings.get("latex") else estimator.weights.text)(substituted))
     return 0
+
+
+def _allow_any_character(stream: object) -> None:
+    """Windows gives pipes and files a code page with no Greek. Only a terminal knows best what it can show."""
+    if isinstance(stream, io.TextIOWrapper):
+        suits = stream.isatty() or stream.encoding.lower().startswith("utf")
+        stream.reconfigure(encoding=None if suits else "utf-8", errors="backslashreplace")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exits 0, 2 for bad input, 1 for any other refusal, and 130 after Ctrl-C."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+    _allow_any_character(sys.stdout)
+    _allow_any_character(sys.stderr)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
-            status = _dispatch(sys.argv[1:] if argv is None else argv)
-        sys.stdout.flush()
-        return status
+            return _dispatch(sys.argv[1:] if argv is None else argv)
     except KilledSDEError as error:
         print(f"killedsde: {error}", file=sys.stderr)
         return 2 if isinstance(error, ValueError) else 1

@@ -1,6 +1,7 @@
-"""Problems as people write them down: values on the command line, TOML files, and stored JSON results."""
+"""Problems as people write them down: values on the command line, TOML and JSON files, and stored results."""
 
 import codecs
+import collections
 import json
 import re
 import tomllib
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from killedsde.arguments import one_of, reals, suggestion
+from killedsde.arguments import limit_points, one_of, reals, suggestion
 from killedsde.result import Result
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.laws import LAWS, Law, law_from_dict
@@ -36,13 +37,15 @@ KEYS = (
     "scheduler",
     "format_version",
 )
-_MOST_POINTS = 1_000_000
+_WHERE_PARAMETERS_GO = 'Parameters go under [params], or in JSON as "params": {"r": 0.1}.'
 _BOMS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
 _BOMS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 
 
 def number(what: str, value: Any) -> Any:
     """A number, which may be in quotes or be a constant formula such as 1/12."""
+    if isinstance(value, bool):
+        raise InputError(f"{what} must be a number, not {str(value).lower()}")
     if not isinstance(value, str):
         return value
     text = value.strip()
@@ -56,11 +59,28 @@ def number(what: str, value: Any) -> Any:
 
 def points(what: str, value: Any) -> Any:
     """A number, a list "90,100,110", or a range "start:stop:count" that includes both ends."""
+    limit_points([_count(what, value)], what)
+    return _expanded(what, value)
+
+
+def _items(text: str) -> list[str]:
+    return text.strip().removeprefix("[").removesuffix("]").split(",")
+
+
+def _count(what: str, value: Any) -> int:
     if isinstance(value, list):
-        return [points(what, item) for item in value]
+        return sum(_count(what, item) for item in value)
     if not isinstance(value, str):
-        return value
-    items = value.strip().removeprefix("[").removesuffix("]").split(",")
+        return 1
+    return sum(_ends(what, item)[2] if ":" in item else 1 for item in _items(value))
+
+
+def _expanded(what: str, value: Any) -> Any:
+    if isinstance(value, list):
+        return [_expanded(what, item) for item in value]
+    if not isinstance(value, str):
+        return number(what, value)
+    items = _items(value)
     if len(items) == 2 and "[" not in value and _could_be_decimal(*items):
         raise InputError(
             f"{what}: is {value.strip()!r} one number or two? Write {'.'.join(items).strip()} for a decimal, or "
@@ -77,12 +97,16 @@ def _could_be_decimal(whole: str, fraction: str) -> bool:
     return int(whole) == 0 or (fraction[0] == "0" if fraction[1:] else abs(int(whole)) > 9)
 
 
-def _range(what: str, text: str) -> list[float]:
+def _ends(what: str, text: str) -> tuple[Decimal, Decimal, int]:
+    """A range's start, stop and count. Decimal arithmetic gives 0.3 where doubles would give 0.30000000000000004."""
     parts = [number(what, part) for part in text.split(":")]
-    if len(parts) != 3 or parts[2] != int(parts[2]) or not 2 <= parts[2] <= _MOST_POINTS:
+    if len(parts) != 3 or parts[2] != int(parts[2]) or parts[2] < 2:
         raise InputError(f"{what}: a range is start:stop:count with a whole count of 2 or more, not {text.strip()!r}")
-    # Decimal arithmetic gives 0.3 where doubles would give 0.30000000000000004.
-    start, stop, count = Decimal(repr(parts[0])), Decimal(repr(parts[1])), int(parts[2])
+    return Decimal(repr(parts[0])), Decimal(repr(parts[1])), int(parts[2])
+
+
+def _range(what: str, text: str) -> list[float]:
+    start, stop, count = _ends(what, text)
     return [float(start + (stop - start) * k / (count - 1)) for k in range(count)]
 
 
@@ -114,7 +138,7 @@ def interpret(settings: Mapping[str, Any]) -> dict[str, Any]:
             found[key] = law(value)
         elif key == "params":
             if not isinstance(value, Mapping):
-                raise InputError("params must be a table: a line [params], then a line name = value for each")
+                raise InputError(f"params must be a table of names and values. {_WHERE_PARAMETERS_GO}")
             found[key] = {name.strip(): number(f"parameter {name!r}", item) for name, item in value.items()}
     return found
 
@@ -126,11 +150,29 @@ def _decode(data: bytes) -> str:
     return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
 
 
-def read(path: str) -> dict[str, Any]:
-    """The settings in a problem file, or those that repeat a stored result."""
+def _each_once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """JSON itself would let the last of two equal keys win, in silence."""
+    for key, count in collections.Counter(key for key, _ in pairs).items():
+        if count > 1:
+            raise InputError(f"the key {key!r} is given twice")
+    return dict(pairs)
+
+
+def _from_json(text: str) -> dict[str, Any]:
+    """A problem, or the one in a stored result. A null is a setting left out."""
+    table = json.loads(text, object_pairs_hook=_each_once)
+    if isinstance(table, dict) and "problem" in table:
+        table = table["problem"] if len(table) == 1 else Result.from_dict(table).problem
+    if not isinstance(table, dict):
+        raise InputError('a problem in JSON is one object, such as {"quantity": "survival", "b": "-x", ...}')
+    return {key: value for key, value in table.items() if value is not None}
+
+
+def _table(path: str) -> dict[str, Any]:
     try:
         text = _decode(Path(path).read_bytes())
-        table = Result.from_dict(json.loads(text)).problem if text.lstrip().startswith("{") else tomllib.loads(text)
+        # The text decides, since a result may have been saved under any name.
+        return _from_json(text) if re.match(r"\s*(\{|\[\s*\{|/[/*])", text) else tomllib.loads(text)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except UnicodeError:
@@ -138,20 +180,34 @@ def read(path: str) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         hint = 'Formulas, words and non-ASCII names go in straight quotes, as in b = "r*x"; decimals have a point.'
         raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None
-    except (ValueError, RecursionError) as error:
+    except json.JSONDecodeError as error:
+        hint = 'Keys and formulas go in straight double quotes, as in "b": "r*x"; it has no comments or last commas.'
+        raise InputError(f"{path} is not valid JSON: {error}. {hint}") from None
+    except (ValueError, TypeError) as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def read(path: str) -> dict[str, Any]:
+    """The settings in a problem file, or those that repeat a stored result."""
+    try:
+        return interpret(_settings(path, _table(path)))
+    except RecursionError:
+        raise InputError(f"{path}: its lists or tables are nested too deeply") from None
+
+
+def _settings(path: str, table: Mapping[str, Any]) -> dict[str, Any]:
     by_case, settings = {key.lower(): key for key in KEYS} | {"param": "params"}, {}
     for typed, value in table.items():
         key = by_case.get(typed.strip().lower())
         if key is None:
-            raise InputError(f"{path}: unknown key {typed!r}.{suggestion(typed, KEYS)} Parameters go under [params].")
+            raise InputError(f"{path}: unknown key {typed!r}.{suggestion(typed, KEYS)} {_WHERE_PARAMETERS_GO}")
         if key in settings:
             raise InputError(f"{path}: the key {key!r} is given twice")
         settings[key] = value
     _refuse_misplaced(path, settings)
     if number("format_version", settings.pop("format_version", FORMAT_VERSION)) != FORMAT_VERSION:
         raise InputError(f"{path}: this release reads problem files of format version {FORMAT_VERSION}")
-    return interpret(settings)
+    return settings
 
 
 def _refuse_misplaced(path: str, settings: Mapping[str, Any]) -> None:
@@ -160,7 +216,8 @@ def _refuse_misplaced(path: str, settings: Mapping[str, Any]) -> None:
     formulas = [parse(key, settings[key]) for key in FORMULAS if isinstance(settings.get(key), str)]
     for name in params if isinstance(params, Mapping) else ():
         if name.lower() in map(str.lower, KEYS) and not any(name in parsed.names for parsed in formulas):
-            raise InputError(f"{path}: {name!r} is in no formula. If it is a setting, move it above the line [params].")
+            remedy = 'If it is a setting, move it above the line [params], or in JSON out of "params".'
+            raise InputError(f"{path}: {name!r} is in no formula. {remedy}")
 
 
 def grid(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -168,5 +225,6 @@ def grid(settings: Mapping[str, Any]) -> dict[str, Any]:
     arrays = {name: reals(name, settings[name]) for name in POINTS if name in settings}
     lists = [name for name, array in arrays.items() if array.size > 1]
     if len({arrays[name].shape for name in lists}) > 1 and all(arrays[name].ndim == 1 for name in lists):
+        limit_points((arrays[name].size for name in lists), f"the grid of {' and '.join(lists)}")
         arrays |= zip(lists, np.ix_(*(arrays[name] for name in lists)), strict=True)
     return arrays

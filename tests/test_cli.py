@@ -1,8 +1,14 @@
+import errno
+import io
 import json
+import os
+import subprocess
+import sys
+import tomllib
 from pathlib import Path
 
 import pytest
-from support import shell
+from support import COMMAND, shell
 
 from killedsde.cli import main
 
@@ -72,6 +78,9 @@ def test_plot(command, tmp_path):
         (["--plot", "nowhere/a.png"], "cannot plot"),
         (["--file", "absent.toml"], "cannot read"),
         (["--tol"], "expected one"),
+        (["--x0", "1:2:1e5", "--T", "0.1:1:99999"], "9,999,900,000 points, and the limit is 1,000,000"),
+        (["--x0", "1:2:1e12"], "the limit is 1,000,000"),
+        (["--x0", ",".join(["1:2:1e6"] * 1000)], "the limit is 1,000,000"),
     ],
 )
 def test_bad_input_exits_2(command, words, message):
@@ -109,6 +118,9 @@ def test_flags_override_a_file(mean, command):
         ("seed = 1", "seed = 1\nSEED = 2", "twice"),
         ('"r*x"', "r*x", "in straight quotes"),
         ("seed = 1", "format_version = 2", "format version 1"),
+        ("x0 = 100", "x0 = true", "x0 must be a number, not true"),
+        ("x0 = 100", "x0 = [100, false]", "x0 must be a number, not false"),
+        ("seed = 1", 'jumps = {law = "exponential", rate = true}', "rate must be a number"),
         ("K = 100", "K = 100\ntol = 0.1", "above the line [params]"),
     ],
 )
@@ -122,3 +134,63 @@ def test_a_json_result_repeats_itself(command, mean, tmp_path, options):
     first = command("run", "delta", *FLAGS, "--x0", "95,100", "--T", "0.1:0.3:3", *options, "--json").out
     (tmp_path / "result.json").write_text(first)
     assert mean("--file", tmp_path / "result.json") == json.loads(first)["mean"]
+
+
+BY_HAND = json.dumps(tomllib.loads(PROBLEM.read_text()) | {"upper": None}, indent=2)
+
+
+@pytest.mark.parametrize(
+    "data", [BY_HAND.encode(), BY_HAND.replace("sigma", "Sigma").encode("utf-16"), f'{{"problem": {BY_HAND}}}'.encode()]
+)
+def test_a_problem_may_be_written_in_json(mean, tmp_path, data):
+    (tmp_path / "problem.json").write_bytes(data)
+    assert mean("--file", tmp_path / "problem.json") == mean("--file", PROBLEM)
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        (BY_HAND.replace('"lower"', '"lowre"'), "Did you mean 'lower'"),
+        (BY_HAND.replace('"upper"', '"lower"'), "'lower' is given twice"),
+        (BY_HAND.replace("null", "null,"), "not valid JSON"),
+        (f"// a comment\n{BY_HAND}", "no comments"),
+        (f"[{BY_HAND}]", "one object"),
+        ('{"x0": ' + "[" * 600 + "1" + "]" * 600 + "}", "nested too deeply"),
+    ],
+    ids=lambda text: text[:16],
+)
+def test_mistakes_in_json(command, tmp_path, text, message):
+    (tmp_path / "problem.json").write_text(text)
+    assert message in command("run", "--file", tmp_path / "problem.json", status=2).err
+
+
+def test_greek_survives_a_pipe_with_a_western_code_page(monkeypatch):
+    for name in ("stdout", "stderr"):
+        monkeypatch.setattr(sys, name, io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
+    model = ["survival", "--b", "-κ*x", "--sigma", "1", "--lower", "0"]
+    assert main(["weights", *model, "--substituted"]) == 0 and main(["run", *model, "--x0", "1", "--T", "1"]) == 2
+    assert "κ" in sys.stdout.buffer.getvalue().decode() and "'κ' has no value" in sys.stderr.buffer.getvalue().decode()
+
+
+def test_a_reader_that_leaves_is_no_error():
+    reading, writing = os.pipe()
+    os.close(reading)
+    done = subprocess.run([*COMMAND, "cache"], stdout=writing, stderr=subprocess.PIPE)
+    os.close(writing)
+    assert (done.returncode, done.stderr) == (0, b"")
+
+
+def test_nor_is_it_as_windows_reports_it(monkeypatch, tmp_path):
+    class Closed(io.TextIOWrapper):
+        def write(self, text):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    with Closed((tmp_path / "pipe").open("wb")) as stream:
+        monkeypatch.setattr(sys, "stdout", stream)
+        assert main(["cache"]) == 0
+
+
+def test_without_the_compiler_only_a_run_is_refused():
+    assert "def " in shell("source", "delta", *FLAGS, NUMBA_DISABLE_JIT="1").stdout
+    done = shell("run", "delta", *FLAGS, *POINT, NUMBA_DISABLE_JIT="1")
+    assert done.returncode == 1 and done.stderr.startswith("killedsde: NUMBA_DISABLE_JIT is set")
