@@ -23,7 +23,7 @@ from killedsde.runtime.laws import Beta, Law
 from killedsde.runtime.native import layout, store
 from killedsde.runtime.native.module import Model, Module
 from killedsde.runtime.planning.plan import MOST_STEPS, Plan, make_plan
-from killedsde.runtime.sampling.spread import all_cores
+from killedsde.runtime.sampling.cores import all_cores
 from killedsde.runtime.sampling.tuning import Goal
 from killedsde.sampling import Sampling
 from killedsde.weights import Weights
@@ -190,6 +190,7 @@ def _shape(points: dict[str, np.ndarray]) -> tuple[int, ...]:
     except ValueError:
         shapes = ", ".join(f"{name} has shape {array.shape}" for name, array in points.items())
         raise InputError(f"the arrays do not broadcast: {shapes}") from None
+    arguments.limit_points(shape)
     if 0 in shape:
         raise InputError(f"there is nothing to estimate: one of {', '.join(points)} is empty")
     return shape

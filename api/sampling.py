@@ -20,10 +20,9 @@ _MOST_PATHS, _MOST_WORK = 10**10, 5e10  # for a tolerance that comes with no cei
 _WORTH_KEEPING = 0.2  # seconds; Ctrl-C in a shorter run is meant for the loop around it
 
 
-def run_blocks(source: str, job: Job, blocks: list[Block], label: str) -> list[Outcome]:
+def run_block(source: str, job: Job, block: Block) -> Outcome:
     """What a worker does. It needs only its arguments: the source compiles there on first use."""
-    module = load(source)
-    return [simulate(module, job, block) for block in blocks]
+    return simulate(load(source), job, block)
 
 
 @dataclasses.dataclass
@@ -42,7 +41,7 @@ class Sampling:
         facts, goal, started = load(self.source).facts, self.goal, time.monotonic()
         law, expected = self._pilot(plans)
         self.law, jobs = law, [Job(plan, law, self.seed) for plan in plans]
-        spread = Spread(functools.partial(run_blocks, self.source), threads, executor)
+        spread = Spread(threads, executor)
         try:
             with contextlib.closing(Progress(show, len(jobs))) as progress:
                 for index, job in enumerate(jobs):
@@ -53,7 +52,8 @@ class Sampling:
                         paths = goal.paths or int(min(_MOST_PATHS, _MOST_WORK / job.cost))
                         blocks = growing_blocks(job, expected, paths)
                     self.tallies.append(Tally(len(job.plan.targets), goal.tolerance))
-                    with contextlib.closing(spread.outcomes(job, blocks, min(expected, paths))) as outcomes:
+                    task, work = functools.partial(run_block, self.source, job), min(expected, paths) * job.cost
+                    with contextlib.closing(spread.outcomes(task, blocks, work)) as outcomes:
                         for outcome in outcomes:
                             # A new tally replaces the old in one move, so Ctrl-C never finds half of one.
                             tally = self.tallies[-1] = self.tallies[-1].plus(outcome)
@@ -67,8 +67,7 @@ class Sampling:
             self.interrupted = True
             unreached = " Points that it had not reached are NaN." * (len(self.tallies) < len(jobs))
             self.warnings.append(f"The run was interrupted: this is the estimate so far.{unreached}")
-        if spread.broke:
-            self.warnings.append("The executor broke, so local threads finished the run. The result is the same.")
+        self.warnings += spread.warnings
         for tally, job in zip(self.tallies, jobs, strict=False):
             self.warnings += diagnose(tally, job, facts)
         self._compare_with_tolerance()

@@ -9,6 +9,7 @@ import sys
 import tracemalloc
 from concurrent.futures import Executor, ProcessPoolExecutor
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -90,6 +91,23 @@ def test_dask_gives_the_same_bits_even_if_a_worker_is_killed(expected, tmp_path)
         flags = ["--paths", "3e6", "--seed", "1", "--json", "--scheduler", cluster.scheduler_address]
         remote = json.loads(shell("run", "hitting_density", *WAVY, *flags).stdout)
         assert np.array([remote["mean"], remote["stderr"]]).tobytes() == expected[0][0]
+
+
+@pytest.mark.parametrize("closed", ["cluster", "client", "workers"])
+def test_a_run_outlives_its_cluster(expected, closed):
+    """With no failure allowed, the death of a worker is Dask's KilledWorker."""
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster,
+        Client(cluster, timeout=2) as client,
+    ):
+        (worker,) = client.run(os.getpid).values()
+        strikes = {"cluster": cluster.close, "client": client.close}
+        executor = Sabotaged(client.get_executor(), strikes.get(closed, lambda: None))
+        if closed == "workers":
+            executor.submit = lambda *_: client.get_executor().submit(os.kill, worker, signal.SIGKILL)
+        with pytest.warns(UserWarning, match="executor broke" + " .KilledWorker" * (closed == "workers")):
+            assert bits(0, executor=executor) == expected[0]
 
 
 def test_memory_does_not_grow_with_paths():

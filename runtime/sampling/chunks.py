@@ -59,6 +59,7 @@ class Block(NamedTuple):
     first: int  # replicate
     size: int  # of a replicate; the last of a run may be smaller
     paths: int
+    work: float = 0.0  # in steps
 
     @property
     def sizes(self) -> np.ndarray:
@@ -88,7 +89,7 @@ def _blocks(job: Job, wanted: Callable[[int], float], paths: int, most: int) -> 
         size = replicate_size(job, wanted(first))
         pairs = max(1, min(most // 2, int(_BLOCK_WORK / (2 * size * job.cost))))
         block = Block(first, size, min(paths, 2 * pairs * size))
-        yield block
+        yield block._replace(work=block.paths * job.cost)
         first, paths = first + 2 * pairs, paths - block.paths
 
 

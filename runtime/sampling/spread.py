@@ -1,81 +1,135 @@
 """Running blocks on threads or on an executor, and handing back their outcomes in order.
 
-Outcomes are merged block by block, so how blocks are bundled into tasks never changes a bit.
+Outcomes come block by block, so neither where blocks run nor how they are bundled ever changes a bit.
 """
 
 import collections
-import contextlib
 import itertools
-import os
-import uuid
-from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+import logging
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any, Protocol, TypeVar
 
-from killedsde.runtime.sampling.chunks import Block, Job, Outcome
+from killedsde.runtime.errors import KilledSDEError
+from killedsde.runtime.sampling import parcel
 
-#: Runs a bundle of blocks. It must pickle. The text is unique, since Dask merges calls that look equal.
-Task = Callable[[Job, list[Block], str], list[Outcome]]
-
-_WORTH_THREADS = 3e5  # steps
-
-
-def all_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_WORTH_THREADS = 3e5  # steps; fewer are done before a pool has started
+_BUNDLES = 64  # to a run, so that workers of uneven speed finish together
+_LEAST_BUNDLE, _MOST_BUNDLE = 1e6, 1e8  # steps: more than sending it costs, and seconds at most to lose or wait for
+_LEAST_OUT, _MOST_OUT = 4, 512  # bundles at a time: a run may outlast its forecast, and each one holds memory
+_PATIENCE = 10.0  # seconds; longer than a bundle takes
 
 
-def _bundles(blocks: Iterator[Block], paths: float) -> Iterator[list[Block]]:
-    bundle, size = [], 0
-    for block in blocks:
-        bundle.append(block)
-        size += block.paths
-        if size >= paths:
-            yield bundle
-            bundle, size = [], 0
-    if bundle:
-        yield bundle
+class Work(Protocol):
+    @property
+    def work(self) -> float:
+        """In steps."""
+
+
+Block = TypeVar("Block", bound=Work)
+Outcome = TypeVar("Outcome")
 
 
 class Spread:
-    def __init__(self, task: Task, threads: int, executor: Executor | None) -> None:
-        self.task, self.threads, self.executor = task, threads, executor
-        self.broke = False  # the executor did, and threads took over
+    """One run's workers. An executor that breaks is not used again, and `warnings` says so."""
 
-    def outcomes(self, job: Job, blocks: Iterator[Block], expected_paths: float) -> Generator[Outcome, None, None]:
-        """Closing the generator cancels what is still queued."""
-        work = expected_paths * job.cost
-        if self.executor is not None and not self.broke:
-            size = min(max(work / 64, 1e6), 1e8)
-            ahead = int(min(max(work / size + 2, 4), 512))
-            left = yield from self._submit(self.executor, job, _bundles(blocks, size / job.cost), ahead)
-            self.broke, blocks = bool(left), itertools.chain(*left, blocks)
-        if self.threads == 1 or work < _WORTH_THREADS:
-            for block in blocks:
-                yield from self.task(job, [block], "")
-            return
-        pool = ThreadPoolExecutor(self.threads, thread_name_prefix="killedsde")
+    def __init__(self, threads: int, executor: Executor | None) -> None:
+        self.warnings: list[str] = []
+        self._threads, self._executor = threads, executor
+        self._said_waiting = False
+
+    def outcomes(
+        self, task: Callable[[Block], Outcome], blocks: Iterable[Block], work: float
+    ) -> Generator[Outcome, None, None]:
+        """`task(block)` for each block, in order. Closing the generator cancels what is still queued.
+
+        The task is pure, and it, its blocks and its outcomes pickle. `work` is about how many steps will be
+        wanted in all. Blocks are taken ahead of need, and may be endless.
+        """
+        blocks = iter(blocks)
+        if self._executor is not None:
+            left = yield from self._on_executor(self._executor, task, blocks, work)
+            if not left:
+                return
+            blocks = itertools.chain(left, blocks)
+        if self._threads == 1 or work < _WORTH_THREADS:
+            yield from map(task, blocks)
+        else:
+            yield from self._on_threads(task, blocks)
+
+    def _on_threads(self, task: Callable[[Block], Outcome], blocks: Iterator[Block]) -> Iterator[Outcome]:
+        pool = ThreadPoolExecutor(self._threads, thread_name_prefix="killedsde")
+        futures: collections.deque[Future[Outcome]] = collections.deque()
         try:
-            yield from self._submit(pool, job, _bundles(blocks, 1), 2 * self.threads)
+            while True:
+                wanted = 2 * self._threads - len(futures)  # one running and one ready for each
+                futures.extend(pool.submit(task, block) for block in itertools.islice(blocks, wanted))
+                if not futures:
+                    return
+                yield futures.popleft().result()
         finally:
-            pool.shutdown(wait=False)
+            pool.shutdown(wait=False, cancel_futures=True)
 
-    def _submit(
-        self, executor: Executor, job: Job, bundles: Iterator[list[Block]], ahead: int
-    ) -> Generator[Outcome, None, list[list[Block]]]:
-        """Returns the bundles that were taken and not done, which is none unless the executor breaks."""
+    def _on_executor(
+        self, executor: Executor, task: Callable[[Block], Outcome], blocks: Iterator[Block], work: float
+    ) -> Generator[Outcome, None, list[Block]]:
+        """Returns the blocks that were taken and not done, which is none unless the executor breaks."""
+        size = min(max(work / _BUNDLES, _LEAST_BUNDLE), _MOST_BUNDLE)
+        ahead = int(min(max(work / size + 2, _LEAST_OUT), _MOST_OUT))
+        bundles, send = _bundles(blocks, size), parcel.sender(executor, task)
         taken: collections.deque[list[Block]] = collections.deque()
-        futures: collections.deque[Future[list[Outcome]]] = collections.deque()
+        futures: collections.deque[Future[Any]] = collections.deque()
         try:
-            with contextlib.suppress(BrokenExecutor):
-                while True:
-                    for bundle in itertools.islice(bundles, ahead - len(taken)):
-                        taken.append(bundle)
-                        futures.append(executor.submit(self.task, job, bundle, uuid.uuid4().hex))
-                    if not taken:
-                        break
-                    yield from futures[0].result()
-                    taken.popleft()
-                    futures.popleft()
-            return list(taken)
+            while True:
+                taken.extend(itertools.islice(bundles, ahead - len(taken)))
+                if not taken:
+                    return []
+                try:
+                    futures.extend(map(send, itertools.islice(taken, len(futures), None)))
+                    self._wait(futures[0])
+                    outcomes, refusal = parcel.receive(futures[0])
+                except KilledSDEError:
+                    raise
+                except Exception as error:
+                    # Each kind of executor has its own errors. If it was the task's, it will come again on threads.
+                    self._give_up(error)
+                    return list(itertools.chain(*taken))
+                yield from outcomes
+                if refusal is not None:
+                    raise refusal
+                taken.popleft()
+                futures.popleft()
         finally:
             for future in futures:
                 future.cancel()
+
+    def _wait(self, future: Future[Any]) -> None:
+        """This is logged: a warning would come only with the result, and is about the estimate."""
+        if not self._said_waiting:
+            try:
+                future.exception(_PATIENCE)
+            except TimeoutError:
+                self._said_waiting = True
+                logging.getLogger("killedsde").warning(
+                    "killedsde is waiting for workers: no answer in %g s. A new worker has to compile first. "
+                    "If the cluster has none, start some, or stop with Ctrl-C.",
+                    _PATIENCE,
+                )
+
+    def _give_up(self, error: Exception) -> None:
+        self._executor = None
+        self.warnings.append(
+            f"The executor broke ({type(error).__name__}), so local threads finished the run. The result is the same."
+        )
+
+
+def _bundles(blocks: Iterator[Block], work: float) -> Iterator[list[Block]]:
+    bundle, size = [], 0.0
+    for block in blocks:
+        bundle.append(block)
+        size += block.work
+        if size >= work:
+            yield bundle
+            bundle, size = [], 0.0
+    if bundle:
+        yield bundle

@@ -1,0 +1,35 @@
+"""How many threads this process can keep busy."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+# Where a control group states its quota and its period: in version 2, and in version 1.
+_QUOTA_FILES = ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")
+
+
+def all_cores(root: Path = Path("/")) -> int:
+    """The cores that it may run on, or a container's quota if that is less. Linux's files are under `root`."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([cores, *(quota for group in _groups(root) for quota in _quotas(group))])
+
+
+def _groups(root: Path) -> Iterator[Path]:
+    """The folders of our control group and of all above it. A container may see its own as the topmost."""
+    with contextlib.suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or "cpu" in controllers.split(","):
+                own = PurePosixPath(name.lstrip("/"))
+                yield from (root / "sys/fs/cgroup" / controllers / group for group in (own, *own.parents))
+
+
+def _quotas(group: Path) -> Iterator[int]:
+    """In cores, rounded up. A group with no quota says "max" or −1."""
+    for names in _QUOTA_FILES:
+        with contextlib.suppress(OSError, ValueError):
+            quota, period = (int(word) for name in names for word in (group / name).read_text().split())
+            if quota > 0 and period > 0:
+                yield math.ceil(quota / period)
