@@ -13,10 +13,16 @@ class Elementary(sp.Function):
     """One of SymPy's functions, left unevaluated. Its own take exponential time over nested calls."""
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
-        u = sp.Dummy()
-        slope = getattr(sp, type(self).__name__)(u).diff(u)
-        inert = {call: ELEMENTARY[type(call).__name__](*call.args) for call in slope.atoms(sp.Function)}
-        return slope.xreplace(inert).xreplace({u: self.args[0]})
+        u, slope = _slope(type(self).__name__)
+        return slope.xreplace({u: self.args[0]})
+
+
+@functools.cache
+def _slope(name: str) -> tuple[sp.Dummy, sp.Expr]:
+    """Found once for each function: SymPy takes 5 ms over tanh, and a deep formula asks hundreds of times."""
+    u = sp.Dummy()
+    slope = getattr(sp, name)(u).diff(u)
+    return u, slope.xreplace({call: ELEMENTARY[type(call).__name__](*call.args) for call in slope.atoms(sp.Function)})
 
 
 _NAMES = [a + name + h for name in ("sin", "cos", "tan") for a in ("", "a") for h in ("", "h")]
@@ -51,7 +57,12 @@ class fabs(sp.Function):
 
 
 class power(sp.Function):
-    """SymPy writes the derivative of xᵖ as p·xᵖ/x, which is NaN at 0."""
+    """A power that SymPy leaves alone. It writes the derivative of its own xᵖ as p·xᵖ/x, which is NaN at 0."""
+
+    @classmethod
+    def eval(cls, base: sp.Expr, exponent: sp.Expr) -> sp.Expr | None:
+        """A square root is faster as SymPy's, and is safe with it once its base has a name."""
+        return base**exponent if base.is_Symbol and exponent.is_Rational and exponent.q == 2 else None
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         base, exponent = self.args
@@ -125,13 +136,14 @@ class corridor_rate(Lookup):
 
 SWITCHES = heaviside, maximum, minimum, fabs
 
+_LONGEST_BASE = 40  # nodes; SymPy may take exponential time over a root of more, if it can see inside
 _STANDARD = {
     **{ours: functools.partial(getattr(sp, name), evaluate=False) for name, ours in ELEMENTARY.items()},
     heaviside: sp.Heaviside,
     maximum: lambda a, b: sp.Max(a, b, evaluate=False),
     minimum: lambda a, b: sp.Min(a, b, evaluate=False),
     fabs: lambda u: sp.Abs(u, evaluate=False),
-    power: sp.Pow,
+    power: lambda base, exponent: (sp.UnevaluatedExpr(base) if size(base) > _LONGEST_BASE else base) ** exponent,
     finite: lambda u: u,
     exprel: lambda u: (sp.exp(u) - 1) / u,
     logrel: lambda u: sp.log(1 + u) / u,

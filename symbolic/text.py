@@ -2,18 +2,21 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import sympy as sp
 
 from killedsde.runtime.errors import InputError
+from killedsde.symbolic.parser import MAX_DEPTH
+from killedsde.symbolic.tokens import MAX_LENGTH
 
 
 def as_text(role: str, value: Any) -> str:
     if isinstance(value, str):
         return value
     if isinstance(value, sp.Basic):
-        return _write(role, value)
+        return _write(role, value, 0)
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         if not math.isfinite(_double(role, value)):
             raise InputError(f"{role} must be finite, not {value}")
@@ -28,7 +31,17 @@ def _double(role: str, value: Any) -> float:
         raise InputError(f"{role} is too large for a double") from None
 
 
-def _write(role: str, node: sp.Basic) -> str:
+def _write(role: str, node: sp.Basic, depth: int) -> str:
+    """The parser's limits apply on the way: a tree can be too deep for the stack, or repeat a part 2⁵⁰ times."""
+    if depth > MAX_DEPTH:
+        raise InputError(f"{role}: nested too deeply: the limit is {MAX_DEPTH} levels")
+    text = _spell(role, node, lambda part: _write(role, part, depth + 1))
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"{role}: the formula is too long: the limit is {MAX_LENGTH} characters")
+    return text
+
+
+def _spell(role: str, node: sp.Basic, write: Callable[[sp.Basic], str]) -> str:
     if node.is_Symbol and node.name.isidentifier():
         return str(node.name)
     if node.is_Rational:
@@ -38,12 +51,12 @@ def _write(role: str, node: sp.Basic) -> str:
     if node in (sp.true, sp.false):
         return str(int(bool(node)))
     if isinstance(node, sp.Piecewise) and node.args[-1].cond == sp.true:
-        text = _write(role, node.args[-1].expr)
+        text = write(node.args[-1].expr)
         for value, condition in node.args[-2::-1]:
-            holds = _write(role, condition)
-            text = f"({holds}*{_write(role, value)} + (1 - {holds})*{text})"
+            holds = write(condition)
+            text = f"({holds}*{write(value)} + (1 - {holds})*{text})"
         return text
-    parts = [_write(role, argument) for argument in node.args]
+    parts = [write(argument) for argument in node.args]
     joints = {sp.Add: " + ", sp.Mul: "*", sp.And: "*", sp.Pow: "^"}
     if node.is_Relational or node.func in joints:
         return f"({(joints.get(node.func) or f' {node.rel_op} ').join(parts)})"

@@ -11,17 +11,29 @@ from typing import Any
 
 import sympy as sp
 
+from killedsde.symbolic import functions
 from killedsde.symbolic.functions import ELEMENTARY, fabs, heaviside, maximum, minimum
 
 MAX_CONSTANT = 1e300
 _MAX_EXACT = 10_000
+_MOST_EXPANDED = 16  # nodes; SymPy expands a base this small in milliseconds
 
 
 def _log(u: sp.Expr, base: sp.Expr | None = None) -> sp.Expr:
     return _apply(ELEMENTARY["log"], u) if base is None else _log(u) / _log(base)
 
 
+def _is_costly_base(factor: sp.Expr) -> bool:
+    """To take a root of uⁿ, SymPy expands the real part of u, in time exponential in the depth of u."""
+    if not (factor.is_Pow and factor.exp.is_Number and abs(factor.exp) >= 1):
+        return False
+    u = factor.base
+    return functions.size(u) > _MOST_EXPANDED or any(not inner.base.is_Atom for inner in u.atoms(sp.Pow))
+
+
 def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+    if not exponent.is_Integer and any(map(_is_costly_base, sp.Mul.make_args(base))):
+        return functions.power(base, exponent)
     if not (base.is_Number and exponent.is_Number):
         return base**exponent
     value = math.pow(base, exponent)

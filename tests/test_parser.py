@@ -1,5 +1,6 @@
 import ast
 import contextlib
+import functools
 import math
 
 import pytest
@@ -119,6 +120,25 @@ def test_deep_nesting_within_the_limit_is_derived(level):
     assert "def step" in ks.Diffusion(text, 1, lower=0).compile("delta", "x").source
 
 
+@pytest.mark.parametrize(
+    "level, function",
+    [
+        ("sqrt(2/(x + {}))", lambda u: math.sqrt(2 / (2 + u))),
+        ("sqrt((1 + {})^2)", lambda u: 1 + u),
+        ("((x + {})^3)^p", lambda u: (2 + u) ** 0.75),
+    ],
+)
+def test_so_are_nested_roots_of_powers(level, function):
+    """And so would its own powers over these."""
+    text, expected = "x", 2
+    for _ in range(24):
+        text, expected = level.format(text), function(expected)
+    model = ks.Diffusion(0, text, lower=0, params={"p": 0.25})
+    assert "def step" in model.compile("delta", "x").source and model._repr_latex_()
+    payoff = ks.Diffusion(0, 1, params={"p": 0.25}).compile("value", text)
+    assert payoff.run(2, 0).mean == pytest.approx(expected, rel=1e-12)
+
+
 def test_the_pointer_is_under_the_fault():
     with pytest.raises(ValueError) as error:
         parse("b", "x² − sinn(x)")
@@ -159,6 +179,23 @@ def test_sympy_expressions_pass_the_same_parser():
     for bad in (sp.besselj(0, x), sp.I * x, sp.Symbol("a b"), sp.Integral(x, x), [1], math.inf):
         with pytest.raises(ks.InputError):
             ks.Diffusion(bad, 1)
+
+
+def test_sympy_expressions_meet_the_same_limits():
+    x = sp.Symbol("x")
+
+    def nested(level, depth):
+        return functools.reduce(lambda inner, _: level(inner), range(depth), x)
+
+    def sine(u):
+        return sp.sin(u, evaluate=False)
+
+    assert ks.Diffusion(nested(sine, 50), 1).b == "sin(" * 50 + "x" + ")" * 50
+    for depth in (51, 400, 5000):
+        with pytest.raises(ks.InputError, match="b: nested too deeply"):
+            ks.Diffusion(nested(sine, depth), 1)
+    with pytest.raises(ks.InputError, match="b: the formula is too long"):
+        ks.Diffusion(nested(lambda u: sp.Pow(u, u, evaluate=False), 40), 1)
 
 
 PIECES = [
