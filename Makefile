@@ -3,9 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCES := $(wildcard api/*.py symbolic/*.py codegen/*.py runtime/*.py runtime/*/*.py)
 BENCHMARKS := time_to_accuracy machine curves variance paper_tables intervals
+PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 NOTEBOOK_OUTPUT ?= --inplace
 
-.PHONY: demo test lint notebooks bench clean $(BENCHMARKS:%=bench-%)
+.PHONY: demo test test-oldest lint notebooks bench clean $(BENCHMARKS:%=bench-%)
 .NOTPARALLEL:
 .SECONDARY:
 
@@ -15,7 +16,17 @@ demo: $(VENV)/with-base
 	@echo "That is the paper's model. The exact value is 2."
 
 test: $(VENV)/with-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python $(PYTEST)
+
+# The tests with each package at the floor that pyproject.toml declares. Those releases need Python 3.11.
+OLDEST_PYTHON ?= python3.11
+OLDEST := $(VENV)/oldest
+FLOORS = $(shell sed -nE '/^(dependencies|plot|dask) |^    "/s/^[^"]*"([^">]+)>=([0-9.]+).*/"\1==\2"/p' pyproject.toml)
+
+test-oldest:
+	$(OLDEST_PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet -e ".[test]" $(FLOORS) --config-settings editable_mode=strict
+	$(OLDEST)/bin/python $(PYTEST) $(TESTS)
 
 lint: $(VENV)/with-dev
 	$(BIN)/ruff check .

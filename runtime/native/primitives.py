@@ -60,14 +60,15 @@ def _flush_to_zero(builder: Any, wanted: Any) -> Any:
     if platform.machine().lower() not in ("x86_64", "amd64"):
         return wanted
     slot, flag = cgutils.alloca_once(builder, _HALF), _HALF(1 << 15)
+    address = builder.bitcast(slot, cgutils.voidptr_t)  # older LLVMs have typed pointers, and insist on this one
     store_flags, load_flags = (
-        cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.VoidType(), [slot.type]), name)
+        cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.VoidType(), [address.type]), name)
         for name in ("llvm.x86.sse.stmxcsr", "llvm.x86.sse.ldmxcsr")
     )
-    builder.call(store_flags, [slot])
+    builder.call(store_flags, [address])
     old = builder.load(slot)
     builder.store(builder.select(wanted, builder.or_(old, flag), builder.and_(old, builder.not_(flag))), slot)
-    builder.call(load_flags, [slot])
+    builder.call(load_flags, [address])
     return builder.icmp_unsigned("!=", builder.and_(old, flag), _HALF(0))
 
 
