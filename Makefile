@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-SOURCES := $(wildcard api/*.py symbolic/*.py codegen/*.py runtime/*.py runtime/*/*.py)
+SOURCES := $(wildcard api/*.py symbolic/*.py symbolic/*/*.py codegen/*.py runtime/*.py runtime/*/*.py)
 BENCHMARKS := time_to_accuracy machine curves variance paper_tables intervals
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 NOTEBOOK_OUTPUT ?= --inplace

@@ -10,6 +10,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from killedsde.runtime.errors import InputError
+from killedsde.runtime.planning.epochs import SAME_TIME
+from killedsde.symbolic.breaks.dates import MOST_DATES
 from killedsde.symbolic.parser import Parsed
 from killedsde.symbolic.tokens import plain_name
 
@@ -73,22 +75,52 @@ def _has_truth_value(value: Any) -> bool:
     return type(value) is not float and np.asarray(value).dtype == bool
 
 
-def reals(what: str, value: Any) -> np.ndarray:
+def reals(what: str, value: Any, endless: bool = False) -> np.ndarray:
     with contextlib.suppress(OverflowError):  # a range too long to have a length, which NumPy refuses too
         limit_points(_apparent_shape(value), what)
     try:
         array = np.array(math.nan if np.iscomplexobj(value) or _has_truth_value(value) else value, dtype=float)
     except (TypeError, ValueError, OverflowError):
         array = np.array(math.nan)
-    if not np.isfinite(array).all():
+    if not (np.isfinite(array) | (endless & (array == np.inf))).all():
         raise InputError(f"{what} must be a finite number, or an array of them, not {value!r:.80}")
     return array
 
 
-def parameter_values(params: Any, formulas: Iterable[Parsed]) -> dict[str, float]:
+def horizons(value: Any) -> np.ndarray:
+    array = reals("T", value, endless=True)
+    if (array < 0).any():
+        raise InputError(f"T must not be negative, and it is {array.min():g}")
+    return array
+
+
+def checked_dates(value: Any) -> tuple[float, ...]:
+    dates = np.unique(reals("dates", value))
+    if len(dates) > MOST_DATES or (dates < 0).any():
+        raise InputError(f"dates must not be negative, and there may be {MOST_DATES:,} of them at most")
+    return tuple(dates[np.diff(dates, prepend=-np.inf) > 4 * SAME_TIME * dates].tolist())
+
+
+def _parameter(what: str, value: Any) -> Any:
+    if not isinstance(value, list | tuple | range) and not np.ndim(value):
+        return real(what, value)
+    array = reals(what, value)
+    array.flags.writeable = False
+    return array
+
+
+def stored(value: Any) -> Any:
+    """A parameter's value or a point's, as a problem file has it. JSON has no number for infinity."""
+    if isinstance(value, np.ndarray):
+        return (np.where(value == np.inf, "inf", value.astype(object)) if np.isinf(value).any() else value).tolist()
+    return value
+
+
+def parameter_values(params: Any, formulas: Iterable[Parsed]) -> dict[str, Any]:
+    """Each is a float or an array."""
     if not isinstance(params, Mapping | None):
         raise InputError(f"params must be a dictionary of names and numbers, not {type(params).__name__}")
-    values: dict[str, float] = {}
+    values: dict[str, Any] = {}
     for key, value in (params or {}).items():
         name = plain_name(str(key))
         if name in ("x", "t", "pi", "π"):
@@ -96,7 +128,7 @@ def parameter_values(params: Any, formulas: Iterable[Parsed]) -> dict[str, float
         if name in values:
             raise InputError(f"parameter {name!r} is given twice")
         try:
-            values[name] = real(f"parameter {name!r}", value)
+            values[name] = _parameter(f"parameter {name!r}", value)
         except InputError as error:
             point_at(name, formulas, str(error))
     return values

@@ -17,11 +17,10 @@ from typing import Any
 from killedsde import Diffusion, Estimator, __version__, problem_file
 from killedsde.arguments import suggestion
 from killedsde.plotting import pyplot
-from killedsde.request import USED_BY
 from killedsde.runtime.errors import InputError, KilledSDEError
 from killedsde.runtime.native import store
 from killedsde.symbolic.parser import parse
-from killedsde.symbolic.quantities import QUANTITIES
+from killedsde.symbolic.quantities import QUANTITIES, kind
 from killedsde.symbolic.tokens import plain_name
 
 _LISTS = "a number, a list 90,100,110 or a range start:stop:count"
@@ -107,7 +106,9 @@ def _settings(flags: dict[str, Any]) -> dict[str, Any]:
     _check_names(stored | given, given["params"])
     quantity = given.get("quantity", stored.get("quantity"))
     # One file may serve several quantities, so what this one has no use for is left out.
-    stored = {key: value for key, value in stored.items() if quantity in USED_BY.get(key, [quantity])}
+    if quantity in QUANTITIES:
+        unused = {key for name in QUANTITIES for key in kind(name).takes} - kind(quantity).takes
+        stored = {key: value for key, value in stored.items() if key not in unused}
     if given.keys() & {"json", "csv"}:
         stored |= {"json": False, "csv": False}
     return stored | given | {"params": stored.get("params", {}) | given["params"]}

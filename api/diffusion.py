@@ -3,13 +3,16 @@
 import math
 import numbers
 import types
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
+from numpy.typing import ArrayLike
+
 from killedsde import typeset
-from killedsde.arguments import parameter_values
+from killedsde.arguments import checked_dates, one_of, parameter_values, stored
 from killedsde.estimator import Estimator
 from killedsde.request import read_formulas, request
+from killedsde.runtime.errors import InputError
 from killedsde.symbolic.text import as_text
 
 
@@ -25,7 +28,9 @@ class Diffusion:
     lower: str | None
     upper: str | None
     discount: str
-    _params: dict[str, float]
+    reflect: str | None = None
+    dates: tuple[float, ...] | None = None
+    _params: dict[str, Any]
 
     def __init__(
         self,
@@ -35,7 +40,9 @@ class Diffusion:
         lower: Any = None,
         upper: Any = None,
         discount: Any = 0,
-        params: Mapping[str, float] | None = None,
+        params: Mapping[str, Any] | None = None,
+        reflect: str | None = None,
+        dates: ArrayLike | None = None,
     ) -> None:
         fields = vars(self)
         fields.update(b=as_text("b", b), sigma=as_text("sigma", sigma))
@@ -44,23 +51,47 @@ class Diffusion:
             fields[name] = None if absent else as_text(name, barrier)
         fields["discount"] = as_text("discount", discount)
         fields["_params"] = parameter_values(params, read_formulas(self._texts()).values())
+        if reflect is not None:
+            fields["reflect"] = one_of("reflect", reflect, ["lower", "upper", "both"])
+            for side in ("lower", "upper") if reflect == "both" else (reflect,):
+                if fields[side] is None:
+                    raise InputError(f"reflect is {reflect!r}, but the model has no {side} barrier")
+        if dates is not None:
+            fields["dates"] = checked_dates(dates)
 
     @property
-    def params(self) -> Mapping[str, float]:
+    def params(self) -> Mapping[str, Any]:
         return types.MappingProxyType(self._params)
 
     def compile(
-        self, quantity: str, f: Any = None, *, scheme: str = "auto", rebate: Any = 0, side: str | None = None
+        self,
+        quantity: str,
+        f: Any = None,
+        *,
+        scheme: str = "auto",
+        rebate: Any = 0,
+        side: str | None = None,
+        wrt: str | Sequence[str] | None = None,
+        knock: str = "out",
+        running: Any = 0,
     ) -> Estimator:
-        """An estimator of value, delta, mean_slope, survival, density, density_dx, density_dz or hitting_density.
+        """An estimator of value, delta, gamma, theta, mean_slope, survival, mean_time, density, density_dx,
+        density_dz or hitting_density.
 
-        `f` is the payoff, `rebate` is paid at the hit, and `side` picks a barrier for the hitting density.
+        `f` is the payoff, `rebate` is paid at the hit and `running` until then, and `side` picks a barrier for the
+        hitting density. `wrt` asks for the quantity's derivative in a parameter, or in each of a list of them.
         """
-        wanted = request(self._texts(), self._params, quantity, f, scheme, rebate, side)
+        model = {"texts": self._texts(), "params": self._params, "reflect": self.reflect, "dates": self.dates}
+        payments = {"f": f, "rebate": as_text("rebate", rebate), "running": as_text("running", running)}
+        wanted = request(model, quantity, scheme, payments, side=side, wrt=wrt, knock=knock)
         return Estimator(wanted, wanted.source())
 
     def _texts(self) -> dict[str, str]:
-        return {name: text for name, text in vars(self).items() if isinstance(text, str)}
+        return {name: text for name, text in vars(self).items() if isinstance(text, str) and name != "reflect"}
+
+    def _key(self) -> tuple[Any, ...]:
+        params = frozenset((name, repr(stored(value))) for name, value in self._params.items())
+        return *self._texts().items(), params, self.reflect, self.dates
 
     def __setattr__(self, name: str, value: object = None) -> NoReturn:
         raise AttributeError("a Diffusion is immutable: make another, or pass params to run")
@@ -68,15 +99,15 @@ class Diffusion:
     __delattr__ = __setattr__
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Diffusion) and vars(self) == vars(other)
+        return isinstance(other, Diffusion) and self._key() == other._key()
 
     def __hash__(self) -> int:
-        return hash((*self._texts().items(), frozenset(self._params.items())))
+        return hash(self._key())
 
     def __repr__(self) -> str:
-        shown = {**self._texts(), "params": self._params}
-        defaults = [("discount", "0"), ("params", {})]
-        return f"Diffusion({', '.join(f'{k}={v!r}' for k, v in shown.items() if (k, v) not in defaults)})"
+        shown = {**self._texts(), "params": self._params or None, "reflect": self.reflect, "dates": self.dates}
+        given = {key: value for key, value in shown.items() if value is not None and (key, value) != ("discount", "0")}
+        return f"Diffusion({', '.join(f'{key}={value!r}' for key, value in given.items())})"
 
     def _repr_latex_(self) -> str:
         formulas = {name: parsed.expression for name, parsed in read_formulas(self._texts()).items()}

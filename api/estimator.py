@@ -1,11 +1,11 @@
 """A compiled quantity of a model."""
 
-import dataclasses
+import contextlib
 import functools
 import secrets
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
@@ -14,18 +14,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from killedsde import arguments
-from killedsde.codegen.load import load
-from killedsde.edges import settle
-from killedsde.request import USED_BY, Request
+from killedsde.progress import Progress
+from killedsde.request import Request
 from killedsde.result import Result
+from killedsde.runtime.chain.driver import MOST_STEPS
 from killedsde.runtime.errors import EstimateWarning, InputError
 from killedsde.runtime.laws import Beta, Law
-from killedsde.runtime.native import layout, store
-from killedsde.runtime.native.module import Model, Module
-from killedsde.runtime.planning.plan import MOST_STEPS, Plan, make_plan
+from killedsde.runtime.native import store
 from killedsde.runtime.sampling.cores import all_cores
-from killedsde.runtime.sampling.tuning import Goal
-from killedsde.sampling import Sampling
+from killedsde.runtime.sampling.goal import Goal
+from killedsde.runtime.sampling.run import Estimates, Run
+from killedsde.runtime.sampling.spread import Spread
+from killedsde.terms import Asked, Sum
 from killedsde.weights import Weights
 
 
@@ -63,7 +63,7 @@ class Estimator:
     @functools.cached_property
     def weights(self) -> Weights:
         """The weights that the estimator rests on, as SymPy expressions, by name."""
-        return Weights(self._request.problem, self._request.names)
+        return Weights(self._request.terms["main"], self._request.names)
 
     def run(
         self,
@@ -74,60 +74,57 @@ class Estimator:
         paths: float | None = None,
         tol: float | None = None,
         seed: int | None = None,
-        params: Mapping[str, float] | None = None,
+        params: Mapping[str, Any] | None = None,
         jumps: Law | None = None,
         threads: int | None = None,
         executor: Executor | None = None,
         progress: bool | None = None,
+        rtol: float | None = None,
+        guide: bool = True,
     ) -> Result:
-        """Estimate from x0 at time T, and at z for a density. These three broadcast.
+        """Estimate from x0 at time T, and at z for a density. These three and the parameters broadcast.
 
-        Give `paths`, or `tol` for the standard error to reach, with `paths` as the ceiling. With neither, a
-        pilot sizes the run for a relative error of 0.1%, or for a few seconds' work if that is less.
+        Give `paths`; or the standard error to reach, as `tol` or as a share `rtol` of each value, with `paths` as
+        the ceiling. With none of them it aims at rtol=1e-5, within about a second's work.
         """
         started, values = time.perf_counter(), self._parameters(params)
         points = self._points(x0, T, z)
-        shape = _shape(points)
-        flat = {name: np.broadcast_to(array, shape).ravel() for name, array in points.items()}
-        goal = _goal(paths, tol)
+        shape = _shape(points | {f"parameter {name!r}": v for name, v in values.items() if isinstance(v, np.ndarray)})
+        goal = _goal(paths, tol, rtol)
         seed = secrets.randbits(48) if seed is None else arguments.whole("seed", seed, 0)
         threads = all_cores() if threads is None else arguments.whole("threads", threads, 1)
-        self._check_jumps(jumps, float(flat["T"].max()))
+        longest = float(np.max(points["T"], where=points["T"] < np.inf, initial=0))
+        self._check_jumps(jumps, longest)
         if executor is not None and not (hasattr(executor, "submit") and hasattr(executor, "map")):
             raise InputError("executor must be a concurrent.futures.Executor, such as client.get_executor()")
+        if not isinstance(guide, bool | np.bool_):
+            raise InputError(f"guide must be True or False, not {guide!r}")
 
-        levels = self._request.levels
-        constants = np.array([0.0] * layout.PARAMETERS + list(values.values()))
-        constants[layout.LOWER], constants[layout.UPPER] = levels.get("lower", 0), levels.get("upper", 0)
-        model = Model(load(self._source), constants)
-        settled, mean, notes = settle(model, self.quantity, flat["x0"], flat["T"], flat.get("z"))
-        groups = list(_groups(model, flat, ~settled))
-        sampling, stderr = Sampling(self._source, goal, seed, jumps), np.zeros_like(mean)
-        if groups:
-            sampling.run([plan for _, plan in groups], threads, executor, progress)
-        for k, (members, _) in enumerate(groups):
-            tally = sampling.tallies[k] if k < len(sampling.tallies) else None
-            mean[members], stderr[members] = (tally.mean, tally.stderr) if tally else (np.nan, np.nan)
-
-        notes = list(dict.fromkeys(notes + sampling.warnings))
+        run = Run(seed, jumps, bool(guide), longest, Spread(threads, executor))
+        with contextlib.closing(Progress(progress)) as bar:
+            found = Sum(self._request, self._source, run, bar).estimate(Asked.of(points, values, shape), goal)
+        notes = list(dict.fromkeys(run.warnings + run.spread.warnings + _shortfall(run, goal, found)))
         for note in notes:
             warnings.warn(note, EstimateWarning, stacklevel=2)
-        asked = {"paths": goal.paths, "tol": goal.tolerance, "seed": seed, "jumps": jumps and jumps.to_dict()}
-        simulated = sum(tally.simulated for tally in sampling.tallies)
+        shape += (len(self._request.varied),) * isinstance(self._request.wrt, tuple)
+        mean, stderr, figure = (array.reshape(shape) if shape else float(array[0, 0]) for array in found)
+        asked = {"paths": goal.paths, "tol": goal.tol, "rtol": goal.rtol, "guide": None if guide else False}
+        asked |= {"seed": seed, "jumps": jumps and jumps.to_dict()}
         return Result(
-            mean=mean.reshape(shape) if shape else float(mean[0]),
-            stderr=stderr.reshape(shape) if shape else float(stderr[0]),
-            paths=max((tally.paths for tally in sampling.tallies), default=0),
-            steps=sum(tally.steps for tally in sampling.tallies) / max(simulated, 1),
+            mean=mean,
+            stderr=stderr,
+            paths=run.paths,
+            steps=float(run.steps / max(run.simulated, 1)),
             seed=seed,
-            jumps=sampling.law,
+            jumps=run.law,
             seconds=time.perf_counter() - started,
             warnings=notes,
-            interrupted=sampling.interrupted,
+            interrupted=run.interrupted,
             problem=self._describe(values, points) | {key: value for key, value in asked.items() if value is not None},
+            guide=figure if run.solved else None,
         )
 
-    def _parameters(self, params: Mapping[str, float] | None) -> dict[str, float]:
+    def _parameters(self, params: Mapping[str, Any] | None) -> dict[str, Any]:
         request = self._request
         given = arguments.parameter_values(params, request.formulas.values())
         values = request.params | given
@@ -141,10 +138,8 @@ class Estimator:
         return {name: values[name] for name in request.names}
 
     def _points(self, x0: Any, T: Any, z: Any) -> dict[str, np.ndarray]:
-        points = {"x0": arguments.reals("x0", x0), "T": arguments.reals("T", T)}
-        if (points["T"] < 0).any():
-            raise InputError(f"T must not be negative, and it is {points['T'].min():g}")
-        if self.quantity in USED_BY["z"]:
+        points = {"x0": arguments.reals("x0", x0), "T": arguments.horizons(T)}
+        if "z" in self._request.kind.takes:
             if z is None:
                 raise InputError(f"{self.quantity} needs z, the point at which to take the density")
             points["z"] = arguments.reals("z", z)
@@ -163,11 +158,11 @@ class Estimator:
         if jumps and jumps.expected_jumps(horizon) > 10 * MOST_STEPS:
             raise InputError(f"{jumps} would take over {10 * MOST_STEPS} steps a path. Make the jumps rarer.")
 
-    def _describe(self, values: dict[str, float], points: dict[str, np.ndarray]) -> dict[str, Any]:
+    def _describe(self, values: dict[str, Any], points: dict[str, np.ndarray]) -> dict[str, Any]:
         request = self._request
         problem: dict[str, Any] = {"quantity": request.quantity, "scheme": request.scheme, **request.texts}
-        problem |= {"side": request.side} if request.side != "both" else {}
-        return problem | {"params": values} | {name: array.tolist() for name, array in points.items()}
+        problem |= request.options | {"params": {name: arguments.stored(value) for name, value in values.items()}}
+        return problem | {name: arguments.stored(array) for name, array in points.items()}
 
 
 def _restore(request: Request) -> Estimator:
@@ -175,18 +170,37 @@ def _restore(request: Request) -> Estimator:
     return Estimator(request, request.source())
 
 
-def _goal(paths: Any, tol: Any) -> Goal:
-    if tol is not None and not arguments.real("tol", tol) > 0:
-        raise InputError(f"tol must be positive, not {tol!r}")
+def _goal(paths: Any, tol: Any, rtol: Any) -> Goal:
+    for name, value in {"tol": tol, "rtol": rtol}.items():
+        if value is not None and not arguments.real(name, value) > 0:
+            raise InputError(f"{name} must be positive, not {value!r}")
     count = None if paths is None else arguments.whole("paths", paths, 2)
     if count and count > 10**13:
         raise InputError(f"paths must be at most 1e13, not {paths!r}")
-    return Goal(count, None if tol is None else float(tol))
+    return Goal(count, tol and float(tol), rtol and float(rtol))
+
+
+def _shortfall(run: Run, goal: Goal, found: Estimates) -> list[str]:
+    if run.interrupted:
+        unreached = " Points that it had not reached are NaN." * bool(np.isnan(found.mean).any())
+        return [f"The run was interrupted: this is the estimate so far.{unreached}"]
+    if goal.tol is None and goal.rtol is None:
+        return []
+    missed = found.stderr > goal.errors(found.mean, np.array(goal.tol or 0.0))
+    if not missed.any():
+        return []
+    asked = " and ".join(f"{name} = {value:g}" for name, value in (("tol", goal.tol), ("rtol", goal.rtol)) if value)
+    worst = np.where(missed, found.stderr, 0).argmax()
+    cause = "the value is 0 but for rounding, rounding is as large as that, or the variance was uneven"
+    if run.stopped_at:
+        cause = f"the ceiling of {run.stopped_at} paths stopped the run first. Raise paths"
+    where = f" at {missed.sum()} of {missed.size} points" * (missed.size > 1)
+    return [f"The standard error {found.stderr.flat[worst]:.2g} is above {asked}{where}: {cause}."]
 
 
 def _shape(points: dict[str, np.ndarray]) -> tuple[int, ...]:
     try:
-        shape = np.broadcast(*points.values()).shape
+        shape = np.broadcast_shapes(*(array.shape for array in points.values()))
     except ValueError:
         shapes = ", ".join(f"{name} has shape {array.shape}" for name, array in points.items())
         raise InputError(f"the arrays do not broadcast: {shapes}") from None
@@ -194,22 +208,3 @@ def _shape(points: dict[str, np.ndarray]) -> tuple[int, ...]:
     if 0 in shape:
         raise InputError(f"there is nothing to estimate: one of {', '.join(points)} is empty")
     return shape
-
-
-@functools.lru_cache(maxsize=16)
-def _plan(module: Module, constants: bytes, x0: float, end: float) -> Plan:
-    return make_plan(module, np.frombuffer(constants), x0, end)
-
-
-def _groups(model: Model, flat: dict[str, np.ndarray], wanted: np.ndarray) -> Iterator[tuple[np.ndarray, Plan]]:
-    """The points that can share paths, by rising T, and the plan for them."""
-    x0, T, z, module = flat["x0"], flat["T"], flat.get("z"), model.module
-    groups: dict[tuple[float, float], list[int]] = {}
-    for index in np.flatnonzero(wanted)[np.argsort(T[wanted], kind="stable")]:
-        groups.setdefault((x0[index], T[index] * module.facts.one_horizon), []).append(index)
-    for members in map(np.array, groups.values()):
-        plan = _plan(module, model.constants.tobytes(), float(x0[members[0]]), float(T[members[-1]]))
-        plan = plan.observing(module, T[members], None if z is None else z[members])
-        reachable = np.isfinite(plan.targets[:, 1])
-        if reachable.any():
-            yield members[reachable], dataclasses.replace(plan, targets=plan.targets[reachable])

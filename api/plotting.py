@@ -20,13 +20,23 @@ def draw(
 ) -> Any:
     if ax is None:
         ax = pyplot().subplots(layout="constrained")[1]
-    length = next((n for n in np.shape(mean)[::-1] if n > 1), 1)
+    if "wrt" in points:  # a curve for each name
+
+        def by_name(values: Any) -> np.ndarray:
+            return np.moveaxis(np.reshape(values, np.shape(mean)), -1, 0)[..., None]
+
+        points, band = {name: by_name(values) for name, values in points.items()}, (by_name(band[0]), by_name(band[1]))
+        mean = by_name(mean)
+    length = next((n for n in np.shape(mean)["wrt" in points :][::-1] if n > 1), 1)
     points = {name: values.reshape(-1, length) for name, values in points.items()}
-    along = next((name for name in reversed(points) if np.ptp(points[name][0])), "x0")
-    others = [name for name in points if name != along and np.ptp(points[name][:, 0])]
+    along = next((name for name in reversed(points) if len(set(points[name][0])) > 1), "x0")
+    others = [name for name in points if name != along and len(set(points[name][:, 0])) > 1]
     mean, low, high = (np.reshape(values, (-1, length)) for values in (mean, *band))
     for k, x in enumerate(points[along]):
-        order, label = np.argsort(x), ", ".join(f"{name} = {points[name][k, 0]:g}" for name in others)
+        order, label = (
+            np.argsort(x),
+            ", ".join(f"{name} = {points[name][k, 0]:{'' if name == 'wrt' else 'g'}}" for name in others),
+        )
         (line,) = ax.plot(x[order], mean[k, order], **{"label": label or None, **style})
         if length > 1:
             ax.fill_between(x[order], low[k, order], high[k, order], color=line.get_color(), alpha=0.25, lw=0)

@@ -4,9 +4,8 @@ import math
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any
-
-from killedsde.runtime.sampling.statistics import Tally
 
 
 def _watched() -> bool:
@@ -18,12 +17,16 @@ def _watched() -> bool:
 class Progress:
     """`show` forces the bar on or off. By default it appears after a second, if someone is watching."""
 
-    def __init__(self, show: bool | None, groups: int) -> None:
+    def __init__(self, show: bool | None) -> None:
         self._due = math.inf if not (_watched() if show is None else show) else time.monotonic() + (show is None)
-        self._groups = groups
+        self._done = self._share = 0.0
         self._bar: Any = None
 
-    def update(self, group: int, tally: Tally, paths: int) -> None:
+    def begin(self, share: float) -> None:
+        """A job that is this share of the run."""
+        self._done, self._share = self._done + self._share, share
+
+    def update(self, latest: Callable[[], tuple[float, float, float]]) -> None:
         if time.monotonic() < self._due:
             return
         self._due = time.monotonic() + 0.1
@@ -32,11 +35,8 @@ class Progress:
                 warnings.simplefilter("ignore")  # without ipywidgets it falls back to text, which is fine
                 from tqdm.auto import tqdm
             self._bar = tqdm(total=1.0, leave=False, bar_format="{percentage:3.0f}%|{bar}| {elapsed} {desc}")
-        worst = tally.stderr.argmax()
-        mean, error, share = tally.mean[worst], tally.stderr[worst], tally.simulated / paths
-        if tally.tolerance and error:
-            share = max(share, min(0.85 * tally.tolerance / error, 1) ** 2)
-        self._bar.n = min((group + share) / self._groups, 1)
+        share, mean, error = latest()
+        self._bar.n = min(self._done + self._share * share, 1)
         self._bar.set_description_str(f"{mean:.6g} ± {error:.2g}")
 
     def close(self) -> None:

@@ -8,26 +8,20 @@ from typing import Any
 
 import sympy as sp
 
-from killedsde.arguments import STATE_NAMES, one_of, refuse_missing
+from killedsde.arguments import STATE_NAMES, one_of, refuse_missing, suggestion
 from killedsde.codegen.emit import emit
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import store
 from killedsde.symbolic import inputs
+from killedsde.symbolic.breaks.formulas import Breaks
 from killedsde.symbolic.parser import Parsed, T, X, parse
 from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.program import SCHEMES, derive
-from killedsde.symbolic.quantities import QUANTITIES
+from killedsde.symbolic.quantities import QUANTITIES, Quantity, kind, terms
 from killedsde.symbolic.text import as_text
+from killedsde.symbolic.tokens import plain_name
 
-#: The inputs that only some quantities have a use for.
-USED_BY = {
-    "f": ("value", "delta", "mean_slope"),
-    "discount": ("value", "delta", "mean_slope"),
-    "rebate": ("value", "delta"),
-    "z": ("density", "density_dx", "density_dz"),
-    "side": ("hitting_density",),
-}
-_BARRIERS = {"lower": inputs.LOWER, "upper": inputs.UPPER}
+_BARRIERS = {"lower": inputs.slot.lower, "upper": inputs.slot.upper}
 
 
 def read_formulas(texts: Mapping[str, str]) -> dict[str, Parsed]:
@@ -45,14 +39,20 @@ def read_formulas(texts: Mapping[str, str]) -> dict[str, Parsed]:
 
 @dataclasses.dataclass(frozen=True)
 class Request:
+    """Pickles hold its fields in order, so a new one goes last and has a default."""
+
     quantity: str
     scheme: str
     side: str
     texts: dict[str, str]  # the formulas that this quantity uses
-    params: dict[str, float]
+    params: dict[str, Any]
+    wrt: str | tuple[str, ...] | None = None
+    knock: str = "out"
+    reflect: str | None = None
+    dates: tuple[float, ...] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Request, (self.quantity, self.scheme, self.side, self.texts, self.params)
+        return Request, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
 
     @functools.cached_property
     def formulas(self) -> dict[str, Parsed]:
@@ -63,28 +63,58 @@ class Request:
         """The parameters, in the order of their numbers."""
         return tuple(dict.fromkeys(name for parsed in self.formulas.values() for name in parsed.names))
 
+    @property
+    def varied(self) -> tuple[str, ...]:
+        return (self.wrt,) if isinstance(self.wrt, str) else self.wrt or ()
+
     @functools.cached_property
     def levels(self) -> dict[str, float]:
         """Barriers that are plain numbers. They are inputs of the code, as parameters are."""
         barriers = {side: self.formulas[side].expression for side in _BARRIERS if side in self.formulas}
         return {side: float(barrier) for side, barrier in barriers.items() if barrier.is_Number}
 
-    @property
+    @functools.cached_property
+    def kind(self) -> type[Quantity]:
+        return kind(self.quantity, self.problem.f)
+
+    @functools.cached_property
     def problem(self) -> Problem:
         numbered = {sp.Symbol(name): inputs.parameter(k) for k, name in enumerate(self.names)}
-        absent = {"lower": None, "upper": None, "discount": sp.S.Zero, "rebate": sp.S.Zero, "f": sp.S.One}
         given = {role: parsed.expression.xreplace(numbered) for role, parsed in self.formulas.items()}
-        levels = {side: _BARRIERS[side] for side in self.levels}
-        return Problem(self.quantity, self.scheme, self.side, **(absent | given | levels))
+        given |= {side: _BARRIERS[side] for side in self.levels}
+        wrt = tuple(numbered[sp.Symbol(name)] for name in self.varied)
+        options = {"monitored": self.dates is not None, "knocks_in": self.knock == "in", "wrt": wrt}
+        return Problem(self.quantity, self.scheme, self.side, **given, **options)
+
+    @functools.cached_property
+    def terms(self) -> dict[str, Problem]:
+        return terms(self.problem)
+
+    @functools.cached_property
+    def breaks(self) -> dict[str, Breaks]:
+        """For each term. What is read only on dates breaks nothing between them."""
+        numbers = {_BARRIERS[side]: sp.Float(level) for side, level in self.levels.items()}
+        return {
+            name: Breaks({role: f.xreplace(numbers) for role, f in term.formulas.items() if role not in term.monitors})
+            for name, term in self.terms.items()
+        }
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Those that differ from their defaults, keyed as in a problem file."""
+        wrt = list(self.wrt) if isinstance(self.wrt, tuple) else self.wrt
+        given = {"side": self.side, "wrt": wrt, "knock": self.knock, "reflect": self.reflect}
+        given |= {"dates": None if self.dates is None else list(self.dates)}
+        return {key: value for key, value in given.items() if value is not None and (key, value) not in _DEFAULTS}
 
     def _header(self) -> dict[str, str]:
         header = {"quantity": self.quantity, "scheme": self.scheme, **self.texts}
-        header |= dict.fromkeys(self.levels, "given at run time")
-        header |= {"side": self.side} if self.quantity in USED_BY["side"] else {}
+        header |= {key: str(value) for key, value in self.options.items()}
+        header |= dict.fromkeys([*self.levels, *["dates"] * (self.dates is not None)], "given at run time")
         return header | {f"p{k}": name for k, name in enumerate(self.names)}
 
     def generate(self) -> str:
-        return emit(derive(self.problem), self._header())
+        return emit({name: derive(term) for name, term in self.terms.items()}, self._header())
 
     def source(self) -> str:
         """The generated module, from the cache if this release has derived it before."""
@@ -96,36 +126,45 @@ class Request:
         return source
 
 
+_DEFAULTS = [("side", "both"), ("knock", "out")]
+
+
 def request(
-    model: dict[str, str],
-    params: dict[str, float],
-    quantity: Any,
-    f: Any,
-    scheme: Any,
-    rebate: Any,
-    side: Any,
+    model: Mapping[str, Any], quantity: Any, scheme: Any, payments: Mapping[str, Any], **options: Any
 ) -> Request:
+    """`model` has a diffusion's texts, params, reflect and dates. `payments` has f, the rebate and the running one."""
     quantity, scheme = one_of("quantity", quantity, QUANTITIES), one_of("scheme", scheme, ["auto", *SCHEMES])
-    side = one_of("side", "both" if side is None else side, [*_BARRIERS, "both"])
-    texts, rebate = dict(model), as_text("rebate", rebate)
-    if quantity in USED_BY["f"] and f is None:
+    side = one_of("side", "both" if options["side"] is None else options["side"], [*_BARRIERS, "both"])
+    knock, wrt = one_of("knock", options["knock"], ["out", "in"]), _names(options["wrt"])
+    texts, takes = dict(model["texts"]), kind(quantity).takes
+    if "f" in takes and payments["f"] is None:
         raise InputError(f"{quantity} needs a payoff: give f, such as 'max(x - 100, 0)'")
-    if side != "both" and quantity not in USED_BY["side"]:
-        raise InputError(f"side is for hitting_density only, not for {quantity}")
+    for option, given in {"side": side != "both", "knock": knock != "out", "wrt": wrt is not None}.items():
+        if given and option not in takes:
+            others = ", ".join(name for name in QUANTITIES if option in kind(name).takes)
+            raise InputError(f"{option} is for {others} only, not for {quantity}")
     if side != "both" and side not in texts:
         raise InputError(f"side is {side!r}, but the model has no {side} barrier")
-    if quantity not in USED_BY["discount"] or parse("discount", texts["discount"]).expression == 0:
+    if "discount" not in takes or parse("discount", texts["discount"]).expression == 0:
         del texts["discount"]
-    extras = {} if f is None else {"f": as_text("f", f)}
-    extras |= {} if parse("rebate", rebate).expression == 0 else {"rebate": rebate}
-    for role, text in extras.items():
-        if quantity in USED_BY[role]:
-            texts[role] = text
-        else:
-            warnings.warn(f"{role} does not enter {quantity}, and is ignored", stacklevel=3)
-    made = Request(quantity, "lamperti" if scheme == "auto" else scheme, side, texts, params)
+    for role, formula in payments.items():
+        if formula is not None and (role == "f" or parse(role, as_text(role, formula)).expression != 0):
+            if role in takes:
+                texts[role] = as_text(role, formula)
+            else:
+                warnings.warn(f"{role} does not enter {quantity}, and is ignored", stacklevel=3)
+    scheme = "lamperti" if scheme == "auto" else scheme
+    made = Request(quantity, scheme, side, texts, model["params"], wrt, knock, model["reflect"], model["dates"])
     _check(made)
     return made
+
+
+def _names(wrt: Any) -> str | tuple[str, ...] | None:
+    if wrt is None or isinstance(wrt, str):
+        return wrt and plain_name(wrt)
+    if not (isinstance(wrt, list | tuple) and wrt and all(isinstance(name, str) for name in wrt)):
+        raise InputError(f"wrt must be a parameter's name, or a list of names, not {wrt!r}")
+    return tuple(map(plain_name, wrt))
 
 
 def _check(made: Request) -> None:
@@ -135,12 +174,26 @@ def _check(made: Request) -> None:
             if name not in made.params:
                 refuse_missing(name, [payoff], ())
             warnings.warn(f"f does not depend on the state x: {name} is a parameter", stacklevel=4)
+    for name in made.varied:
+        if name not in made.names:
+            hint = " For the derivative in x0 there are delta, gamma and density_dx." * (name in ("x", "x0"))
+            hint += " For that in time there is theta." * (name in ("t", "T"))
+            known = ", ".join(made.names) or "none"
+            problem = f"wrt: {name!r} is not a parameter of {made.quantity} here."
+            raise InputError(f"{problem}{hint or suggestion(name, made.names)} The parameters are: {known}.")
+    if made.knock == "in" and not made.problem.killers:
+        raise InputError('knock="in" needs a barrier to knock in at')
+    if made.knock == "in" and "running" in made.texts:
+        raise InputError('knock="in" cannot be combined with a running payment')
+    if made.dates is not None and "side" in made.kind.takes:
+        raise InputError(f"{made.quantity} does not exist for barriers that are checked on dates: use survival")
     if made.scheme == "reflection":
         beyond = {
             "exactly one barrier": len(_BARRIERS.keys() & made.texts.keys()) != 1,
             "no dependence on t": any(p.expression.has(T) for role, p in made.formulas.items() if role != "f"),
-            "no discount": "discount" in made.texts,
-            "no rebate": "rebate" in made.texts,
+            **{f"no {role}": role in made.texts for role in ("discount", "rebate", "running")},
+            **{f"no {option}": option in made.options for option in ("wrt", "knock", "reflect", "dates")},
+            f"a quantity other than {made.quantity}": made.kind.recurrence is None,
         }
         if any(beyond.values()):
             needs = " and ".join(need for need, fails in beyond.items() if fails)

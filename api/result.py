@@ -34,6 +34,7 @@ class Result:
     warnings: list[str]
     interrupted: bool
     problem: dict[str, Any]  # all that is needed to repeat it, keyed as in a problem file
+    guide: Any = None  # the guide's own figure, before the paths corrected it
 
     @property
     def variance(self) -> Any:
@@ -49,8 +50,9 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, fit for JSON. What is not finite becomes None."""
-        numbers = {name: getattr(self, name) for name in ("mean", "stderr", "variance")}
+        numbers = {name: getattr(self, name) for name in ("mean", "stderr", "variance", "guide")}
         others = {name: value for name, value in dataclasses.asdict(self).items() if name not in numbers}
+        numbers = {name: values for name, values in numbers.items() if values is not None}
         plain = {name: np.vectorize(_finite_or_none, [object])(values).tolist() for name, values in numbers.items()}
         return {
             "format_version": FORMAT_VERSION,
@@ -66,17 +68,28 @@ class Result:
             found = stored.get("format_version")
             raise InputError(f"this release reads results of format version {FORMAT_VERSION}, not {found!r}")
         try:
-            fields = {field.name: stored[field.name] for field in dataclasses.fields(cls)}
+            fields = {field.name: ({"guide": None} | dict(stored))[field.name] for field in dataclasses.fields(cls)}
         except KeyError as error:
             raise InputError(f"the stored result has no {error}") from None
-        for name in ("mean", "stderr"):
+        for name in ("mean", "stderr", "guide")[: 2 + (fields["guide"] is not None)]:
             array = np.array(fields[name], float)
             fields[name] = array if array.ndim else float(array)
         return cls(**{**fields, "jumps": fields["jumps"] and law_from_dict(fields["jumps"])})
 
     def _points(self) -> dict[str, np.ndarray]:
-        names = [name for name in ("x0", "T", "z") if name in self.problem]
-        return {name: np.broadcast_to(self.problem[name], np.shape(self.mean)).ravel() for name in names}
+        """x0, T and z, the parameters that are arrays, and the names in `wrt` if that is a list."""
+        points = {name: self.problem[name] for name in ("x0", "T", "z") if name in self.problem}
+        arrays = {name: value for name, value in self.problem.get("params", {}).items() if isinstance(value, list)}
+        points |= {name + "_" * (name in (*points, "wrt")): value for name, value in arrays.items()}
+        points = {name: np.array(value, float) for name, value in points.items()}
+        if isinstance(names := self.problem.get("wrt"), list):
+            points = {name: value[..., None] for name, value in points.items()} | {"wrt": np.array(names)}
+        return {name: np.broadcast_to(value, np.shape(self.mean)).ravel() for name, value in points.items()}
+
+    @property
+    def _label(self) -> str:
+        quantity, wrt = self.problem["quantity"], self.problem.get("wrt")
+        return str(quantity) if wrt is None else f"d({quantity})/d({wrt if isinstance(wrt, str) else 'wrt'})"
 
     def _columns(self) -> dict[str, np.ndarray]:
         figures = map(np.ravel, (self.mean, self.stderr, *self.ci()))
@@ -91,20 +104,22 @@ class Result:
 
     def _table(self, most: float = math.inf) -> list[list[str]]:
         columns = self._columns()
-        rows = [[*self._points(), self.problem["quantity"], "stderr", "95% interval"]]
+        rows = [[*self._points(), self._label, "stderr", "95% interval"]]
         for *point, mean, stderr, low, high in zip(*columns.values(), strict=True):
             interval = f"{_rounded(low, stderr)} to {_rounded(high, stderr)}"
-            rows.append([*(f"{value:.10g}" for value in point), _rounded(mean, stderr), f"{stderr:.2g}", interval])
+            shown = (value if isinstance(value, str) else f"{value:.10g}" for value in point)
+            rows.append([*shown, _rounded(mean, stderr), f"{stderr:.2g}", interval])
         if len(rows) > most + 1:
             rows[_ROWS_SHOWN // 2 + 1 : -_ROWS_SHOWN // 2] = [["..."] * len(rows[0])]
         return rows
 
     def _summary(self) -> str:
         if self.jumps is None or not self.paths:
-            return "exact: nothing had to be simulated"
+            return f"{'by quadrature' if np.any(self.stderr) else 'exact'}: nothing had to be simulated"
         law = ", ".join(f"{value:.3g}" for value in vars(self.jumps).values())
         return (
-            f"{self.paths:,} paths, {self.steps:.1f} steps a path, scheme {self.problem['scheme']}, "
+            f"{self.paths:,} paths, {self.steps:.1f} steps a path, scheme {self.problem['scheme']}"
+            f"{' with a guide' * (self.guide is not None)}, "
             f"jumps {type(self.jumps).__name__}({law}), seed {self.seed}, {self.seconds:.3g} s"
         )
 
@@ -115,8 +130,8 @@ class Result:
 
     def __repr__(self) -> str:
         if np.ndim(self.mean):
-            return f"<Result: {self.problem['quantity']} of shape {self.mean.shape}, {self.paths:,} paths>"
-        return f"<Result: {self.problem['quantity']} = {_rounded(self.mean, self.stderr)} ± {self.stderr:.2g}>"
+            return f"<Result: {self._label} of shape {self.mean.shape}, {self.paths:,} paths>"
+        return f"<Result: {self._label} = {_rounded(self.mean, self.stderr)} ± {self.stderr:.2g}>"
 
     def _repr_html_(self) -> str:
         head, *body = [[html.escape(cell) for cell in row] for row in self._table(_ROWS_SHOWN)]
@@ -130,7 +145,7 @@ class Result:
 
         It runs along whichever of x0, T and z varies on the last axis, with a curve for each value of the rest.
         """
-        return plotting.draw(self._points(), self.mean, self.ci(level), self.problem["quantity"], ax, style)
+        return plotting.draw(self._points(), self.mean, self.ci(level), self._label, ax, style)
 
 
 def _finite_or_none(value: float) -> float | None:
@@ -142,4 +157,4 @@ def _rounded(value: float, stderr: float) -> str:
     if not (0 < stderr < math.inf and 0 < abs(value) < math.inf):
         return f"{value:.10g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(stderr)) + 2
-    return f"{value:#.{min(max(digits, 1), 12)}g}".replace(".e", "e").rstrip(".")
+    return f"{value:#.{min(max(digits, 1), 15)}g}".replace(".e", "e").rstrip(".")

@@ -55,13 +55,14 @@ def equations(rows: Mapping[str, sp.Expr], definitions: Mapping[sp.Symbol, sp.Ex
     return _aligned([f"{name} &= {_lines(value)}" for name, value in named])
 
 
-def model(formulas: Mapping[str, sp.Expr], params: Mapping[str, float]) -> str:
+def model(formulas: Mapping[str, sp.Expr], params: Mapping[str, object]) -> str:
     rows = [r"dX_t &= b\,dt + \sigma\,dW_t"]
     for role, expression in formulas.items():
         if role != "discount" or expression != 0:
             rows.append(f"{_symbol(sp.Symbol(role))} &= {_lines(expression)}")
     if params:
-        rows.append(r"\text{with}\quad &" + r",\ ".join(f"{_symbol(sp.Symbol(k))} = {v:g}" for k, v in params.items()))
+        shown = {name: f"{value:g}" if isinstance(value, float) else r"\ldots" for name, value in params.items()}
+        rows.append(r"\text{with}\quad &" + r",\ ".join(f"{_symbol(sp.Symbol(k))} = {v}" for k, v in shown.items()))
     return _aligned(rows)
 
 

@@ -4,7 +4,7 @@ import itertools
 
 import sympy as sp
 
-from killedsde.symbolic.program import Assignment, Routine
+from killedsde.symbolic.routine import Assignment, Routine
 
 
 def optimise(routine: Routine) -> Routine:

@@ -7,29 +7,26 @@ above the loop.
 
 import collections
 import itertools
-from collections.abc import Callable
 
 import sympy as sp
 
 from killedsde.codegen.printer import Printer, Text
 from killedsde.symbolic import inputs
-from killedsde.symbolic.program import Assignment, Routine
+from killedsde.symbolic.routine import Assignment, Routine
 
 _LONGEST_PASS = 160  # operations
 _LONGEST_INLINED = 60  # characters
+_SCRATCH = "layout.POSITION + "  # scratch rows follow the last bank
 
 
 def _row(symbol: sp.Symbol) -> str:
-    return f"layout.{symbol.name.upper()}" if symbol in inputs.PER_LANE else state_row("now", symbol)
-
-
-def state_row(prefix: str, symbol: sp.Symbol | str) -> str:
-    return f"{prefix}_{symbol}".upper()
+    name, bank = inputs.bank_of(symbol)
+    return f"layout.{name.upper()}" + f" + {bank} * layout.BANK" * (bank > 0)
 
 
 def _constant(symbol: sp.Symbol) -> str:
     index = inputs.parameter_index(symbol)
-    return f"layout.{symbol.name.upper()}" if index is None else f"layout.PARAMETERS + {index}"
+    return f"slots.{symbol.name.upper()}" if index is None else f"slots.PARAMETERS + {index}"
 
 
 def _ordered(symbols: set[sp.Symbol]) -> list[sp.Symbol]:
@@ -39,7 +36,7 @@ def _ordered(symbols: set[sp.Symbol]) -> list[sp.Symbol]:
 class Passes:
     """`functions` maps each pass's name to its source, and `scratch` counts the rows that they need."""
 
-    def __init__(self, routine: Routine, printer: Printer, output_row: Callable[[str], str]) -> None:
+    def __init__(self, routine: Routine, printer: Printer, banks: int) -> None:
         self.routine, self.printer = routine, printer
         self.shared: dict[sp.Symbol, Assignment] = {}
         varying = []
@@ -50,23 +47,27 @@ class Passes:
                 varying.append(assignment)
         groups = self._group(varying) or [[]]
         self.home = {a.symbol: k for k, group in enumerate(groups) for a in group}
-        crossing = {
-            s for k, group in enumerate(groups) for a in group for s in a.value.free_symbols if self.home.get(s, k) < k
-        }
         stores: list[list[tuple[str, sp.Expr]]] = [[] for _ in groups]
         for row, value in routine.outputs.items():
-            stores[self.home.get(value, -1)].append((output_row(row), value))
+            stores[max((self.home.get(s, -1) for s in value.free_symbols), default=-1)].append((_row(row), value))
+        used = [
+            [a.value for a in group] + [value for _, value in stored]
+            for group, stored in zip(groups, stores, strict=True)
+        ]
+        crossing = {
+            s for k, values in enumerate(used) for v in values for s in v.free_symbols if self.home.get(s, k) < k
+        }
         # A value that is an output too is read back from that row.
         self.rows = {value: row for group in stores for row, value in group}
         spilled = _ordered(crossing - set(self.rows))
         self.scratch = len(spilled)
         for index, symbol in enumerate(spilled):
-            self.rows[symbol] = f"SCRATCH + {index} * STRIDE"
+            self.rows[symbol] = f"{_SCRATCH}{banks} * layout.BANK + {index} * layout.STRIDE"
             stores[self.home[symbol]].append((self.rows[symbol], symbol))
         self.functions: dict[str, str] = {}
         seen: collections.Counter[str] = collections.Counter()
         for group, stored in zip(groups, stores, strict=True):
-            name = "_".join(filter(None, (routine.name, group[0].job if len(groups) > 1 else "")))
+            name = "_".join(filter(None, (routine.name, group[0].job if group else "")))
             seen[name] += 1
             name += f"_{seen[name]}" if seen[name] > 1 else ""
             self.functions[name] = self._write(name, group, stored)

@@ -10,9 +10,9 @@ SUM, NEGATION, PRODUCT, ATOM = range(4)  # how tightly a piece of text binds
 
 _MODULES = {
     "math": "acos acosh asin asinh atan atanh erf erfc fabs sqrt",
-    "killedsde.runtime.native.vmath": """cos cosh exp exprel finite heaviside if_positive log logrel maximum mills
-        minimum phi3 power sin sinh tan tanh""",
-    "killedsde.runtime.native.lookup": "corridor corridor_rate curve surface surface_rate",
+    "killedsde.runtime.native.vmath": """cos cosh exp expm1 exprel exprel_slope finite heaviside if_positive log
+        logrel logrel_slope maximum mills minimum phi3 power sin sinh tan tanh""",
+    "killedsde.runtime.native.lookup": "corridor curve inverse surface",
 }
 FUNCTIONS = {name: module for module, names in _MODULES.items() for name in names.split()}
 _SMALL_POWER = 16

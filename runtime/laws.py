@@ -7,13 +7,13 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from numba import int64
 
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
-from killedsde.runtime.native.jit import Pointer, Stage, inlined, stage
-from killedsde.runtime.native.primitives import call_special, select, vectorise
+from killedsde.runtime.native import slots
+from killedsde.runtime.native.jit import Pointer, Stage, stage
+from killedsde.runtime.native.primitives import call_special, vectorise
 from killedsde.runtime.native.vmath import exp, expm1, log, plain_log
 
 
@@ -44,19 +44,9 @@ class Exponential(_Law):
     def constants(self) -> tuple[float, ...]:
         return (self.rate,)
 
-    def stages(self, counted: bool) -> tuple[Stage, Stage]:
+    def stages(self) -> tuple[Stage, Stage]:
         """The stage that draws a gap, and the one that gives the chance of a gap outlasting a step."""
-        return _counted_gaps if counted else _exponential_gaps, _exponential_survival
-
-    def count_tails(self, horizon: float) -> tuple[int, np.ndarray]:
-        """The least number n of jumps that has any probability in doubles, and P(N > n), P(N > n + 1), …"""
-        mean = self.rate * horizon
-        spread = 10 * math.sqrt(mean) + 20
-        first = max(0, int(mean - spread))
-        logs = np.cumsum(np.log(mean / np.arange(first + 1, mean + spread)))
-        logs = np.concatenate([[0.0], logs])
-        tails = np.cumsum(np.exp(logs - logs.max())[::-1])[::-1]
-        return first, tails[1:] / tails[0]
+        return _exponential_gaps, _exponential_survival
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +58,7 @@ class Beta(_Law):
     scale: float
 
     def expected_jumps(self, horizon: float) -> float:
-        """Roughly: it only sizes chunks."""
+        """Roughly: no estimate's mean depends on it."""
         return horizon * (self.a + self.b) / (self.a * self.scale)
 
     def constants(self) -> tuple[float, ...]:
@@ -76,7 +66,7 @@ class Beta(_Law):
             return self.a, self.b, self.scale
         return self.a, self.b, self.scale, _special("betainc"), _special("betaincinv")
 
-    def stages(self, counted: bool) -> tuple[Stage, Stage]:
+    def stages(self) -> tuple[Stage, Stage]:
         return (_power_gaps, _power_survival) if self.b == 1 else (_beta_gaps, _beta_survival)
 
 
@@ -108,49 +98,29 @@ def _special(name: str) -> float:
     )
 
 
-@inlined
-def _step_length(lanes: Pointer, constants: Pointer, i: int) -> float:
-    return float(min(lanes[at.DT + i], constants[at.HORIZON] - lanes[at.TIME + i]))
-
-
 @stage
 def _exponential_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
     vectorise()
     for i in range(count):
-        lanes[at.GAP + i] = -plain_log(lanes[at.UNIFORM + i]) / constants[at.LAW]
-        lanes[at.GAP_ELL + i] = 1.0 / constants[at.LAW]
-
-
-@stage
-def _counted_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
-    """Given how many jumps are left, the next is the first of that many uniform times."""
-    vectorise()
-    waiting = 0
-    for i in range(count):
-        waiting += lanes[at.JUMPS_LEFT + i] > 0.0
-        lanes[at.GAP + i], lanes[at.GAP_ELL + i] = math.inf, 1.0 / constants[at.LAW]
-    for i in range(count if waiting else 0):
-        lanes[at.GAP + i] = plain_log(lanes[at.UNIFORM + i]) / max(lanes[at.JUMPS_LEFT + i], 1.0)
-    for i in range(count if waiting else 0):
-        left, share = lanes[at.JUMPS_LEFT + i], -expm1(lanes[at.GAP + i])
-        lanes[at.GAP + i] = select(left > 0.0, share * (constants[at.END] - lanes[at.TIME + i]), math.inf)
+        lanes[at.GAP + i] = -plain_log(lanes[at.GAP_UNIFORM + i]) / constants[slots.LAW]
+        lanes[at.GAP_ELL + i] = 1.0 / constants[slots.LAW]
 
 
 @stage
 def _exponential_survival(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
     vectorise()
     for i in range(count):
-        lanes[at.SURVIVAL + i] = exp(-constants[at.LAW] * _step_length(lanes, constants, i))
+        lanes[at.SURVIVAL + i] = exp(-constants[slots.LAW] * lanes[at.DT + i])
 
 
 @stage
 def _power_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
     vectorise()
-    a, scale = constants[at.LAW], constants[at.LAW + 2]
+    a, scale = constants[slots.LAW], constants[slots.LAW + 2]
     for i in range(count):
-        lanes[at.GAP + i] = plain_log(lanes[at.UNIFORM + i]) / a
+        lanes[at.GAP + i] = plain_log(lanes[at.GAP_UNIFORM + i]) / a
     for i in range(count):
-        u = lanes[at.UNIFORM + i]
+        u = lanes[at.GAP_UNIFORM + i]
         lanes[at.GAP + i] = gap = scale * exp(lanes[at.GAP + i])
         lanes[at.GAP_ELL + i] = (1.0 - u) * gap / (a * u)
 
@@ -158,20 +128,20 @@ def _power_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count: int) 
 @stage
 def _power_survival(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
     vectorise()
-    a, scale = constants[at.LAW], constants[at.LAW + 2]
+    a, scale = constants[slots.LAW], constants[slots.LAW + 2]
     for i in range(count):
-        lanes[at.SURVIVAL + i] = a * log(_step_length(lanes, constants, i) / scale)
+        lanes[at.SURVIVAL + i] = a * log(lanes[at.DT + i] / scale)
     for i in range(count):
         lanes[at.SURVIVAL + i] = -expm1(lanes[at.SURVIVAL + i])
 
 
 @stage
 def _beta_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
-    a, b, scale = constants[at.LAW], constants[at.LAW + 1], constants[at.LAW + 2]
+    a, b, scale = constants[slots.LAW], constants[slots.LAW + 1], constants[slots.LAW + 2]
     log_beta = math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)
     for i in range(count):
-        u = lanes[at.UNIFORM + i]
-        share = call_special(int64(constants[at.LAW + 4]), a, b, u)
+        u = lanes[at.GAP_UNIFORM + i]
+        share = call_special(int64(constants[slots.LAW + 4]), a, b, u)
         density = math.exp((a - 1.0) * math.log(share) + (b - 1.0) * math.log1p(-share) - log_beta) / scale
         lanes[at.GAP + i] = scale * share
         lanes[at.GAP_ELL + i] = (1.0 - u) / density
@@ -179,7 +149,7 @@ def _beta_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -
 
 @stage
 def _beta_survival(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
-    a, b, scale = constants[at.LAW], constants[at.LAW + 1], constants[at.LAW + 2]
+    a, b, scale = constants[slots.LAW], constants[slots.LAW + 1], constants[slots.LAW + 2]
     for i in range(count):
-        share = max(_step_length(lanes, constants, i) / scale, 0.0)
-        lanes[at.SURVIVAL + i] = 1.0 - call_special(int64(constants[at.LAW + 3]), a, b, share)
+        share = max(lanes[at.DT + i] / scale, 0.0)
+        lanes[at.SURVIVAL + i] = 1.0 - call_special(int64(constants[slots.LAW + 3]), a, b, share)

@@ -10,7 +10,7 @@ from typing import Any
 import sympy as sp
 
 from killedsde.symbolic import functions as fn
-from killedsde.symbolic.inputs import SIGN
+from killedsde.symbolic.inputs import slot
 from killedsde.symbolic.jets import Point
 from killedsde.symbolic.parser import T, X
 from killedsde.symbolic.problem import Problem
@@ -35,8 +35,8 @@ class Frame:
     def locate(self, w: sp.Expr) -> sp.Expr:
         return self.anchor + self.problem.direction * w
 
-    def position(self, x: sp.Expr) -> sp.Expr | None:
-        """The inverse of `locate`, if it has a closed form."""
+    def position(self, x: sp.Expr, wanted: Any = 1) -> sp.Expr:
+        """The inverse of `locate`. Where it is dear, it is found only if `wanted` is positive."""
         return self.problem.direction * (x - self.anchor)
 
     def shift(self, place: "Place") -> sp.Expr:
@@ -51,7 +51,10 @@ class Frame:
 
     @functools.cached_property
     def width(self) -> tuple[sp.Expr, sp.Expr]:
-        """Where the second barrier is, and how fast it moves."""
+        """Where the second barrier is, and how fast it moves. With none, the width is 1."""
+        return self._corridor() if self.problem.corridor else (sp.S.One, sp.S.Zero)
+
+    def _corridor(self) -> tuple[sp.Expr, sp.Expr]:
         upper = Point(self.sheet, "upper", self.t, self.now("upper", self.problem.upper))
         width = self.sheet.variable("H", self.position(upper.x))
         speed = self.now("upper", self.problem.upper, in_t=1) / self.scale(upper)
@@ -62,12 +65,12 @@ class Lamperti(Frame):
     """w = ∫ dx/σ, in which the noise is a standard Brownian motion."""
 
     def scale(self, point: Point, in_x: int = 0, in_t: int = 0) -> sp.Expr:
-        return SIGN * point("sigma", self.problem.sigma, in_x, in_t)
+        return slot.sign * point("sigma", self.problem.sigma, in_x, in_t)
 
     def drift(self, place: "Place") -> sp.Expr:
         """β = b/σ − σ'/2 + ∂ₜw. SymPy divides first, so that a constant β is seen to be constant."""
         ratio = place.point("ratio", _factored(self.problem.b) / _factored(self.problem.sigma))
-        return SIGN * ratio - self.scale(place.point, in_x=1) / 2 + place.shift
+        return slot.sign * ratio - self.scale(place.point, in_x=1) / 2 + place.shift
 
     def diffusivity(self, place: "Place") -> sp.Expr:
         return sp.S.One
@@ -103,7 +106,7 @@ class PowerLaw(Lamperti):
         # With the root at 0, these keep every digit of a small x.
         return self.anchor * ((1 + reach / 2) ** 2 if bend == sp.S.Half else sp.exp(reach * stretch))
 
-    def position(self, x: sp.Expr) -> sp.Expr:
+    def position(self, x: sp.Expr, wanted: Any = 1) -> sp.Expr:
         scale, closeness, bend = self._shape
         distance = (x - self.anchor) * fn.logrel((x - self.anchor) * closeness)
         return distance * fn.exprel(bend * closeness * distance) / scale
@@ -116,33 +119,32 @@ class PowerLaw(Lamperti):
 class Tabulated(Lamperti):
     """Any other map. Between two barriers the table runs over u = w/H, so that it ends on both."""
 
-    def _arguments(self, w: sp.Expr) -> sp.Expr:
-        return w / self.width[0] if self.problem.corridor else w
+    def _read(self, u: sp.Expr, in_t: int = 0, in_u: int = 0) -> sp.Expr:
+        found = fn.surface(self.t, u, in_t, in_u, 0) if self.problem.frame_moves else fn.curve(u, in_u, 0)
+        return self.sheet.let("_", found)
 
     def locate(self, w: sp.Expr) -> sp.Expr:
-        u = self._arguments(w)
-        return fn.surface(self.t, u) if self.problem.frame_moves else fn.curve(u)
+        return self._read(self.sheet.let("_", w / self.width[0]))
 
-    def position(self, x: sp.Expr) -> None:
-        return None
+    def position(self, x: sp.Expr, wanted: Any = 1) -> sp.Expr:
+        u = self.sheet.let("_", fn.inverse(self.t if self.problem.frame_moves else 0, x, wanted))
+        return (u - (self._read(u) - x) / self._read(u, in_u=1)) * self.width[0]
 
     def shift(self, place: "Place") -> sp.Expr:
         if not self.problem.frame_moves:
             return sp.S.Zero
-        value = -fn.surface_rate(self.t, self._arguments(place.w)) / place.scale
-        if self.problem.corridor:
-            value += place.w * self.width[1] / self.width[0]
+        u = self.sheet.let("_", place.w / self.width[0])
+        value = u * self.width[1] - self._read(u, in_t=1) / place.scale
         # Its derivative in time would only feed the trend that a step freezes, which is a free choice.
         slope = -self.scale(place.point, in_t=1) / place.scale
         shift = self.sheet.variable(f"w_t_{place.label}", value, lambda d: slope * d(place.w))
         self.sheet.meanings[shift] = shift
         return shift
 
-    @functools.cached_property
-    def width(self) -> tuple[sp.Expr, sp.Expr]:
+    def _corridor(self) -> tuple[sp.Expr, sp.Expr]:
         moves = self.problem.frame_moves
-        width = self.sheet.variable("H", fn.corridor(self.t if moves else 0))
-        rate = self.sheet.variable("H_t", fn.corridor_rate(self.t)) if moves else sp.S.Zero
+        width = self.sheet.variable("H", fn.corridor(self.t if moves else 0, 0, 0))
+        rate = self.sheet.variable("H_t", fn.corridor(self.t, 1, 0)) if moves else sp.S.Zero
         self.sheet.meanings |= {width: width, rate: rate}
         return width, rate
 

@@ -72,6 +72,12 @@ class power(sp.Function):
 class if_positive(sp.Function):
     """if_positive(test, then, otherwise). A NaN in the branch not taken does no harm."""
 
+    @classmethod
+    def eval(cls, test: sp.Expr, then: sp.Expr, otherwise: sp.Expr) -> sp.Expr | None:
+        if test.is_Number:
+            return then if test > 0 else otherwise
+        return then if then == otherwise else None
+
 
 class finite(sp.Function):
     """u if it is finite, else 0. Only for free choices, never for a weight."""
@@ -95,9 +101,30 @@ class _KnownAtZero(sp.Function):
 class exprel(_KnownAtZero):
     """(eᵘ − 1)/u."""
 
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return exprel_slope(self.args[0])
+
+
+class exprel_slope(sp.Function):
+    """Its derivative."""
+
 
 class logrel(_KnownAtZero):
     """log(1 + u)/u."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return logrel_slope(self.args[0])
+
+
+class logrel_slope(sp.Function):
+    """Its derivative."""
+
+
+class expm1(sp.Function):
+    """eᵘ − 1."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return self + 1
 
 
 class phi3(_KnownAtZero):
@@ -111,27 +138,38 @@ class mills(sp.Function):
 
 
 class Lookup(sp.Function):
-    """A value from the table of the Lamperti map."""
+    """A value from the table of the Lamperti map. Its last argument is a bank."""
+
+    def in_bank(self, bank: int) -> sp.Expr:
+        """Its derivative in that bank's parameter, with the other arguments fixed."""
+        return self.func(*self.args[:-1], bank)
 
 
 class curve(Lookup):
-    """x(u), for a map that does not depend on time."""
+    """curve(u, n, bank) is the n-th derivative of x(u), for a map that does not depend on time."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        u, order, bank = self.args
+        return curve(u, order + 1, bank)
 
 
 class surface(Lookup):
-    """x(t, u)."""
+    """surface(t, u, m, n, bank) is ∂ₜᵐ∂ᵤⁿ x(t, u). Time is never differentiated through it."""
 
-
-class surface_rate(Lookup):
-    """∂x(t, u)/∂t."""
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        t, u, in_t, in_u, bank = self.args
+        return surface(t, u, in_t, in_u + 1, bank)
 
 
 class corridor(Lookup):
-    """The distance between the barriers at time t, in the chain's coordinate."""
+    """corridor(t, m, bank) is the m-th derivative of the distance between the barriers, in w."""
 
 
-class corridor_rate(Lookup):
-    """Its derivative."""
+class inverse(sp.Function):
+    """inverse(t, x, wanted) is the u of that x, where `wanted` is positive. A step of Newton's gives its slopes."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.Zero
 
 
 SWITCHES = heaviside, maximum, minimum, fabs
@@ -145,6 +183,8 @@ _STANDARD = {
     fabs: lambda u: sp.Abs(u, evaluate=False),
     power: lambda base, exponent: (sp.UnevaluatedExpr(base) if size(base) > _LONGEST_BASE else base) ** exponent,
     finite: lambda u: u,
+    expm1: lambda u: sp.exp(u) - 1,
+    if_positive: lambda test, then, otherwise: sp.Piecewise((then, test > 0), (otherwise, True), evaluate=False),
     exprel: lambda u: (sp.exp(u) - 1) / u,
     logrel: lambda u: sp.log(1 + u) / u,
     phi3: lambda u: (sp.exp(u) - 1 - u - u**2 / 2) / u**3,

@@ -1,26 +1,22 @@
-"""The values that the runtime hands to generated code. `runtime.layout` describes each, in capitals."""
+"""The values that the runtime and generated code hand each other, as symbols.
+
+`row.drift` stands for a lane's entry in `layout.DRIFT`, and `slot.x0` for the constant `slots.X0`.
+"""
 
 import re
+import types
 
 import sympy as sp
 
-# One for each path.
-PER_LANE = sp.symbols("time dt branch_dt ell normal toss stake survival last_normal last_toss at_time at position paid")
-TIME, DT, BRANCH_DT, ELL, NORMAL, TOSS, STAKE, SURVIVAL, LAST_NORMAL, LAST_TOSS, AT_TIME, AT, POSITION, PAID = PER_LANE
+from killedsde.runtime.native import layout, slots
 
-# The same for all paths.
-SHARED = sp.symbols("horizon target z x0 lower upper sign slope_limit trend_limit window level end")
-HORIZON, TARGET, Z, X0, LOWER, UPPER, SIGN, SLOPE_LIMIT, TREND_LIMIT, WINDOW, LEVEL, END = SHARED
 
-# A path's weights. P is its plain weight; the derivative in x0 is A·u' + F·u; B stands for −∂p.
-WEIGHTS = P, A, F, A1, F1, B = sp.symbols("P A F A1 F1 B")
+def _symbols(module: types.ModuleType) -> types.SimpleNamespace:
+    return types.SimpleNamespace(**{name.lower(): sp.Symbol(name.lower()) for name in vars(module) if name.isupper()})
 
-# What a step freezes at its start, and how fast that changes with the start.
-FROZEN = sp.symbols("beta kappa eta c")
-FROZEN_SLOPES = sp.symbols("beta_slope kappa_slope eta_slope c_slope")
 
-RESERVED = tuple(s.name for s in (*PER_LANE, *SHARED, *WEIGHTS, *FROZEN, *FROZEN_SLOPES))
-RESERVED += ("i", "lanes", "constants", "table", "count", "layout", "math")
+row, slot = _symbols(layout), _symbols(slots)
+RESERVED = (*vars(row), *vars(slot), "i", "lanes", "constants", "table", "count", "layout", "slots", "math")
 
 
 def parameter(index: int) -> sp.Symbol:
@@ -33,4 +29,20 @@ def parameter_index(symbol: sp.Symbol) -> int | None:
 
 
 def is_shared(symbol: sp.Symbol) -> bool:
-    return symbol in SHARED or parameter_index(symbol) is not None
+    return symbol.name in vars(slot) or parameter_index(symbol) is not None
+
+
+def is_banked(symbol: sp.Symbol) -> bool:
+    """Whether it is a row that has derivatives in the parameters."""
+    return symbol.name in vars(row) and getattr(layout, symbol.name.upper()) >= layout.POSITION
+
+
+def in_bank(symbol: sp.Symbol, bank: int) -> sp.Symbol:
+    """A value's derivative in the parameter of this bank."""
+    return sp.Symbol(f"{symbol.name}_d{bank}")
+
+
+def bank_of(symbol: sp.Symbol) -> tuple[str, int]:
+    """The inverse of `in_bank`: a name and its bank."""
+    found = re.fullmatch(r"(\w+)_d(\d+)", symbol.name)
+    return (found[1], int(found[2])) if found else (symbol.name, 0)

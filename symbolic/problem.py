@@ -5,8 +5,8 @@ import functools
 
 import sympy as sp
 
-from killedsde.symbolic import inputs
-from killedsde.symbolic.functions import SWITCHES, switch
+from killedsde.symbolic.functions import SWITCHES
+from killedsde.symbolic.inputs import slot
 from killedsde.symbolic.parser import T, X
 
 
@@ -17,22 +17,39 @@ class Problem:
     side: str  # "lower", "upper" or "both"
     b: sp.Expr
     sigma: sp.Expr
-    lower: sp.Expr | None
-    upper: sp.Expr | None
-    discount: sp.Expr
-    f: sp.Expr
-    rebate: sp.Expr
+    lower: sp.Expr | None = None
+    upper: sp.Expr | None = None
+    discount: sp.Expr = sp.S.Zero
+    f: sp.Expr = sp.S.One
+    rebate: sp.Expr = sp.S.Zero
+    running: sp.Expr = sp.S.Zero
+    monitored: bool = False  # the barriers are checked on dates alone
+    knocks_in: bool = False
+    wrt: tuple[sp.Symbol, ...] = ()
+
+    @property
+    def levels(self) -> dict[str, sp.Expr]:
+        both = {"lower": self.lower, "upper": self.upper}
+        return {name: level for name, level in both.items() if level is not None}
+
+    @property
+    def killers(self) -> dict[str, sp.Expr]:
+        return self.levels
 
     @property
     def barriers(self) -> dict[str, sp.Expr]:
-        """The first of them is at 0 in the chain's coordinate."""
-        both = {"lower": self.lower, "upper": self.upper}
-        return {name: barrier for name, barrier in both.items() if barrier is not None}
+        """Those that the chain runs between. The first is at 0 in its coordinate."""
+        return {} if self.monitored else self.levels
+
+    @property
+    def monitors(self) -> dict[str, sp.Expr]:
+        """Those that are checked on dates."""
+        return {name: level for name, level in self.levels.items() if name not in self.barriers}
 
     @property
     def anchor(self) -> sp.Expr:
         """The x that is 0 in the chain's coordinate."""
-        return next(iter(self.barriers.values()), inputs.X0)
+        return next(iter(self.barriers.values()), slot.anchor)
 
     @property
     def direction(self) -> int:
@@ -49,29 +66,19 @@ class Problem:
         return any(formula.has(T) for formula in (self.sigma, *self.barriers.values()))
 
     @property
-    def timed(self) -> bool:
-        return self.frame_moves or any(formula.has(T) for formula in (self.b, self.discount, self.rebate))
+    def formulas(self) -> dict[str, sp.Expr]:
+        """By the names that a user knows them by."""
+        names = "b", "sigma", "discount", "f", "rebate", "running"
+        return {name: getattr(self, name) for name in names} | self.levels
 
     @property
-    def coefficients(self) -> dict[str, sp.Expr]:
-        """Every formula but the payoff, by the name that a user knows it by."""
-        return {"b": self.b, "sigma": self.sigma, "discount": self.discount, "rebate": self.lift, **self.barriers}
+    def timed(self) -> bool:
+        return self.monitored or any(formula.has(T) for formula in self.formulas.values())
 
     @functools.cached_property
-    def switches(self) -> list[sp.Expr]:
-        """What changes sign wherever a formula other than the payoff may jump or have a kink."""
-        found = {switch(call) for formula in self.coefficients.values() for call in formula.atoms(*SWITCHES)}
-        return sorted(found, key=sp.default_sort_key)
+    def switches(self) -> bool:
+        """Whether b or σ may jump or have a kink."""
+        return any(formula.has(*SWITCHES) for formula in (self.b, self.sigma))
 
-    @functools.cached_property
-    def lift(self) -> sp.Expr:
-        """A function h(t, x), linear in x, that equals the rebate on each barrier.
-
-        By Dynkin's formula the value is h, plus that of the payoff f − h with no rebate, plus that of a
-        running payment. Unlike the chance of hitting during a step, all three stay tame at the barrier.
-        """
-        ends = [self.rebate.xreplace({X: barrier}) for barrier in self.barriers.values()]
-        if self.corridor:
-            lower, upper = self.barriers.values()
-            return ends[0] + (ends[1] - ends[0]) * (X - lower) / (upper - lower)
-        return ends[0] if ends else sp.S.Zero
+    def rebate_on(self, side: str) -> sp.Expr:
+        return self.rebate.xreplace({X: self.levels[side]})

@@ -1,117 +1,109 @@
 """From a problem to a program: the routines that the runtime calls, each a list of assignments."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import sympy as sp
 
 from killedsde.runtime.native.facts import Facts
-from killedsde.symbolic import inputs, probes
-from killedsde.symbolic.coordinates import Place, Tabulated
+from killedsde.symbolic import inputs, lamperti, model
+from killedsde.symbolic.coordinates import Tabulated
+from killedsde.symbolic.functions import if_positive
+from killedsde.symbolic.guide import Shape
+from killedsde.symbolic.inputs import row
 from killedsde.symbolic.jets import Point
-from killedsde.symbolic.lamperti import Lamperti
-from killedsde.symbolic.parser import X
+from killedsde.symbolic.model import View
 from killedsde.symbolic.problem import Problem
-from killedsde.symbolic.quantities import Quantity, define
-from killedsde.symbolic.reflection import Reflection
-from killedsde.symbolic.scheme import Scheme
+from killedsde.symbolic.quantities import define
+from killedsde.symbolic.recurrences import Recurrence
+from killedsde.symbolic.reflection import Step
+from killedsde.symbolic.routine import Outputs, Routine, routine
 from killedsde.symbolic.sheet import Sheet
 
-SCHEMES: dict[str, type[Scheme]] = {"lamperti": Lamperti, "reflection": Reflection}
-_PROBES = {
-    probes.inspect: "The model at a point (t, x).",
-    probes.survey: "The chain's coefficients at a point (t, w).",
-    probes.regularity: "What could jump, at a point (t, x).",
-    probes.volatility: "σ alone, for building the table of the Lamperti map.",
-}
+SCHEMES = "lamperti", "reflection"
 
 
-class Assignment(NamedTuple):
-    symbol: sp.Symbol
-    value: sp.Expr
-    job: str
+class Recipe(NamedTuple):
+    """A routine that has not been derived yet. With a `Shape` for its subject, it serves every model of that shape."""
 
-
-class Routine(NamedTuple):
-    name: str
+    write: Callable[[Sheet, Any], Outputs]
     purpose: str
-    assignments: list[Assignment]
-    #: By row: a name of `runtime.layout`, "new <state>", "branch <state>", or any name if `probe`.
-    outputs: dict[str, sp.Expr]
-    probe: bool = False
+    subject: View | Shape
+    parameters: tuple[sp.Symbol, ...]
+
+    def derive(self) -> Routine:
+        sheet = Sheet()
+        return routine(self.write.__name__, self.purpose, sheet, self.write(sheet, self.subject), self.parameters)
 
 
 class Program(NamedTuple):
-    state: tuple[sp.Symbol, ...]
-    routines: list[Routine]
+    recipes: list[Recipe]
     facts: Facts
 
 
-def choose(problem: Problem) -> tuple[Scheme, Quantity]:
-    kind = SCHEMES[problem.scheme]
-    quantity = define(problem, kind.refined)
-    return kind(problem, quantity.direction == "backward"), quantity
+def _recurrence(view: View) -> Recurrence:
+    assert view.quantity.recurrence, "a request refuses what the paper does not cover"
+    return view.quantity.recurrence()
 
 
-def _routine(name: str, purpose: str, sheet: Sheet, outputs: dict[str, sp.Expr], probe: bool = False) -> Routine:
-    outputs = {row: sheet.let("_", value) for row, value in outputs.items()}
-    assignments = [Assignment(symbol, value, sheet.jobs[symbol]) for symbol, value in sheet.values.items()]
-    return Routine(name, purpose, assignments, outputs, probe)
+def step(sheet: Sheet, view: View) -> Outputs:
+    move, recurrence = Step(sheet, view.problem, last=False), _recurrence(view)
+    after = recurrence.step(move)
+    outputs = {row.new_position: move.end.w}
+    outputs |= {
+        new: after.get(old, sp.S.Zero) for new, old in ((row.new_p, row.p), (row.new_a, row.a), (row.new_b, row.b))
+    }
+    if branch := recurrence.branch(move):
+        outputs |= {row.branch_position: branch.position, row.branch_b: branch.weight}
+    return outputs
 
 
-def _rows(prefix: str, state: dict[sp.Symbol, sp.Expr]) -> dict[str, sp.Expr]:
-    return {f"{prefix} {symbol}": value for symbol, value in state.items()}
+def finish(sheet: Sheet, view: View) -> Outputs:
+    recurrence = _recurrence(view)
+    move = Step(sheet, view.problem, last=True, target=recurrence.target)
+    return {row.paid: if_positive(row.final, sheet.let("_", recurrence.finish(move)), 0), row.paid_at: move.end.w}
+
+
+_PAPER = {step: "A step that ends in a jump.", finish: "The last step, and what it adds to the estimate."}
+
+
+def shape_of(view: View) -> Shape:
+    return Shape(len(view.problem.barriers), view.adjoint, view.quantity.order, view.problem.rebate != 0)
 
 
 def derive(problem: Problem) -> Program:
-    scheme, quantity = choose(problem)
-
-    sheet = Sheet()
-    place = Place(scheme.frame(sheet, problem, inputs.TIME, "start"), inputs.POSITION, "start")
-    initial = {inputs.POSITION: inputs.POSITION, inputs.PAID: sp.S.Zero} | quantity.start(place)
-    weights = len(initial) - 2
-    initial |= scheme.freeze(place)
-    routines = [_routine("start", "The state of a new path.", sheet, _rows("new", initial))]
-
-    sheet = Sheet()
-    move = scheme.step(sheet)
-    after = {inputs.POSITION: move.end.w, inputs.PAID: inputs.PAID} | quantity.step(move) | dict(move.frozen)
-    outputs = {"LANDING": move.end.w} | _rows("new", after)
-    if branch := quantity.branch(move):
-        outputs |= _rows("branch", {inputs.POSITION: branch[0]} | branch[1])
-    needs = frozenset().union(*map(sheet.roots, outputs.values()))
-    one_horizon = inputs.HORIZON in needs
-    routines.append(_routine("step", "One step that ends before T.", sheet, outputs))
-
-    sheet = Sheet()
-    estimate, drawn = quantity.finish(scheme, sheet)
-    outputs = {"ESTIMATE": estimate, "LANDING": drawn.end.w if drawn else inputs.POSITION}
-    needs |= sheet.roots(estimate)
-    routines.append(_routine("finish", "The last step, and what it adds to the estimate.", sheet, outputs))
-
-    tabulated = scheme.frame is Tabulated
-    for probe, purpose in _PROBES.items():
-        if tabulated or probe is not probes.volatility:
-            sheet = Sheet()
-            routines.append(_routine(probe.__name__, purpose, sheet, probe(sheet, scheme, quantity), probe=True))
-
+    view = View(problem, define(problem))
+    quantity, tabulated = view.quantity, view.frames is Tabulated
+    parameters = problem.wrt + quantity.varies if view.guided else ()
+    unused = [model.volatility] * (not tabulated) + [model.cross] * (not view.guided)
+    recipes = [Recipe(*item, view, parameters) for item in model.ROUTINES.items() if item[0] not in unused]
+    if view.guided:
+        anonymous = (inputs.parameter(0),) * len(parameters)  # these routines hold none
+        unused = [lamperti.later] * (not problem.timed)
+        recipes += [
+            Recipe(*item, shape_of(view), anonymous) for item in lamperti.ROUTINES.items() if item[0] not in unused
+        ]
+    else:
+        recipes += [Recipe(*item, view, ()) for item in _PAPER.items()]
+    passes = None if view.guided else _recurrence(view).direction
+    point = Point(Sheet(), "", row.at_time, row.state)
+    pays_between = view.adjoint or quantity.running(point) != 0 or problem.rebate != 0
     facts = Facts(
-        refined=scheme.refined,
+        guided=view.guided,
         barriers=tuple(problem.barriers),
+        monitors=tuple(problem.monitors),
         direction=problem.direction,
-        state_rows=len(initial),
-        weight_rows=weights,
-        backward=quantity.direction == "backward",
-        branches=branch is not None,
-        defers=inputs.BRANCH_DT in needs,
-        stakes=inputs.STAKE in needs,
-        survival=inputs.SURVIVAL in needs,
-        last_drawn=bool(needs & {inputs.LAST_NORMAL, inputs.LAST_TOSS}),
-        flat=not (problem.f.has(X) or problem.lift.has(X)),
-        one_horizon=one_horizon,
-        exact=scheme.exact and quantity.running(Point(Sheet(), "", inputs.TIME, inputs.AT)) == 0,
-        vanishes=estimate == 0,
+        adjoint=view.adjoint,
+        order=quantity.order,
+        banks=1 + len(parameters),
+        varies_parameters=bool(problem.wrt),
+        moves_x0=bool(problem.wrt or quantity.varies) or (quantity.order > 0 and not quantity.adjoint),
+        smoothness=(1, 2) if passes else (0, 1),
+        branches=passes == "backward",
+        pays_between=pays_between,
+        vanishes=view.guided and not pays_between and quantity.payoff(point) == 0,
         tabulated=tabulated,
         frame_moves=problem.frame_moves,
         timed=problem.timed,
     )
-    return Program(tuple(initial), routines, facts)
+    return Program(recipes, facts)

@@ -7,21 +7,18 @@ from collections.abc import Iterator, Mapping
 
 import sympy as sp
 
-from killedsde.symbolic import inputs
+from killedsde.symbolic import inputs, named, reflection
 from killedsde.symbolic.functions import size, standard
+from killedsde.symbolic.inputs import row, slot
 from killedsde.symbolic.jets import Jet
+from killedsde.symbolic.model import View
 from killedsde.symbolic.parser import T, X
 from killedsde.symbolic.problem import Problem
-from killedsde.symbolic.program import choose
+from killedsde.symbolic.quantities import define
 from killedsde.symbolic.sheet import Sheet
 
-_NAMES = {
-    inputs.DT: "Delta",
-    inputs.TIME: "zeta",
-    inputs.SLOPE_LIMIT: "kappa_max",
-    inputs.TREND_LIMIT: "eta_max",
-}
-_NAMES |= {inputs.LOWER: "L", inputs.UPPER: "U"}
+_NAMES = {row.dt: "Delta", row.time: "zeta", row.slope_limit: "kappa_max", row.trend_limit: "eta_max"}
+_NAMES |= {slot.lower: "L", slot.upper: "U", slot.anchor: "x0"}
 _LONGEST_INLINED = 40  # nodes
 _MINOR = re.compile(r"_|[txwy]_|(e|ratio|pull|sigma_[xt]+_[01])\d*(_|$)")  # names that would tell a reader nothing
 
@@ -30,12 +27,16 @@ class Reading(Mapping[str, sp.Expr]):
     """name → the weight with the user's formulas put in. Each is expanded when first asked for."""
 
     def __init__(self, problem: Problem, parameters: tuple[str, ...]) -> None:
-        scheme, quantity = choose(problem)
-        self._sheet = Sheet()
-        self._weights = scheme.weights(self._sheet, quantity.direction)
+        view, self._sheet = View(problem, define(problem)), Sheet()
+        if view.guided:
+            varied = [parameters[inputs.parameter_index(symbol) or 0] for symbol in problem.wrt]
+            self._weights = named.named_weights(self._sheet, view, varied)
+        else:
+            direction = view.quantity.recurrence and view.quantity.recurrence.direction
+            self._weights = reflection.named_weights(self._sheet, problem, direction)
         self._values = collections.ChainMap(self._sheet.readings, self._sheet.values)
         self._is_short = sum(size(formula) for formula in (problem.b, problem.sigma)) < _LONGEST_INLINED
-        self._leaves: dict[sp.Expr, sp.Expr] = {inputs.SIGN: sp.S(problem.direction)}
+        self._leaves: dict[sp.Expr, sp.Expr] = {slot.sign: sp.S(problem.direction)}
         self._leaves |= {inputs.parameter(k): sp.Symbol(name) for k, name in enumerate(parameters)}
         self._taken = set(parameters)
         self._expanded: dict[sp.Expr, sp.Expr] = {}

@@ -5,15 +5,14 @@ where these definitions depart from the printed ones; the comments cite the pape
 """
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy as sp
 
-from killedsde.symbolic import inputs
 from killedsde.symbolic.coordinates import Frame, Place
 from killedsde.symbolic.functions import heaviside, if_positive, mills
-from killedsde.symbolic.scheme import Branch, Move, Scheme, Transfer
+from killedsde.symbolic.inputs import row
+from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.sheet import Derivation, Sheet
 
 
@@ -126,16 +125,32 @@ def outflow(barrier: Place) -> sp.Expr:
     return barrier.frame.drift(barrier) - slope
 
 
-class _Step(Move):
-    def __init__(self, frame: Frame, dt: sp.Expr, last: bool, target: sp.Expr | None = None) -> None:
-        sheet = self.sheet = frame.sheet
-        self.frame, self.dt, self.last, self.target = frame, dt, last, target
-        normal, s = (inputs.LAST_NORMAL, inputs.LAST_TOSS) if last else (inputs.NORMAL, inputs.TOSS)
+class Transfer(NamedTuple):
+    """With K the kernel of θ, a derivative passes by ∂ₓK = C − ∂ᵧE going forward, and −∂ᵧK = C + ∂ₓE going backward."""
+
+    exchange: sp.Expr  # E
+    correction: sp.Expr  # C
+    by_parts: sp.Expr  # I(H), whose kernel is −∂ᵧ: of the exchange going forward, and of θ going backward
+
+
+class Branch(NamedTuple):
+    position: sp.Expr
+    weight: sp.Expr  # its B
+
+
+class Step:
+    """One step. Each weight is a kernel over the density of y, or the kernel itself if y is a given `target`."""
+
+    def __init__(self, sheet: Sheet, problem: Problem, last: bool, target: sp.Expr | None = None) -> None:
+        frame = Frame(sheet, problem, row.horizon, "end")
+        dt = sheet.let("rest", row.horizon - row.time) if last else row.dt
+        self.sheet, self.frame, self.dt, self.last, self.target = sheet, frame, dt, last, target
         sheet.job = "propose"
-        self.start = Place(frame, inputs.POSITION, "start")
-        self.increment = sheet.let("increment", sp.sqrt(dt) * normal)
+        s = sheet.variable("s", 2 * heaviside(row.pay_uniform - sp.S.Half, 0) - 1)
+        self.start = Place(frame, row.position, "start")
+        self.increment = sheet.let("increment", sp.sqrt(dt) * row.step_normal)
         # A jump is divided by the law's density, survival/ell, and the last step by its survival.
-        self.time_law = (1 if last else inputs.ELL) / inputs.SURVIVAL
+        self.time_law = (1 if last else row.gap_ell) / row.survival
         self.end, noise, self.factor = self._land(s * self.start.w, volatility(self.start), "end")
         sheet.job = "weights"
         self.weights = Weights(self.start, self.end, s, noise, dt, last)
@@ -174,7 +189,8 @@ class _Step(Move):
         w = self.weights
         return self._transfer("backward", w.backward_exchange, w.backward_correction, w.theta)
 
-    def branch(self, share: sp.Expr, deferred: bool) -> Branch:
+    def branch(self, share: sp.Expr) -> Branch:
+        """The boundary term of the backward transfer, for each unit of P, given the share integrated by parts."""
         self.sheet.job = "merge"
         barrier = Place(self.frame, 0, "barrier", inward=volatility(self.start) * sp.sqrt(self.dt))
         mean = -self.start.w * volatility(barrier) / volatility(self.start)  # eq:dbp
@@ -185,46 +201,30 @@ class _Step(Move):
         return Branch(end.w, factor * ((1 - share) * transfer + share / self.dt * by_parts))
 
 
-class Reflection(Scheme):
-    frame = Frame
-    refined = False
-
-    def step(self, sheet: Sheet) -> Move:
-        return _Step(Frame(sheet, self.problem, inputs.HORIZON, "end"), inputs.DT, last=False)
-
-    def last(self, sheet: Sheet, targets: Sequence[sp.Expr | str] | None = None) -> list[Move]:
-        frame = Frame(sheet, self.problem, inputs.HORIZON, "end")
-        sheet.job = "propose"
-        dt = sheet.let("rest", inputs.HORIZON - inputs.TIME)
-        ends = [sp.S.Zero if isinstance(w, str) else w for w in targets] if targets is not None else [None]
-        return [_Step(frame, dt, True, w) for w in ends]
-
-    def weights(self, sheet: Sheet, direction: str | None) -> dict[str, sp.Expr]:
-        frame = Frame(sheet, self.problem, inputs.TIME, "")
-        x, y, s = sp.symbols("x y s")
-        start, end, barrier = (
-            Place(frame, self.problem.direction * (point - frame.anchor), label)
-            for point, label in ((x, "x"), (y, "y"), (frame.anchor, "L"))
-        )
-        noise = (end.w - s * start.w) / volatility(start)
-        merged_noise = end.w / volatility(barrier) + start.w / volatility(start)
-        found: dict[str, sp.Expr] = {}
-        for suffix, last in (("", False), ("_last", True)):
-            w = Weights(start, end, s, noise, inputs.DT, last)
-            named = {"theta": w.theta}
-            if direction == "forward":
-                named |= {"forward_exchange": w.forward_exchange, "forward_correction": w.forward_correction}
-                named |= {"forward_boundary": w.forward_exchange}
-            elif direction == "backward":
-                merged = Merged(start, barrier, end, merged_noise, inputs.DT, last)
-                named |= {
-                    "backward_exchange": w.backward_exchange,
-                    "backward_correction": w.backward_correction,
-                }
-                named |= {"backward_boundary": w.backward_boundary(barrier)}
-                named |= {"merged_transfer": merged.transfer, "merged_ibp": merged.by_parts}
-            found |= {name + suffix: weight for name, weight in named.items()}
-        return found
-
-    def smoothness(self, direction: str | None) -> dict[str, int]:
-        return {"b": 1, "sigma": 2} if direction else {"b": 0, "sigma": 1}
+def named_weights(sheet: Sheet, problem: Problem, direction: str | None) -> dict[str, sp.Expr]:
+    """The weights by name, as functions of the step, for people to read."""
+    frame = Frame(sheet, problem, row.time, "")
+    x, y, s = sp.symbols("x y s")
+    start, end, barrier = (
+        Place(frame, problem.direction * (point - frame.anchor), label)
+        for point, label in ((x, "x"), (y, "y"), (frame.anchor, "L"))
+    )
+    noise = (end.w - s * start.w) / volatility(start)
+    merged_noise = end.w / volatility(barrier) + start.w / volatility(start)
+    found: dict[str, sp.Expr] = {}
+    for suffix, last in (("", False), ("_last", True)):
+        w = Weights(start, end, s, noise, row.dt, last)
+        named = {"theta": w.theta}
+        if direction == "forward":
+            named |= {"forward_exchange": w.forward_exchange, "forward_correction": w.forward_correction}
+            named |= {"forward_boundary": w.forward_exchange}
+        elif direction == "backward":
+            merged = Merged(start, barrier, end, merged_noise, row.dt, last)
+            named |= {
+                "backward_exchange": w.backward_exchange,
+                "backward_correction": w.backward_correction,
+            }
+            named |= {"backward_boundary": w.backward_boundary(barrier)}
+            named |= {"merged_transfer": merged.transfer, "merged_ibp": merged.by_parts}
+        found |= {name + suffix: weight for name, weight in named.items()}
+    return found

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from killedsde.runtime.errors import InputError
 from killedsde.symbolic import inputs
-from killedsde.symbolic.breaks import Breaks
+from killedsde.symbolic.breaks.formulas import Breaks
 from killedsde.symbolic.parser import parse
 
 NAMES = {sp.Symbol(name): inputs.parameter(k) for k, name in enumerate("pq")}

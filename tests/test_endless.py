@@ -9,7 +9,7 @@ import pde
 import pytest
 import sympy as sp
 
-from killedsde.runtime.endless import End, solve
+from killedsde.runtime.endless.green import End, solve
 from killedsde.runtime.errors import InputError
 
 CASES = {case["name"]: case for case in json.loads((Path(__file__).parent / "cases.json").read_text())}

@@ -1,86 +1,160 @@
-"""When each lane takes its next step."""
+"""When a step ends, and when within it the payment is read.
+
+Every choice here may depend on where the step starts, and none on where it ends.
+"""
 
 import math
 
-from numba import int64
-
-from killedsde.runtime.chain import rows
-from killedsde.runtime.chain.chain import Chain
+from killedsde.runtime.chain.finding import patch_at, search, slab_at
 from killedsde.runtime.native import layout as at
-from killedsde.runtime.native.jit import Pointer, internal
-from killedsde.runtime.native.primitives import ceiling, pointer, select, vectorise
+from killedsde.runtime.native import records as of
+from killedsde.runtime.native import slots
+from killedsde.runtime.native.jit import Pointer, inlined, stage
+from killedsde.runtime.native.primitives import array_at, index, select, vectorise
+from killedsde.runtime.native.vmath import exp
 
-_UNDERFLOW = 1e-290  # below this a product of weights has no digits left
+#: The longest step, in mean gaps. A mean gap is at most 1/|κ|, and the series of the proxy holds to |κΔ| = 2.
+LONGEST = 1.5
+_STRETCHED = 2.0  # a step may be this long if that saves a short one before a deadline
+_NEAR = 0.3  # the share of a differentiated step's payments that are read just after its start
+_LOG_RANGE = 41.0  # a second derivative reads them from 1e-18 of the step on; what is nearer is below rounding
+_ATOM_LEAST, _ATOM_MOST = 0.1, 0.7  # bounds on the chance of reading a date, since the masses are rough
+_BY_RESIDUAL = 0.5  # the share of a guided run's payments whose cell is drawn by its residual
 
 
-@internal
-def schedule(chain: Chain, lanes: Pointer, count: int) -> None:
-    """Plan each lane's next step: to its next jump, unless a stop or the cap on steps comes first.
+@inlined
+def _before(stop: float, span: float) -> float:
+    """The latest time that is not taken for the end of the epoch."""
+    return stop - 1e-15 * span - 3e-16 * abs(stop)
 
-    None of this looks at the state, so the identities may take the times as given.
+
+@stage
+def schedule(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+    """The step runs to a jump, or to its limit. Jumps come faster than the law says where the model is hard.
+
+    A differentiated step must not keep q at a jump, since that may come at once, when q is too sharp. So it takes
+    either q at its limit, or the defect at a time drawn towards its start. Its payment's reach is then the limit.
     """
-    vectorise()
-    end, caps, stops = pointer(chain.constants)[at.END], pointer(chain.caps), pointer(chain.stops)
-    longest, until = at.NORMAL, at.UNIFORM  # both are spent by now
-    limited = chain.cap_count + chain.stop_count > 0
-    rows.fill(lanes, longest, math.inf, count * limited)
-    rows.fill(lanes, until, math.inf, count * limited)
-    for k in range(chain.cap_count):
-        since, cap = caps[2 * k], caps[2 * k + 1]
-        for i in range(count):
-            lanes[longest + i] = select(lanes[at.TIME + i] >= since, cap, lanes[longest + i])
-    # A last step that is always short would make a density noisy: divide the time evenly, or else vary.
-    if chain.cap_count and chain.jitter:
-        phase = pointer(chain.constants)[at.REPLICATE] * 0.7548776662466927
-        for i in range(count):
-            turn = lanes[at.PATH + i] * 0.5698402909980532 + phase
-            lanes[longest + i] *= 1.0 - 0.4 * (ceiling(turn) - turn)
-    elif chain.cap_count:
-        for i in range(count):
-            rest = end - lanes[at.TIME + i]
-            pieces = ceiling(rest / lanes[longest + i] - 1e-9)
-            lanes[longest + i] = select(pieces > 1.0, rest / pieces, math.inf)
-    for k in range(chain.stop_count):
-        stop = stops[k]
-        for i in range(count):
-            rest = stop - lanes[at.TIME + i]
-            lanes[until + i] = select(rest > 1e-14 * stop, rest, lanes[until + i])
-    for i in range(count * chain.defers):
-        lanes[at.LIMIT + i] = min(lanes[longest + i], lanes[until + i]) if limited else math.inf
+    slabs, patches = array_at(constants, slots.SLABS), array_at(constants, slots.PATCHES)
+    opening = constants[slots.ROUND] == 0.0 and constants[slots.ORDER] > 0.0
     for i in range(count):
-        jumped = lanes[at.WAIT + i] == 0.0
-        wait = select(jumped, lanes[at.GAP + i], lanes[at.WAIT + i])
-        ell = select(jumped, lanes[at.GAP_ELL + i], lanes[at.WAIT_ELL + i])
-        dt = min(wait, min(lanes[longest + i], lanes[until + i])) if limited else wait
-        lanes[at.DT + i], lanes[at.WAIT_ELL + i] = dt, ell
-        lanes[at.ELL + i] = select(dt == wait, ell, 0.0)
-        lanes[at.WAIT + i] = select(dt == wait, 0.0, wait - dt)
-        lanes[at.JUMPS_LEFT + i] -= select(jumped, 1.0, 0.0)
-        lanes[at.DRAWS + i] += 1.0
+        time = lanes[at.TIME + i]
+        slab = slab_at(constants, time)
+        patch = patch_at(constants, slab, lanes[at.POSITION + i])[0] * of.PATCH_FIELDS
+        pace, deadline, atom = patches[patch + of.PACE], patches[patch + of.DEADLINE], index(slabs, slab + of.STOP)
+        room, stop = deadline - time, slabs[atom * of.SLAB_FIELDS + of.END]
+        limit = select(room <= _STRETCHED * pace, room, LONGEST * pace)
+        slowing = min(1.0, pace * constants[slots.LAW_RATE])
+        gap, ell, stay = lanes[at.GAP + i] * slowing, lanes[at.GAP_ELL + i] * slowing, 1.0
+        reach = min(gap, limit)
+        if opening:
+            last = limit == room and deadline == stop and slabs[atom * of.SLAB_FIELDS + of.FINAL] > 0.0
+            share = select(last, 1.0, 0.5)
+            u = lanes[at.GAP_UNIFORM + i] / share
+            gap, ell, stay, reach = limit * u * u, 2.0 * limit * u / share, select(u < 1.0, 0.0, 2.0), limit
+        dt = min(gap, limit)
+        lanes[at.DT + i], lanes[at.ELL + i], lanes[at.STAY + i] = dt, select(gap < limit, ell, 0.0), stay
+        lanes[at.END_TIME + i] = select(dt == room, deadline, min(time + dt, _before(stop, dt)))
+        lanes[at.SPAN + i], lanes[at.SLAB + i], lanes[at.AT_TIME + i] = reach, slab, time
+        lanes[at.PAID_TIME + i] = select(reach == room, deadline, min(time + reach, _before(stop, reach)))
+        lanes[at.SLOPE_LIMIT + i], lanes[at.TREND_LIMIT + i] = 2.0 / limit, patches[patch + of.TREND]
+        lanes[at.STEER + i] = patches[patch + of.STEER]
+        for bank in range(index(constants, slots.BANKS)):
+            lanes[at.AT + bank * at.BANK + i] = lanes[at.POSITION + bank * at.BANK + i]
 
 
-@internal
-def locate(chain: Chain, lanes: Pointer, count: int, ends: bool) -> None:
-    """Find by bisection the first target after each lane's next step ends (or starts). There must be one."""
-    vectorise()
-    targets, left = pointer(chain.targets), chain.target_count
-    rows.fill(lanes, at.NEXT_TARGET, 0.0, count)
-    while left > 1:
-        half = left // 2
-        for i in range(count):
-            middle = targets[3 * (int64(lanes[at.NEXT_TARGET + i]) + half - 1)]
-            lanes[at.NEXT_TARGET + i] += select(rows.is_due(lanes, i, middle, ends), 0.0, float(half))
-        left -= half
+@inlined
+def _density(slabs: Pointer, slab: int) -> float:
+    """Of a slab's mass, to a unit of time."""
+    length = slabs[slab + of.END] - slabs[slab + of.START]
+    return float(select(length > 0.0, slabs[slab + of.MASS] / length, 0.0))
 
 
-@internal
-def advance(chain: Chain, lanes: Pointer, count: int) -> None:
-    """Move the clocks on, and retire the lanes that have no weight left."""
-    vectorise()
-    rows.fill(lanes, at.GAP, 0.0, count)
-    for k in range(chain.weight_rows):
-        weights = rows.row_pointer(chain, at.WEIGHTS + k * at.STRIDE)
-        for i in range(count):
-            lanes[at.GAP + i] += abs(weights[i])
+@stage
+def aim_payment(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+    """Draw a time within the step's reach by the slabs' masses: the date at its end, or a time before that."""
+    slabs, order = array_at(constants, slots.SLABS), constants[slots.ORDER] * (constants[slots.ROUND] == 0.0)
+    near = select(order > 0.0, _NEAR, 0.0)
     for i in range(count):
-        lanes[at.TIME + i] = select(lanes[at.GAP + i] < _UNDERFLOW, math.inf, lanes[at.TIME + i] + lanes[at.DT + i])
+        time, reach, until = lanes[at.TIME + i], lanes[at.SPAN + i], lanes[at.PAID_TIME + i]
+        first, last = index(lanes, at.SLAB + i), slab_at(constants, until)
+        second, slab = first + of.SLAB_FIELDS, first
+        whole = head = _density(slabs, first) * select(last == first, reach, slabs[first + of.END] - time)
+        if last > first:
+            whole += slabs[last + of.BEFORE] - slabs[second + of.BEFORE]
+            whole += _density(slabs, last) * (until - slabs[last + of.START])
+        atom = slabs[last + of.ATOM] * slabs[last + of.MASS]
+        chance = select(whole > 0.0, min(max(atom / (atom + whole), _ATOM_LEAST), _ATOM_MOST), 1.0) * (atom > 0.0)
+        span, when, volume = reach, until, select(atom > 0.0, 1.0 / chance, 0.0)
+        u = (lanes[at.TIME_UNIFORM + i] - chance) / (1.0 - chance)
+        if u > 0.0 and whole > 0.0:
+            mass = (u - near) / (1.0 - near) * whole
+            if u < near:
+                span = reach * select(order > 1.0, exp(-_LOG_RANGE * u / near), (u / near) * (u / near))
+                slab = min(slab_at(constants, time + span), last)
+            elif mass <= head:
+                span = mass / _density(slabs, first)
+            else:
+                mass += slabs[second + of.BEFORE] - head
+                count_between = (last - first) // of.SLAB_FIELDS
+                slab = second + of.SLAB_FIELDS * search(slabs, second + of.BEFORE, of.SLAB_FIELDS, count_between, mass)
+                span = slabs[slab + of.START] - time + (mass - slabs[slab + of.BEFORE]) / _density(slabs, slab)
+            span = max(min(span, reach), 1e-18 * reach)
+            close = select(order > 1.0, 1.0 / (_LOG_RANGE * span), 0.5 / math.sqrt(span * reach))
+            volume = 1.0 / ((1.0 - chance) * (near * close + (1.0 - near) * _density(slabs, slab) / whole))
+            when = min(time + span, _before(slabs[index(slabs, first + of.STOP) * of.SLAB_FIELDS + of.END], reach))
+        lanes[at.SPAN + i], lanes[at.AT_TIME + i], lanes[at.VOLUME + i] = span, when, volume
+        lanes[at.NORMAL + i], lanes[at.CHOICE + i] = lanes[at.PAY_NORMAL + i], lanes[at.PAY_CHOICE + i]
+        lanes[at.SHARE + i] = _BY_RESIDUAL * constants[slots.GUIDED]
+
+
+@stage
+def aim_step(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+    vectorise()
+    for i in range(count):
+        lanes[at.PAID_TIME + i], lanes[at.PAID_AT + i] = lanes[at.AT_TIME + i], lanes[at.AT + i]
+        lanes[at.SPAN + i], lanes[at.AT_TIME + i], lanes[at.VOLUME + i] = lanes[at.DT + i], lanes[at.END_TIME + i], 1.0
+        lanes[at.NORMAL + i], lanes[at.CHOICE + i] = lanes[at.STEP_NORMAL + i], lanes[at.STEP_CHOICE + i]
+        lanes[at.SHARE + i] = 0.0
+
+
+@stage
+def advance(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+    """Move the clock on, and say what each path is now worth."""
+    patches, cells = array_at(constants, slots.PATCHES), array_at(constants, slots.CELLS)
+    for i in range(count):
+        time = select(lanes[at.ATOM + i] > 0.0, lanes[at.RESUME + i], lanes[at.END_TIME + i])
+        worth = 0.0
+        for bank in range(index(constants, slots.BANKS)):
+            worth += abs(lanes[at.NEW_P + bank * at.BANK + i])
+        if worth > 0.0 and constants[slots.GUIDED] > 0.0:
+            patch, cell, s = patch_at(constants, slab_at(constants, time), lanes[at.NEW_POSITION + i])
+            offset = max(min(s, 1.0), -1.0) * cells[cell * of.CELL_FIELDS + of.HALF]
+            patch *= of.PATCH_FIELDS
+            worth *= exp(patches[patch + of.LOG_WORTH] + offset * patches[patch + of.STEER])
+            worth = worth * abs(lanes[at.CARRIER + i]) + 1e-300
+        lanes[at.NEW_TIME + i], lanes[at.WORTH + i] = time, worth
+
+
+@stage
+def schedule_plainly(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+    """The paper's clock: a step ends at the next jump, or at T."""
+    vectorise()
+    for i in range(count):
+        time, gap = lanes[at.TIME + i], lanes[at.GAP + i]
+        final = time + gap >= lanes[at.HORIZON + i]
+        lanes[at.FINAL + i], lanes[at.DT + i] = (
+            select(final, 1.0, 0.0),
+            select(final, lanes[at.HORIZON + i] - time, gap),
+        )
+        lanes[at.END_TIME + i] = lanes[at.NEW_TIME + i] = lanes[at.PAID_TIME + i] = time + lanes[at.DT + i]
+
+
+@stage
+def advance_plainly(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+    """All living paths are worth the same, so none is resampled. A NaN is passed on, to be reported."""
+    vectorise()
+    for i in range(count):
+        size = abs(lanes[at.NEW_P + i]) + abs(lanes[at.NEW_A + i]) + abs(lanes[at.NEW_B + i])
+        lanes[at.WORTH + i] = select(lanes[at.FINAL + i] > 0.0, 0.0, select(size == 0.0, 0.0, 1.0 + (size - size)))
+        lanes[at.BRANCH_B + i] = select(lanes[at.FINAL + i] > 0.0, 0.0, lanes[at.BRANCH_B + i])

@@ -1,4 +1,4 @@
-"""Random numbers as a pure function of (seed, stream, replicate, path, draw).
+"""Random numbers as a pure function of (seed, stream, point, replicate, path, draw).
 
 Philox4x32-10 (Salmon et al., 2011) supplies the bits. On a path's first draws they may instead scramble
 a Sobol' point, the same way for the whole replicate. Either way each path alone has exactly independent
@@ -13,8 +13,9 @@ import numpy as np
 from numba import int64, uint64
 
 from killedsde.runtime.native import layout as at
+from killedsde.runtime.native import slots
 from killedsde.runtime.native.jit import Pointer, inlined, stage
-from killedsde.runtime.native.primitives import bits, from_bits, polynomial, reverse32, times32, vectorise
+from killedsde.runtime.native.primitives import from_bits, index, polynomial, reverse32, times32, vectorise
 from killedsde.runtime.native.vmath import plain_log
 
 Words = tuple[Any, Any, Any, Any]
@@ -55,6 +56,8 @@ def _sobol_table() -> np.ndarray:
 
 
 _SOBOL = _sobol_table()
+_STREAMS = 4
+_PURPOSES, _OWN, _SCRAMBLING, _RESAMPLING = 4, 0, 1, 2
 _LOW = np.uint64(0xFFFFFFFF)
 _CENTRE = 7.5  # |z| up to 3.6, all but 0.03% of draws, takes the polynomial
 
@@ -98,10 +101,10 @@ def philox(words: Words, low: Any, high: Any) -> Words:
 
 
 @inlined
-def _words(constants: Pointer, path: int, draw: int, purpose: int) -> Words:
-    stream = int64(constants[at.STREAM]) * 4 + purpose
-    counter = uint64(path), uint64(draw), uint64(int64(constants[at.REPLICATE])), uint64(stream)
-    return philox(counter, uint64(int64(constants[at.SEED_LOW])), uint64(int64(constants[at.SEED_HIGH])))
+def _words(lanes: Pointer, constants: Pointer, i: int, path: int, draw: int, purpose: int) -> Words:
+    use = (index(lanes, at.LABEL + i) * _STREAMS + index(constants, slots.STREAM)) * _PURPOSES + purpose
+    counter = uint64(path), uint64(draw), uint64(index(lanes, at.REPLICATE + i)), uint64(use)
+    return philox(counter, uint64(index(constants, slots.SEED_LOW)), uint64(index(constants, slots.SEED_HIGH)))
 
 
 @inlined
@@ -126,91 +129,48 @@ def _scramble(digits: Any, key: Any, other_key: Any) -> Any:
 
 
 @inlined
-def replicate_uniform(constants: Pointer) -> float:
-    """One uniform for the whole replicate."""
-    a, b, _, _ = _words(constants, 0, 0, 3)
+def resampling_uniform(lanes: Pointer, constants: Pointer, i: int) -> float:
+    """One more for this lane and step, which is never quasi-random."""
+    a, b, _, _ = _words(lanes, constants, i, index(lanes, at.PATH + i), index(constants, slots.ROUND), _RESAMPLING)
     return _unit(a, b)
-
-
-@inlined
-def _point(draw: int, high: int, low: int) -> Any:
-    """The Sobol' point numbered 128·high + low."""
-    return _SOBOL[uint64(draw * 256 + low)] ^ _SOBOL[uint64(draw * 256 + 128 + high)]
-
-
-@inlined
-def _lanes_point(lanes: Pointer, i: int, draw: int) -> Any:
-    path = int64(lanes[at.PATH + i])
-    return _point(draw, path >> 7 & 127, path & 127)
-
-
-@inlined
-def _put(lanes: Pointer, i: int, words: Words, point: Any, quasi: int) -> None:
-    """Two uniforms from the words themselves, or from the point that they scramble."""
-    (a, b, c, d), mask = words, uint64(-quasi)
-    lanes[at.LANDING + i] = _unit(_scramble(point, a, b) & mask | a & ~mask, b)
-    lanes[at.UNIFORM + i] = _unit(_scramble(point >> uint64(32), c, d) & mask | c & ~mask, d)
-    lanes[at.TOSS + i] = from_bits(int64(b << uint64(63)) | bits(1.0))  # from a bit that `_unit` drops
-
-
-@inlined
-def _is_quasi(lanes: Pointer, constants: Pointer, i: int) -> bool:
-    return bool((lanes[at.PATH + i] < constants[at.QUASI_PATHS]) & (lanes[at.DRAWS + i] < QUASI_DRAWS))
 
 
 @stage
 def uniforms(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
-    """For each lane a toss and two uniforms: one for the next gap, and one that `normals` will transform.
-
-    The last loop is the general case. Lanes mostly march in step, or even in order, and then a part
-    of its work gives the same bits.
-    """
+    """Fill the rows from GAP_UNIFORM on, two to a draw: with Philox's words, or with the point that they scramble."""
     vectorise()
-    quasi = in_step = in_order = 0
-    for i in range(count):
-        quasi += _is_quasi(lanes, constants, i)
-        in_step += lanes[at.DRAWS + i] == lanes[at.DRAWS]
-        in_order += lanes[at.PATH + i] == lanes[at.PATH] + i
-    draw, first = int64(lanes[at.DRAWS]), int64(lanes[at.PATH])
-    if quasi == 0:
+    pairs = index(constants, slots.PAIRS)
+    for pair in range(pairs):
+        draw, first = index(constants, slots.ROUND) * pairs + pair, at.GAP_UNIFORM + 2 * pair * at.STRIDE
+        limit, points = constants[slots.QUASI_PATHS] * (draw < QUASI_DRAWS), min(draw, QUASI_DRAWS - 1) * 256
         for i in range(count):
-            words = _words(constants, int64(lanes[at.PATH + i]), int64(lanes[at.DRAWS + i]), 0)
-            _put(lanes, i, words, uint64(0), 0)
-    elif quasi == in_step == in_order == count and first % 128 == 0:
-        keys = _words(constants, 0, draw, 1)
-        for start in range(0, count, 128):
-            for low in range(min(128, count - start)):
-                _put(lanes, start + low, keys, _point(draw, (first + start) >> 7, low), 1)
-    elif quasi == in_step == count:
-        keys = _words(constants, 0, draw, 1)
-        for i in range(count):
-            _put(lanes, i, keys, _lanes_point(lanes, i, draw), 1)
-    else:
-        for i in range(count):
-            shared, own = int64(_is_quasi(lanes, constants, i)), int64(lanes[at.DRAWS + i])
-            words = _words(constants, int64(lanes[at.PATH + i]) * (1 - shared), own, shared)
-            _put(lanes, i, words, _lanes_point(lanes, i, own * shared), shared)
+            path, quasi = index(lanes, at.PATH + i), int64(lanes[at.PATH + i] < limit)
+            a, b, c, d = _words(lanes, constants, i, path * (1 - quasi), draw, _OWN + quasi * _SCRAMBLING)
+            point = _SOBOL[uint64(points + (path & 127))] ^ _SOBOL[uint64(points + 128 + (path >> 7 & 127))]
+            mask = uint64(-quasi)
+            lanes[uint64(first + i)] = _unit(_scramble(point, a, b) & mask | a & ~mask, b)
+            lanes[uint64(first + at.STRIDE + i)] = _unit(_scramble(point >> uint64(32), c, d) & mask | c & ~mask, d)
 
 
 @stage
 def normals(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
-    """Normals by inversion, which keeps the evenness of Sobol' points."""
+    """STEP_NORMAL and PAY_NORMAL by inversion, which keeps the evenness of Sobol' points."""
     vectorise()
-    tails, edge = 0, math.exp(-_CENTRE)
-    for i in range(count):
-        u = lanes[at.LANDING + i]
-        bulk = 4.0 * u * (1.0 - u)
-        lanes[at.NORMAL + i] = plain_log(bulk) * (-2.0 / _CENTRE) - 1.0
-        tails += bulk < edge
-    for i in range(count):  # two short loops keep the pipeline fuller than one long one
-        lanes[at.NORMAL + i] = (2.0 * lanes[at.LANDING + i] - 1.0) * _quantile_series(lanes[at.NORMAL + i])
-    i = 0
-    while tails:
-        u = lanes[at.LANDING + i]
-        if 4.0 * u * (1.0 - u) < edge:
-            lanes[at.NORMAL + i] = math.copysign(_tail_quantile(min(u, 1.0 - u)), u - 0.5)
-            tails -= 1
-        i += 1
+    edge = math.exp(-_CENTRE)
+    for row in range(0, 2 * at.STRIDE, at.STRIDE):
+        tails = 0
+        for i in range(count):
+            u = lanes[at.STEP_UNIFORM + row + i]
+            bulk = 4.0 * u * (1.0 - u)
+            lanes[at.NORMAL + i] = plain_log(bulk) * (-2.0 / _CENTRE) - 1.0
+            tails += bulk < edge
+        for i in range(count):  # two short loops keep the pipeline fuller than one long one
+            centred = 2.0 * lanes[at.STEP_UNIFORM + row + i] - 1.0
+            lanes[at.STEP_NORMAL + row + i] = centred * _quantile_series(lanes[at.NORMAL + i])
+        for i in range(count if tails else 0):
+            u = lanes[at.STEP_UNIFORM + row + i]
+            if 4.0 * u * (1.0 - u) < edge:
+                lanes[at.STEP_NORMAL + row + i] = math.copysign(_tail_quantile(min(u, 1.0 - u)), u - 0.5)
 
 
 @inlined
@@ -222,11 +182,3 @@ def _tail_quantile(tail: float) -> float:
         step = (0.5 * math.erfc(z * math.sqrt(0.5)) - tail) * math.sqrt(2.0 * math.pi) * math.exp(0.5 * z * z)
         z += step / (1.0 - 0.5 * z * step)
     return z
-
-
-@stage
-def stakes(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
-    vectorise()
-    for i in range(count):
-        a, b, _, _ = _words(constants, int64(lanes[at.PATH + i]), int64(lanes[at.DRAWS + i]), 2)
-        lanes[at.STAKE + i] = _unit(a, b)

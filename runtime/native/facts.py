@@ -1,24 +1,22 @@
-"""What a generated module tells the runtime about itself."""
+"""What a generated program tells the runtime about itself."""
 
 from typing import NamedTuple
 
 
 class Facts(NamedTuple):
-    refined: bool  # variance reduction and capped steps apply; else paths are independent and plain
-    barriers: tuple[str, ...]  # the first is at 0 in the chain's coordinate
+    guided: bool  # whether its scheme takes a guide; else it is the paper's
+    barriers: tuple[str, ...]  # those that the chain runs between; the first is at 0 in its coordinate
+    monitors: tuple[str, ...]  # those that are checked on dates
     direction: int  # −1 if that coordinate falls as x rises
-    state_rows: int
-    weight_rows: int
-    backward: bool  # it carries the derivative of the density
-    branches: bool  # a step may start a second chain
-    defers: bool  # it reads the row BRANCH_DT
-    stakes: bool  # it reads the row STAKE
-    survival: bool  # it reads the row SURVIVAL
-    last_drawn: bool  # the last step uses random numbers
-    flat: bool  # the payoff does not depend on where that step ends
-    one_horizon: bool  # its steps depend on T, so several T cannot share paths
-    exact: bool  # jumps would add nothing
-    vanishes: bool  # the last step adds 0, identically
+    adjoint: bool  # the chain runs back in time, from T to x0
+    order: int  # how many derivatives the quantity takes at the chain's start
+    banks: int  # one, and one more for each parameter that it is differentiated in
+    varies_parameters: bool  # those are the user's, and not x0
+    moves_x0: bool  # it differentiates in something that may move x0 against a barrier
+    smoothness: tuple[int, int]  # how many continuous derivatives in x it needs of b and of σ
+    branches: bool  # a step may start a second path
+    pays_between: bool  # the plain chain is paid between dates: there is a rebate, a running payment or a carrier
+    vanishes: bool  # nothing is ever paid
     tabulated: bool  # the Lamperti map is a table
     frame_moves: bool  # the map or a barrier depends on time
     timed: bool  # anything does

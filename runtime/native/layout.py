@@ -1,72 +1,170 @@
-"""Where things are in the two arrays that the driver and the stages share.
+"""The rows of `lanes`: the contract between generated code and the runtime's own stages.
 
-`lanes` holds rows of LANES numbers, one per path in flight; a row's constant is its offset, so lane i of
-a row is `lanes[ROW + i]`. `constants` holds what all lanes share. Generated code names both as here.
+A row holds one number for each path in flight. Its constant is its offset, so lane i is `lanes[ROW + i]`.
+Times are the chain's, and places are ξ: the coordinate w over WIDTH.
 """
 
-LANES = 512
+import itertools
+
+LANES = 256
 VECTOR = 8  # stages run on a multiple of this many lanes, so that no scalar tail is left
 STRIDE = LANES + VECTOR  # the padding keeps rows from competing for the same cache sets
+_row = itertools.count(0, STRIDE).__next__
 
-# Rows that belong to a path and move with it. A last step needs only the first few, and the state.
-TIME = 0 * STRIDE  # when its next step starts; infinite once all its weights are zero
-DT = 1 * STRIDE  # the length of that step
-PATH = 2 * STRIDE  # its number within the replicate
-LAST_NORMAL = 3 * STRIDE  # the noise of its last step, drawn first since it matters most
-LAST_TOSS = 4 * STRIDE
-SEEN_ROWS = 5
-ELL = 5 * STRIDE  # 1/hazard if the next step ends in a jump, else 0
-WAIT = 6 * STRIDE  # from the end of that step to the next jump
-WAIT_ELL = 7 * STRIDE  # 1/hazard at that jump
-JUMPS_LEFT = 8 * STRIDE  # jumps not yet drawn, when their number is fixed first
-DRAWS = 9 * STRIDE  # how often it has drawn random numbers
-LIMIT = 10 * STRIDE  # the longest that the next step could have been; kept only where branches are deferred
-PATH_ROWS = 11
+# Who a path is. These stay with it from step to step.
+PATH = _row()  # its number within the replicate
+REPLICATE = _row()
+LABEL = _row()  # its point's number, which picks its random numbers
+SLOT = _row()  # where its payments are summed
+STAKE = _row()  # the WORTH below which it faces Russian roulette
+HORIZON = _row()  # these two are for `reflection`: T, and z in w
+TARGET = _row()
+TIME = _row()  # when its next step starts
 
-# Rows that one stage leaves for another.
-NORMAL = 11 * STRIDE
-UNIFORM = 12 * STRIDE
-TOSS = 13 * STRIDE  # ±1
-STAKE = 14 * STRIDE  # a uniform for Russian roulette, never quasi-random
-GAP = 15 * STRIDE  # a fresh time between jumps
-GAP_ELL = 16 * STRIDE
-SURVIVAL = 17 * STRIDE  # the chance that a gap outlasts this step
-LANDING = 18 * STRIDE  # where the step, or the last step, ends
-ESTIMATE = 19 * STRIDE  # what the last step contributes
-COPIES = 20 * STRIDE  # for how many paths that counts
-NEXT_TARGET = 21 * STRIDE  # the first target after the step
-BRANCH_DT = 22 * STRIDE  # from the start of the step to that of its branch
-AT_TIME = 23 * STRIDE  # where a probe looks
-AT = 24 * STRIDE
-PROBED = 25 * STRIDE  # a probe's outputs start here
-FIXED_ROWS = 25
+# Random numbers, drawn afresh for each step.
+GAP_UNIFORM = _row()
+STEP_UNIFORM = _row()
+PAY_UNIFORM = _row()
+TIME_UNIFORM = _row()
+PAY_CHOICE = _row()
+STEP_CHOICE = _row()
+STEP_NORMAL = _row()
+PAY_NORMAL = _row()
 
-# A model's rows follow: its state, the state after a step, a branch's state, then scratch. A state is
-# the position, what has been paid so far, the weights, and values carried to save computing them twice.
-POSITION = FIXED_ROWS * STRIDE
-PAID = POSITION + STRIDE
-WEIGHTS = PAID + STRIDE
+# The clock.
+GAP = _row()  # a time between jumps, as the law draws it
+GAP_ELL = _row()  # 1/hazard after that time
+DT = _row()  # the length of the step
+END_TIME = _row()
+NEW_TIME = _row()  # later than END_TIME if a date lies between
+ELL = _row()  # the step's kernel is STAY·q + ELL·defect
+STAY = _row()
+SURVIVAL = _row()  # the chance that a gap outlasts the step
+SLOPE_LIMIT = _row()  # the largest |β'| and |∂ₜβ| that the step may freeze
+TREND_LIMIT = _row()
+KAPPA = _row()  # what it does freeze
+ETA = _row()
 
-# Constants that describe the problem.
-HORIZON = 0  # the time T now being observed
-TARGET = 1  # z, in the chain's coordinate
-Z = 2
-X0 = 3
-LOWER = 4  # a barrier given as a number
-UPPER = 5
-SIGN = 6  # of σ
-SLOPE_LIMIT = 7  # the largest |β'| that a step may freeze
-TREND_LIMIT = 8  # and the largest |∂ₜβ|
-WINDOW = 9  # the time over which integration by parts is spread
-LEVEL = 10  # the constant taken off the payoff
-END = 11  # the last time observed
+# Drawing a point, for a payment or for the step's end.
+AT_TIME = _row()
+SPAN = _row()  # AT_TIME − TIME, with all its digits
+MEAN = _row()  # of the Gaussian that is drawn from, in w
+VARIANCE = _row()
+PULL = _row()  # how far that mean moves for each unit of STEER
+STEER = _row()  # the slope of log WORTH at the start
+NORMAL = _row()
+CHOICE = _row()
+SHARE = _row()  # the chance of drawing a cell by its residual instead
+PAID_TIME = _row()  # where the payment was read, for messages
+PAID_AT = _row()
 
-# Constants for random numbers and time laws.
-SEED_LOW = 12
-SEED_HIGH = 13
-STREAM = 14
-REPLICATE = 15
-QUASI_PATHS = 16  # paths numbered below this draw Sobol' points first
-LAW = 17  # and the four after it
+# What the mesh says of AT_TIME and AT.
+SLAB = _row()
+ATOM = _row()  # 1 at the end of an epoch, else 0
+FINAL = _row()  # 1 at the end of the last
+CHECKED = _row()  # 1 if barriers that are checked on dates are checked now
+MEETS = _row()  # the date itself
+RESUME = _row()  # when the next epoch starts
+LIFT_LOW = _row()  # the rebate's lift reaches from each barrier to these places
+LIFT_HIGH = _row()
+OPEN_LOW = _row()  # 1 if the mesh stops short of that barrier
+OPEN_HIGH = _row()
 
-PARAMETERS = 22  # the user's start here
+# For planning and for the solver.
+INWARD = _row()  # ±1: the direction in x that leads from a barrier into the domain
+DRIFT_T = _row()
+DIFFUSIVITY = _row()
+SECOND = _row()  # the guide's equation is V_t + SECOND·V'' + FIRST·V' + ZEROTH·V + … = 0, in ξ
+FIRST = _row()
+ZEROTH = _row()
+LATER_SCALE = _row()  # ∂LATER/∂V
+
+# Choosing who goes on.
+WORTH = _row()  # what a path may still be expected to pay; 0 ends it
+HOST = _row()  # for each lane of the next step, the lane whose identity it takes,
+PARENT = _row()  # the lane whose state it takes,
+BOOST = _row()  # and a factor on that state's weights
+
+# The rows from here on form a bank. Bank k, at ROW + k·BANK, holds their derivatives in the k-th parameter.
+POSITION = _row()
+P = _row()  # the path stands for P·u + A·u' + B·u''. Going backward under `reflection`, B stands for −∂p.
+A = _row()
+B = _row()
+NEW_POSITION = _row()
+NEW_P = _row()
+NEW_A = _row()
+NEW_B = _row()
+BRANCH_POSITION = _row()  # a second path that the step starts
+BRANCH_P = _row()
+BRANCH_A = _row()
+BRANCH_B = _row()
+PAID = _row()  # what the step adds to the estimate
+
+AT = _row()
+STATE = _row()  # the same place as x
+VOLUME = _row()  # 1/(the density of AT_TIME and AT)
+
+# The model at AT_TIME, each with its rate of change.
+WIDTH = _row()  # the distance between two barriers in w, or else 1
+WIDTH_T = _row()
+REBATE_LOW = _row()
+REBATE_LOW_T = _row()
+REBATE_HIGH = _row()
+REBATE_HIGH_T = _row()
+CENTRE = _row()  # of the carrier
+CENTRE_T = _row()
+ORIGIN_LOW = _row()  # the distances from x0 to the barriers, at the start
+ORIGIN_HIGH = _row()
+
+# The chain's coefficients at AT, and those that the step froze at its start.
+DRIFT = _row()
+DRIFT_W = _row()
+DECAY = _row()
+SOURCE = _row()
+FROZEN_DRIFT = _row()
+FROZEN_DECAY = _row()
+FROZEN_WIDTH = _row()
+
+# What the end of an epoch does to a path at AT.
+AFTER = _row()  # where it is then
+SURVIVES = _row()  # the factor on its weights
+DUE = _row()  # the payoff or the rebate
+
+# The guide: its table V and the derivatives in time and ξ, and what is derived from them.
+V = _row()
+V_T = _row()
+V_X = _row()
+V_XX = _row()
+CARRIER = _row()
+VALUE = _row()  # the guide, over CARRIER
+RESIDUAL = _row()  # likewise
+LATER = _row()  # the guide at AFTER
+AMOUNT = _row()  # RESIDUAL, or at the end of an epoch the guide's jump
+WEIGHT = _row()  # what a payment multiplies AMOUNT by
+FAR_SLANT = _row()  # V'/V, as the solver should have it at an open end of the mesh,
+END_SLANT = _row()  # and at a barrier that the carrier vanishes on
+FIGURE = _row()  # the quantity, as the guide has it
+
+# The user's formulas at STATE, and the quantity in terms of them.
+B_FORMULA = _row()
+SIGMA = _row()
+F_FORMULA = _row()
+DISCOUNT = _row()
+RUNNING = _row()
+PAYOFF = _row()
+REBATE = _row()
+LOWER_LEVEL = _row()
+UPPER_LEVEL = _row()
+ROOT = _row()  # of a σ that is a power law
+EXPONENT = _row()
+READS_VALUE = _row()  # the quantity is OFFSET + READS_VALUE·u + READS_SLOPE·∂ₓu + READS_BEND·∂ₓ²u
+READS_SLOPE = _row()
+READS_BEND = _row()
+OFFSET = _row()
+AT_ONCE = _row()  # the quantity at T = 0
+WHEN_DEAD = _row()  # and for a start on or past a barrier
+
+END = _row()
+BANK = END - POSITION
+IDENTITY_ROWS = TIME // STRIDE
+STATE_ROWS = (NEW_POSITION - POSITION) // STRIDE

@@ -1,4 +1,4 @@
-"""A generated module as the runtime sees it, and that module with values for its constants."""
+"""A generated program as the runtime sees it, and that program with values for its constants and arrays."""
 
 import dataclasses
 import functools
@@ -9,71 +9,135 @@ from typing import Any
 import numpy as np
 
 from killedsde.runtime.native import layout as at
+from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import Facts
-from killedsde.runtime.native.jit import Stage
+from killedsde.runtime.native.jit import Pointer, Stage, internal, stage
+from killedsde.runtime.native.primitives import array_at, call_stage, flush_to_zero, index
 
-_NO_TABLE = np.zeros(1)
+#: A generated routine by its name, or a stage of the runtime's.
+Call = str | Stage
 _THREAD = threading.local()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Module:
     routines: Mapping[str, Sequence[Stage]]
-    probes: Mapping[str, tuple[str, ...]]  # the names of each probe's outputs
-    rows: int
+    scratch: int  # rows
     facts: Facts
 
+    @property
+    def lanes(self) -> int:
+        """The address of this thread's rows, which are aligned to a cache line."""
+        size = at.POSITION + self.facts.banks * at.BANK + self.scratch * at.STRIDE
+        if getattr(_THREAD, "size", 0) < size:
+            _THREAD.size, _THREAD.space = size, np.zeros(size + 8)
+            _THREAD.address = (address(_THREAD.space) + 63) // 64 * 64
+        return int(_THREAD.address)
 
-def workspace(rows: int) -> tuple[np.ndarray, int]:
-    """This thread's rows of lanes, aligned to a cache line, and their address."""
-    if getattr(_THREAD, "rows", 0) < rows:
-        raw = np.zeros(rows * at.STRIDE + 8)
-        lanes = raw[-raw.ctypes.data % 64 // 8 :][: rows * at.STRIDE]
-        _THREAD.rows, _THREAD.space = rows, (lanes.reshape(rows, at.STRIDE), lanes.ctypes.data)
-    space: tuple[np.ndarray, int] = _THREAD.space
-    return space
+
+def address(array: np.ndarray) -> int:
+    assert array.flags.c_contiguous and array.dtype == float
+    return int(array.__array_interface__["data"][0])
 
 
-@functools.lru_cache(maxsize=256)
-def addresses(*rows: tuple[Stage, ...]) -> np.ndarray:
-    """Lists of stages in the form that compiled code takes them: rows of addresses, each ended by a zero."""
-    table = np.zeros((len(rows), max(map(len, rows)) + 1))
-    for line, stages in zip(table, rows, strict=True):
-        line[: len(stages)] = [stage.address for stage in stages]
-    return table
+@functools.lru_cache(maxsize=1024)
+def stage_list(module: Module, calls: tuple[Call, ...]) -> np.ndarray:
+    """In the form that compiled code takes it: the stages' addresses, ended by a zero."""
+    stages = [one for call in calls for one in (module.routines[call] if isinstance(call, str) else [call])]
+    return np.array([one.address for one in stages] + [0], float)
+
+
+@internal
+def run_list(stages: Pointer, lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+    k, padded = 0, (count + at.VECTOR - 1) // at.VECTOR * at.VECTOR
+    while stages[k] != 0.0:
+        call_stage(index(stages, k), lanes, constants, table, padded)
+        k += 1
+
+
+@stage
+def _probe(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+    """INDICES has how many rows go in, how many come out, and then their offsets."""
+    rows, flushing = array_at(constants, slots.INDICES), flush_to_zero(True)
+    given, found, inputs = array_at(constants, slots.INPUTS), array_at(constants, slots.OUTPUTS), index(rows, 0)
+    for first in range(0, count, at.LANES):
+        batch = min(count - first, at.LANES)
+        for k in range(inputs):
+            row, source = index(rows, 2 + k), k * count + first
+            for i in range(batch):
+                lanes[row + i] = given[source + i]
+        run_list(array_at(constants, slots.STAGES), lanes, constants, table, batch)
+        for k in range(index(rows, 1)):
+            row, target = index(rows, 2 + inputs + k), k * count + first
+            for i in range(batch):
+                found[target + i] = lanes[row + i]
+    flush_to_zero(flushing)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Data:
+    """All that a program runs on. It is plain data, so it travels to workers."""
+
+    constants: np.ndarray
+    table: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(1))  # of the Lamperti map
+    arrays: Mapping[int, np.ndarray] = dataclasses.field(default_factory=dict)  # by the slot for their address
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
     module: Module
-    constants: np.ndarray
-    table: np.ndarray = dataclasses.field(default_factory=lambda: _NO_TABLE)
+    data: Data
 
-    def with_table(self, table: np.ndarray) -> "Model":
-        return Model(self.module, self.constants, table)
+    @property
+    def facts(self) -> Facts:
+        return self.module.facts
 
-    def binding(self, probe: str) -> tuple[int, int, int, int]:
-        """The addresses that compiled code needs to run a probe: stages, lanes, constants, table."""
-        stages = addresses(tuple(self.module.routines[probe]))
-        return stages.ctypes.data, workspace(self.module.rows)[1], *self._addresses
+    def having(self, values: Mapping[int, Any], table: np.ndarray | None = None) -> "Model":
+        """With these numbers and arrays in their slots."""
+        constants, arrays = self.data.constants.copy(), dict(self.data.arrays)
+        for slot, value in values.items():
+            if isinstance(value, np.ndarray) and value.ndim:
+                arrays[slot] = value
+            else:
+                constants[slot] = value
+        return Model(self.module, Data(constants, self.data.table if table is None else table, arrays))
 
     @functools.cached_property
-    def _addresses(self) -> tuple[int, int]:
-        return self.constants.ctypes.data, self.table.ctypes.data
+    def _bound(self) -> tuple[np.ndarray, int]:
+        constants = self.data.constants.copy()
+        constants[slots.BANKS], constants[slots.BARRIERS] = self.facts.banks, len(self.facts.barriers)
+        for slot, array in self.data.arrays.items():
+            constants[slot] = address(array)
+        return constants, address(self.data.table)
 
-    def probe(self, name: str, t: Any, where: Any) -> dict[str, np.ndarray]:
-        """A probe's outputs at these times and places, which broadcast."""
-        names, (lanes, address) = self.module.probes[name], workspace(self.module.rows)
-        shape = np.broadcast(t, where).shape
-        points = np.empty((2, *shape))
-        points[0], points[1] = t, where
-        points = points.reshape(2, -1)
-        found, first = np.empty((len(names), points.shape[1])), at.PROBED // at.STRIDE
-        for start in range(0, points.shape[1], at.LANES):
-            batch = points[:, start : start + at.LANES]
-            count = batch.shape[1]
-            lanes[first - 2 : first, :count] = batch  # AT_TIME and AT
-            for stage in self.module.routines[name]:
-                stage(address, *self._addresses, -(-count // at.VECTOR) * at.VECTOR)
-            found[:, start : start + count] = lanes[first : first + len(names), :count]
-        return dict(zip(names, found.reshape(len(names), *shape), strict=True))
+    def call(self, function: Stage, count: int, values: Mapping[int, Any]) -> None:
+        """Run one stage, with more numbers, arrays and tuples of `Call`s in their slots for its duration."""
+        constants, held = self._bound[0].copy(), []
+        for slot, value in values.items():
+            held.append(stage_list(self.module, value) if isinstance(value, tuple) else value)
+            constants[slot] = address(held[-1]) if isinstance(held[-1], np.ndarray) else value
+        function(self.module.lanes, address(constants), self._bound[1], count)
+
+    def probe(
+        self, calls: tuple[Call, ...], inputs: Mapping[int, Any], outputs: Sequence[int], tangents: bool = False
+    ) -> np.ndarray:
+        """Rows after these calls: by [output, point], or with `tangents` by [output, bank, point].
+
+        An input is a number, a flat array, or an array by [bank, point]. Banks that are not given are 0.
+        """
+        banks = range(0, self.facts.banks * at.BANK, at.BANK)
+        count = np.broadcast(*inputs.values()).shape[-1:] or (1,)
+        rows = [row + bank for row in inputs for bank in (banks if row >= at.POSITION else [0])]
+        given = np.zeros((len(rows), *count))
+        for row, value in inputs.items():
+            given[rows.index(row) :][: len(banks) if np.ndim(value) == 2 else 1] = value
+        wanted = [row + bank for row in outputs for bank in banks] if tangents else outputs
+        found, indices = np.empty((len(wanted), *count)), np.array([len(rows), len(wanted), *rows, *wanted], float)
+        self.call(
+            _probe, *count, {slots.STAGES: calls, slots.INDICES: indices, slots.INPUTS: given, slots.OUTPUTS: found}
+        )
+        return found.reshape(len(outputs), len(banks), *count) if tangents else found
+
+    def inspect(self, t: Any, x: Any, *outputs: int, tangents: bool = False) -> np.ndarray:
+        """The formulas at points (t, x) of the model."""
+        return self.probe(("inspect",), {at.AT_TIME: t, at.STATE: x}, outputs, tangents)

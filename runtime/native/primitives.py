@@ -77,6 +77,20 @@ def _call(builder: Any, address: Any, *values: Any, result: Any) -> Any:
     return builder.call(builder.inttoptr(address, kind.as_pointer()), values)
 
 
+def _array_at(builder: Any, constants: Any, slot: Any) -> Any:
+    address = builder.fptosi(builder.load(builder.gep(constants, [slot])), _WORD)
+    return builder.inttoptr(address, _DOUBLE.as_pointer())
+
+
+def _subtract_eight(builder: Any, data: Any, target: Any, source: Any, factor: Any) -> None:
+    kind = ir.VectorType(_DOUBLE, 8)
+    to, origin = (builder.bitcast(builder.gep(data, [index]), kind.as_pointer()) for index in (target, source))
+    first = builder.insert_element(ir.Constant(kind, ir.Undefined), factor, _HALF(0))
+    spread = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_HALF, 8), None))
+    product = builder.fmul(spread, builder.load(origin, align=8), flags=["contract"])
+    builder.store(builder.fsub(builder.load(to, align=8), product, flags=["contract"]), to, align=8)
+
+
 def polynomial(coefficients: Iterable[float]) -> Any:
     """The function x ↦ Σ cₙxⁿ, written out in full: a loop over n would stop its caller from vectorising.
 
@@ -117,6 +131,14 @@ times32 = _primitive("times32", _U, (_U, _U), _on_halves(ir.IRBuilder.mul))
 pointer = _primitive(
     "pointer", _DOUBLES, (_I,), lambda builder, address: builder.inttoptr(address, _DOUBLE.as_pointer())
 )
+#: The array whose address is in a slot of the constants.
+array_at = _primitive("array_at", _DOUBLES, (_DOUBLES, _I), _array_at)
+#: An entry of an array, as an integer.
+index = _primitive(
+    "index", _I, (_DOUBLES, _I), lambda builder, data, k: builder.fptosi(builder.load(builder.gep(data, [k])), _WORD)
+)
+#: `data[target : target + 8] -= factor * data[source : source + 8]`, as one vector operation.
+subtract_eight = _primitive("subtract_eight", types.void, (_DOUBLES, _I, _I, _F), _subtract_eight)
 call_stage = _primitive(
     "call_stage", types.void, (_I, *STAGE_ARGUMENTS), functools.partial(_call, result=ir.VoidType())
 )

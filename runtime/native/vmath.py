@@ -180,6 +180,18 @@ def logrel(x: float) -> float:
 
 
 @inlined
+def exprel_slope(x: float) -> float:
+    return float(select(abs(x) < 2.0, 0.5 + x * (0.5 + (x - 1.0) * _phi3_series(x)), (exp(x) - exprel(x)) / x))
+
+
+@inlined
+def logrel_slope(x: float) -> float:
+    """From logrel(x)·exprel(log(1 + x)) = 1."""
+    ratio = logrel(x)
+    return -ratio * ratio * exprel_slope(x * ratio) / (1.0 + x)
+
+
+@inlined
 def phi3(x: float) -> float:
     """(eˣ − 1 − x − x²/2)/x³, for |x| ≤ 2 only."""
     return float(_phi3_series(x))

@@ -1,118 +1,204 @@
-"""Everything that is settled before the first path: checks, the table, step limits and free constants."""
+"""Everything that is settled about a model before its mesh: dates, checks, the table, reach and the starts."""
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
-from killedsde.runtime.native.module import Model, Module
-from killedsde.runtime.planning import checks, scales, table
-from killedsde.runtime.planning.fan import Fan, trace
+from killedsde.runtime.native import lookup, slots
+from killedsde.runtime.native.module import Model
+from killedsde.runtime.planning import checks, table
+from killedsde.runtime.planning.checks import Box
+from killedsde.runtime.planning.epochs import Epochs, cut, extinction
+from killedsde.runtime.planning.fan import NEAR, Fan, trace
+from killedsde.runtime.planning.formulas import Formulas
 
-MOST_STEPS = 300_000  # to a path
-_STEPS_TO_UNDERFLOW = 1500  # in a corridor each capped step takes a fixed share off the weights
+#: How many standard deviations a mesh covers. The last leaves out only what underflows.
+DEPTHS = 8.0, 12.0, 18.0, 27.0, 40.0
+_SNAP = 0.25  # a mesh that comes within this share of its own extent of a barrier goes on to it
+_MOST_GROWTHS = 60  # of the table, each by half
+
+
+class Question(NamedTuple):
+    """A model, with the starts and the horizon that one guide is to serve."""
+
+    model: Model
+    formulas: Formulas
+    checked: np.ndarray  # the dates on which barriers are checked
+    varied: tuple[int, ...]  # the parameters of the banks
+    x0: np.ndarray
+    end: float
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
-    """One start and the targets that share its paths. It is plain data, so it travels to workers."""
-
-    constants: np.ndarray
+    question: Question
+    model: Model  # with its table and constants
     table: table.Table | None
-    start: float
-    end: float
-    caps: np.ndarray  # rows of (from this time, the longest step)
-    stops: np.ndarray
-    forced_steps: float  # those that a path takes with no jump at all
-    safe_rate: float  # a rate of jumps below which weights are likely to be wild
-    speed: float  # the drift's usual size
-    targets: np.ndarray = dataclasses.field(default_factory=lambda: np.empty((0, 3)))
+    epochs: Epochs
+    extinct: bool  # no path outlives the last epoch, which then ends before the horizon
+    marks: np.ndarray  # times at which something changes fast
+    fan: Fan
+    depth: float
+    low: np.ndarray  # the mesh's extent in ξ, by epoch
+    high: np.ndarray
+    box: Box  # and in x
 
-    def model(self, module: Module) -> Model:
-        model = Model(module, self.constants)
-        return model.with_table(self.table.data) if self.table else model
+    @property
+    def arrow(self) -> int:
+        """The model's time over the chain's."""
+        return -1 if self.model.facts.adjoint else 1
 
-    def observing(self, module: Module, times: np.ndarray, z: np.ndarray | None) -> "Plan":
-        """With these targets, by rising time. A z that no path can reach gets a w of NaN."""
-        targets = np.zeros((len(times), 3))
-        targets[:, 0] = times
-        if z is not None:
-            model = self.model(module)
-            beyond = ~(model.probe("inspect", times, z)["sigma"] * self.constants[at.SIGN] * module.facts.direction > 0)
-            targets[:, 1], targets[:, 2] = np.where(beyond, np.nan, table.position(model, times, z)), z
-        return dataclasses.replace(self, targets=targets)
+    def deeper(self) -> "Plan | None":
+        """The same with a wider reach, if there is one."""
+        depth = next((depth for depth in DEPTHS if depth > self.depth >= DEPTHS[0]), None)
+        wider = depth and _reaching(self.question, self.model, self.table, self.epochs, self.extinct, self.marks, depth)
+        return wider if wider and wider.depth > self.depth else None
 
-
-def make_plan(module: Module, constants: np.ndarray, x0: float, end: float) -> Plan:
-    facts, constants = module.facts, constants.copy()
-    constants[[at.X0, at.END, at.HORIZON]] = x0, end, end
-    model = Model(module, constants)
-    stops = checks.stops(model, end)
-    corridor = checks.require_corridor(model, end) if len(facts.barriers) == 2 else None
-    checks.require_volatility(model, end)
-    seen = model.probe("inspect", 0.0, x0)
-    constants[at.SIGN] = np.sign(seen["sigma"]) * facts.direction
-    start = float(table.position(model, 0.0, x0))
-    if not math.isfinite(start):
-        checks.refuse_point(model, 0.0, x0, "the way from the barrier to the start")
-    model, lamperti_map, fan = _explore(model, start, end, stops)
-    _check_reach(model, fan)
-
-    rates = scales.Rates(model, fan)
-    longest = min(end, 1.5 / rates.stiffest) if facts.refined and rates.stiffest else end
-    constants[at.SLOPE_LIMIT], constants[at.TREND_LIMIT] = 2 / longest, 3 * rates.trend
-    caps, forced = np.array([[0.0, longest]] if longest < end else []), float(math.ceil(end / longest - 1e-9))
-    if corridor is not None:
-        constants[at.SLOPE_LIMIT] = limit = min(2 / longest, 1.5 * rates.stiffest)
-        widths = model.probe("survey", corridor, 0.0)["width"]
-        start = min(start, widths[0])
-        caps, count = scales.corridor_caps(corridor, widths, longest, limit)
-        forced = max(forced, min(count, _STEPS_TO_UNDERFLOW))
-    # A derivative that is passed through the steps grows: backward under mean reversion, forward under
-    # repulsion. Integrating by parts within a window shorter than that growth keeps it in check.
-    growth = rates.reversion / 0.3 if facts.backward else 2 * (rates.repulsion - 1.2 / end)
-    window = 1 / growth if facts.refined and growth > 0 else math.inf
-    if max(forced, rates.safe * end * facts.refined) > MOST_STEPS:
-        worst = np.unravel_index(abs(fan.slope).argmax(), fan.slope.shape)
-        checks.refuse_point(model, fan.t[worst[0]], fan.x[worst], f"a point that needs over {MOST_STEPS} steps a path")
-    constants[at.WINDOW], constants[at.LEVEL] = window, scales.crude_value(model, fan)
-    forced += len(stops)
-    return Plan(constants, lamperti_map, start, end, caps, stops[::-1].copy(), forced, rates.safe, rates.speed)
+    def start(self, t: np.ndarray, x: np.ndarray, inward: np.ndarray | float = 0.0) -> np.ndarray:
+        """[ξ, P, A, B] by bank and point, for paths that start at these points of the model."""
+        points = {at.AT_TIME: self.arrow * t, at.STATE: x, at.INWARD: inward}
+        return self.model.probe(("start",), points, [at.AT, at.P, at.A, at.B], tangents=True)
 
 
-def _explore(model: Model, start: float, end: float, stops: np.ndarray) -> tuple[Model, table.Table | None, Fan]:
-    """The fan, and a table that is grown until the fan stays in it."""
-    facts, lamperti_map = model.module.facts, None
-    if facts.tabulated:
-        reach = 8 * math.sqrt(end)
-        lamperti_map = table.build(model, 0.0 if facts.barriers else -reach, start + reach, np.r_[0, stops, end])
-    for _ in range(60):
-        model = model.with_table(lamperti_map.data) if lamperti_map else model
-        fan = trace(model, start, np.r_[stops, end])
-        if fan.failed < 0:
-            return model, lamperti_map, fan
-        lamperti_map = lamperti_map and lamperti_map.grown(model, fan.w[-1, fan.failed])
+@np.errstate(all="ignore")
+def make_plan(question: Question) -> Plan | None:
+    """None if the barriers have met from the start."""
+    model, formulas, x0, facts = question.model, question.formulas, question.x0, question.model.facts
+    closing = formulas.closing(question.end)
+    if closing == 0:
+        return None
+    epochs = cut(formulas, closing or question.end, question.checked)
+    middle = float(x0[len(x0) // 2])
+    sign = checks.sign_of_sigma(model, epochs, middle)
+    carried = epochs.first[1] if len(epochs.first) > 1 else math.inf
+    model = model.having(
+        {
+            slots.X0: middle,
+            slots.ANCHOR: middle,
+            slots.SIGN: sign * facts.direction,
+            slots.BIRTH: epochs.first[0],
+            slots.CARRY_UNTIL: carried if facts.adjoint else -math.inf,
+        }
+    )
+    marks = formulas.landmarks(epochs.first, epochs.last, x0.min(), x0.max()).times if facts.timed else np.empty(0)
+    lamperti_map = _first_table(model, formulas, epochs, marks, x0) if facts.tabulated else None
+    model, extinct = model.having({}, lamperti_map and lamperti_map.data), closing is not None
+    if len(facts.barriers) == 2:
+        end, marks = extinction(model, epochs, marks)
+        if end < epochs.last[-1]:
+            epochs, extinct, marks = cut(formulas, end, question.checked), True, marks[marks < end]
+    return _reaching(question, model, lamperti_map, epochs, extinct, marks, DEPTHS[0] if facts.guided else NEAR)
+
+
+def _levels(model: Model, t: np.ndarray) -> np.ndarray:
+    """Of the barriers that the chain runs between, which are infinite if it has none."""
+    lower, upper = model.inspect(t, model.data.constants[slots.X0], at.LOWER_LEVEL, at.UPPER_LEVEL)
+    sides = {"lower": (lower, -np.inf), "upper": (upper, np.inf)}
+    return np.array([level if side in model.facts.barriers else far + 0 * t for side, (level, far) in sides.items()])
+
+
+def _first_table(model: Model, formulas: Formulas, epochs: Epochs, marks: np.ndarray, x0: np.ndarray) -> table.Table:
+    ends = np.array([x0.min(), x0.max()])
+    starts = table.position(model, epochs.first[:1].repeat(2), ends)
+    reach = (DEPTHS[0] + 2) * math.sqrt(epochs.last[-1])
+    try:
+        if not np.isfinite(starts).all():
+            raise InputError("the integral of 1/sigma is not finite on the way to the start")
+        low = 0.0 if model.facts.barriers else starts.min() - reach
+        return table.build(
+            model, low, starts.max() + reach, np.union1d(np.append(epochs.first, epochs.last[-1]), marks)
+        )
+    except InputError as error:
+        levels = _levels(model, np.concatenate([epochs.first, epochs.last]))
+        ends = np.append(ends, levels[np.isfinite(levels)])
+        whole = Box(*(np.full(len(epochs.first), end) for end in (ends.min(), ends.max())))
+        raise checks.fault(model, formulas, epochs, whole) or error from None
+
+
+def _fanned(
+    question: Question, model: Model, lamperti_map: table.Table | None, epochs: Epochs, marks: np.ndarray, depth: float
+) -> tuple[Model, table.Table | None, Fan]:
+    """The fan, and a table that is grown until the fan stays well inside it."""
+    lowest, highest = [question.x0.min(), question.x0.max()][:: model.facts.direction]
+    for _ in range(_MOST_GROWTHS):
+        fan = trace(model, epochs, marks, lowest, highest, depth)
         if lamperti_map is None:
             break
-    # The last place on the way there at which the map still holds.
-    way = np.linspace(fan.w[-2, fan.failed] if len(fan.t) > 1 else 0.0, fan.w[-1, fan.failed], 256)
-    seen = model.probe("survey", fan.t[-1], way)
-    places = seen["x"][np.isfinite(seen["x"]) & (np.cumsum(~np.isfinite(seen["drift"])) <= 1)]
-    checks.refuse_point(model, fan.t[-1], places[-1] if len(places) else model.constants[at.X0], "a point in reach")
+        margin = 0.02 * (lamperti_map.data[lookup.HIGH] - lamperti_map.data[lookup.LOW])
+        beyond = np.nanmin(fan.at) - margin, np.nanmax(fan.at) + margin
+        grown = lamperti_map.grown(model, beyond[0]) or lamperti_map.grown(model, beyond[1])
+        if grown is None:
+            break
+        model, lamperti_map = model.having({}, grown.data), grown
+    return model, lamperti_map, fan
 
 
-def _check_reach(model: Model, fan: Fan) -> None:
-    facts = model.module.facts
-    lows: list[float] = np.minimum.accumulate(fan.w.min(axis=1)).tolist()
-    highs: list[float] = np.maximum.accumulate(fan.w.max(axis=1)).tolist()
-    for k in np.unique(np.linspace(1, len(fan.t) - 1, 12).astype(int)) if facts.timed else [-1]:
-        high = highs[k]
-        if len(facts.barriers) == 2:
-            high = min(high, float(model.probe("survey", fan.t[k], 0.0)["width"]))
-        checks.require_smooth(model, fan.t[k], min(lows[k], high / 2) if facts.barriers else lows[k], high)
-    sigma = model.probe("inspect", fan.t[:, None], fan.x)["sigma"]
-    flipped = ~(sigma * sigma[0, 0] > 0)
-    if flipped.any():
-        where = np.unravel_index(flipped.argmax(), flipped.shape)
-        checks.refuse_point(model, fan.t[where[0]], float(fan.x[where]), "a point in reach")
+def _extent(model: Model, epochs: Epochs, fan: Fan, curves: slice, snap: float) -> tuple[np.ndarray, np.ndarray, Box]:
+    """By epoch, what these curves cover: in ξ, and in x."""
+    firsts, barriers = fan.t.searchsorted(epochs.first), len(model.facts.barriers)
+    low, high, *box = (
+        extreme.reduceat(extreme.reduce(values[:, curves], axis=1), firsts)
+        for values in (fan.at, fan.x)
+        for extreme in (np.fmin, np.fmax)
+    )
+    near = snap * (high - low) + 1e-8 * np.minimum(1, high)
+    closed = [(low < near) & (barriers > 0), (1 - high < near) & (barriers > 1)]
+    if barriers:
+        levels = _levels(model, fan.t)
+        for k, (extreme, meets) in enumerate(zip((np.fmin, np.fmax), closed[:: model.facts.direction], strict=True)):
+            box[k] = np.where(meets, extreme.reduceat(levels[k], firsts), box[k])
+    return np.where(closed[0], 0.0, low), np.where(closed[1], 1.0, high), Box(*box)
+
+
+@np.errstate(all="ignore")
+def _reaching(
+    question: Question,
+    model: Model,
+    lamperti_map: table.Table | None,
+    epochs: Epochs,
+    extinct: bool,
+    marks: np.ndarray,
+    depth: float,
+) -> Plan:
+    """The plan that reaches so deep, or only NEAR if the model has a fault between the two."""
+    formulas = question.formulas
+    model, lamperti_map, fan = _fanned(question, model.having({slots.LEAN: 0}), lamperti_map, epochs, marks, depth)
+    low, high, box = _extent(model, epochs, fan, slice(None), _SNAP)
+    if fan.stopped.any() or checks.fault(model, formulas, epochs, box):
+        low, high, box = _extent(model, epochs, fan, slice(2), 0.0)
+        stopped, depth = fan.stopped[:, :2], NEAR
+        # What stopped a curve lies just beyond it.
+        beyond = 0.01 * (box.high - box.low) + 1e-9 * (abs(box.low) + abs(box.high)) if stopped.any() else 0.0
+        if error := checks.fault(model, formulas, epochs, Box(box.low - beyond, box.high + beyond)):
+            raise error
+        if stopped.any():
+            k, curve = np.unravel_index(stopped.argmax(), stopped.shape)
+            raise checks.runaway(
+                model, fan.t[k], fan.x[k, curve] if np.isfinite(fan.x[k, curve]) else fan.x[k - 1, curve]
+            )
+    if model.facts.adjoint:  # the carrier drifts if the paths all do
+        drift = (fan.centre_rate - fan.drift)[fan.epoch == 0, :2]
+        model = model.having({slots.LEAN: np.clip(0.0, drift.min(), drift.max())})
+    return Plan(question, model, lamperti_map, epochs, extinct, marks, fan, depth, low, high, box)
+
+
+@np.errstate(all="ignore")
+def covering(plan: Plan, T: np.ndarray, x: np.ndarray) -> tuple[Plan, np.ndarray]:
+    """A plan whose mesh has these points well inside, and which of them have an answer that does not underflow."""
+    facts = plan.model.facts
+    outlived = plan.extinct & (plan.epochs.last[-1] <= T)
+    if not facts.adjoint:
+        return plan, ~outlived | facts.pays_between
+    while True:
+        epoch, (low, high) = plan.epochs.holding(T), plan.box
+        inside = (x >= low[epoch]) & (x <= high[epoch])
+        if (inside | outlived).all() or (deeper := plan.deeper()) is None:
+            break
+        plan = deeper
+    if plan.depth < DEPTHS[-1] and not (inside | outlived).all():
+        raise InputError(f"x = {x[~inside & ~outlived][0]:.6g} lies far out, past a place where the model has a fault")
+    return plan, inside & ~outlived

@@ -1,33 +1,43 @@
 """Streaming statistics over independent replicates, in memory that does not grow with the paths."""
 
 import copy
+from collections.abc import Callable
 
 import numpy as np
 
-from killedsde.runtime.chain.chain import LARGEST, MAGNITUDE, SQUARE, TOTAL
-from killedsde.runtime.sampling.chunks import REPLICATES, Outcome
+from killedsde.runtime.chain.driver import LARGEST, MAGNITUDE, SQUARE, TOTAL
+from killedsde.runtime.sampling.blocks import Outcome
+
+REPLICATES = 32  # the fewest that an error bar rests on, paths allowing
+_FEWEST_FOR_TAILS = 128  # paths to a replicate, for its largest payment to say anything of the tail
+
+#: From estimates by [point, output], and which points those are, the standard errors that are good enough.
+Wanted = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Tally:
-    """The mean and its standard error at each target.
+    """The mean and its standard error, by [point, output].
 
-    Replicates go in turn to two independent halves. With a tolerance, each half's mean is taken at the
+    Replicates go in turn to two independent halves. Where an error is `wanted`, each half's mean is taken at the
     moment that the *other* half is precise enough. How long a half runs then never depends on its own
     values, so stopping early adds no bias.
     """
 
-    def __init__(self, targets: int, tolerance: float | None = None) -> None:
-        self.tolerance, self.steps, self.observed = tolerance, 0.0, 0.0
+    def __init__(self, points: int, outputs: int, wanted: Wanted | None = None) -> None:
+        self.wanted, self.steps = wanted, 0.0
         # By half. With n a replicate's paths and d its sum less n times a first guess: replicates, Σn, Σn²;
         # and Σd, Σd², Σnd. Subtracting the guess keeps the sums of squares from cancelling.
-        self._counts, self._moments = np.zeros((2, 3)), np.zeros((2, 3, targets))
-        self._guess = np.zeros(targets)
-        self._taken: list[tuple[float, np.ndarray] | None] = [None, None]
-        self._pool: np.ndarray | None = None
-        self.largest_deviation = np.zeros(targets)
-        self.magnitude, self.square, self.largest = np.zeros((3, targets))
+        self._counts, self._moments = np.zeros((2, 3, points, 1)), np.zeros((2, 3, points, outputs))
+        self._guess = np.zeros((points, outputs))
+        # Each half's Σn and Σd, which follow those above until it is taken.
+        self._taken, self._paths, self._totals = (
+            np.zeros((2, points), bool),
+            np.zeros((2, points, 1)),
+            np.zeros((2, points, outputs)),
+        )
+        self.magnitude, self.square, self.largest, self.largest_deviation = np.zeros((4, points, outputs))
         # The spread of log(largest value) between replicates of one size, which measures the tail.
-        self.tail_squares, self.tail_count = np.zeros(targets), 0
+        self.tail_squares, self.tail_count = np.zeros((points, outputs)), np.zeros((points, 1))
 
     def plus(self, outcome: Outcome) -> "Tally":
         """A new tally, with one more block."""
@@ -38,93 +48,78 @@ class Tally:
 
     @np.errstate(all="ignore")
     def _add(self, outcome: Outcome) -> None:
-        sums, sizes = outcome.sums, outcome.block.sizes.astype(float)
-        if not self.replicates:
-            self._guess = sums[:, :, TOTAL].sum(axis=0) / outcome.block.paths
-            self._pool = None if outcome.pool is None else np.nan_to_num(outcome.pool)
-        deviations = sums[:, :, TOTAL] - sizes[:, None] * self._guess
+        block, sums = outcome.block, outcome.sums
+        own, sizes = block.points, block.sizes.astype(float)[:, None, None]
+        if block.first == 0:
+            self._guess[own] = sums[..., TOTAL].sum(axis=0) / block.paths
+        deviations = sums[..., TOTAL] - sizes * self._guess[own]
         for half in (0, 1):
             n, d = sizes[half::2], deviations[half::2]
-            self._counts[half] += len(n), n.sum(), (n * n).sum()
-            self._moments[half] += d.sum(axis=0), (d * d).sum(axis=0), (n[:, None] * d).sum(axis=0)
+            self._counts[half][:, own] += np.array([len(n), n.sum(), (n * n).sum()])[:, None, None]
+            self._moments[half][:, own] += d.sum(axis=0), (d * d).sum(axis=0), (n * d).sum(axis=0)
+        self._paths = np.where(self._taken[..., None], self._paths, self._counts[:, 1])
+        self._totals = np.where(self._taken[..., None], self._totals, self._moments[:, 0])
         self.steps += outcome.steps
-        self.observed += outcome.observed
-        self.largest_deviation = np.maximum(self.largest_deviation, abs(deviations).max(axis=0))
-        self.magnitude += sums[:, :, MAGNITUDE].sum(axis=0)
-        self.square += sums[:, :, SQUARE].sum(axis=0)
-        self.largest = np.maximum(self.largest, sums[:, :, LARGEST].max(axis=0))
-        full = np.log(sums[sizes == outcome.block.size, :, LARGEST])
-        if len(full) > 1 and outcome.block.size >= 128:
-            self.tail_squares += ((full - full.mean(axis=0)) ** 2).sum(axis=0)
-            self.tail_count += len(full) - 1
-        if self.tolerance is not None and self._halved:
-            for half in (0, 1):
-                # Two halves at √2·tol give tol. The rest is room for the halves to differ.
-                if self._taken[1 - half] is None and self._error(half).max() <= 1.15 * self.tolerance:
-                    self._taken[1 - half] = self._half(1 - half)
-
-    def _half(self, half: int) -> tuple[float, np.ndarray]:
-        return self._taken[half] or (self._counts[half, 1], self._moments[half, 0] / self._counts[half, 1])
-
-    @np.errstate(all="ignore")
-    def _error(self, halves: int | slice) -> np.ndarray:
-        replicates, paths, squares = self._counts[halves].reshape(-1, 3).sum(axis=0)
-        first, second, cross = self._moments[halves].reshape(-1, *self._moments.shape[1:]).sum(axis=0)
-        shift = first / paths
-        spread = np.maximum(second - 2 * shift * cross + shift * shift * squares, 0)
-        error = np.sqrt(spread * replicates / (replicates - 1)) / paths
-        return np.where(np.isnan(error), np.inf, error)
+        self.largest_deviation[own] = np.maximum(self.largest_deviation[own], abs(deviations).max(axis=0))
+        self.magnitude[own] += sums[..., MAGNITUDE].sum(axis=0)
+        self.square[own] += sums[..., SQUARE].sum(axis=0)
+        self.largest[own] = np.maximum(self.largest[own], sums[..., LARGEST].max(axis=0))
+        if block.size >= _FEWEST_FOR_TAILS and len(full := np.log(sums[block.sizes == block.size][..., LARGEST])) > 1:
+            self.tail_squares[own] += ((full - full.mean(axis=0)) ** 2).sum(axis=0)
+            self.tail_count[own] += len(full) - 1
+        if self.wanted is not None and self.replicates[own[0], 0] >= REPLICATES:
+            counts, moments = self._counts[:, :, own].swapaxes(0, 1), self._moments[:, :, own].swapaxes(0, 1)
+            # Two halves at the wanted error give 0.7 of it. The rest is room for the halves to differ.
+            precise = _error(counts, moments) <= self.wanted(self._guess[own] + moments[0] / counts[1], own)
+            self._taken[:, own] |= precise.all(axis=2)[::-1]
 
     @property
-    def replicates(self) -> int:
-        return int(self._counts[0, 0] + self._counts[1, 0])
+    def replicates(self) -> np.ndarray:
+        return np.asarray(self._counts[0, 0] + self._counts[1, 0])
 
     @property
-    def simulated(self) -> int:
-        return int(self._counts[0, 1] + self._counts[1, 1])
+    def simulated(self) -> np.ndarray:
+        return np.asarray(self._counts[0, 1] + self._counts[1, 1])
 
     @property
     @np.errstate(all="ignore")
     def carriers(self) -> np.ndarray:
-        """How many paths of equal size would make up each estimate."""
+        """How many payments of equal size would make up each estimate."""
         return np.nan_to_num(self.magnitude**2 / self.square)
 
     @property
-    def done(self) -> bool:
-        return None not in self._taken
+    def done(self) -> np.ndarray:
+        """By point."""
+        return np.asarray(self._taken.all(axis=0))
 
     @property
-    def _halved(self) -> bool:
-        return self.tolerance is not None and self.replicates >= REPLICATES
-
-    @property
-    def paths(self) -> int:
+    def paths(self) -> np.ndarray:
         """Those that the mean rests on."""
-        return int(self._half(0)[0] + self._half(1)[0]) if self._halved else self.simulated
+        return np.asarray(self._paths.sum(axis=0))
 
     @property
+    def _halved(self) -> np.ndarray:
+        return np.asarray((self.replicates >= REPLICATES) & (self.wanted is not None))
+
+    @property
+    @np.errstate(all="ignore")
     def mean(self) -> np.ndarray:
-        if self._halved:
-            return np.asarray(self._guess + (self._half(0)[1] + self._half(1)[1]) / 2)
-        return np.asarray(self._guess + self._moments[:, 0].sum(axis=0) / self.simulated)
+        halved = (self._totals / self._paths).mean(axis=0)
+        return np.asarray(self._guess + np.where(self._halved, halved, self._totals.sum(axis=0) / self.paths))
 
     @property
-    def _unseen(self) -> np.ndarray | float:
-        """The error from an event that the pool shows to exist, but that the paths may be too few to meet.
-
-        It is what plain sampling of the pool's last step would give, or one path's worth if that is less.
-        """
-        if self._pool is None:
-            return 0.0
-        variance = np.fmax(self._pool[:, SQUARE] - self._pool[:, MAGNITUDE] ** 2, 0)
-        return np.asarray(np.minimum(np.sqrt(variance / self.paths), self._pool[:, LARGEST] / self.paths))
-
-    @property
+    @np.errstate(all="ignore")
     def stderr(self) -> np.ndarray:
-        """Never below the rounding of the mean, since some problems need no randomness at all."""
+        counts = self._counts.sum(axis=0)
         # Widened by Student's t over the normal quantile, so that ±1.96 of it holds the truth 95% of the time.
-        freedom = self.simulated**2 / self._counts[:, 2].sum() / (2 if self._halved else 1)
-        error = self._error(slice(None)) * (1 + 1.25 / max(freedom - 2, 0.25))
-        if self._halved:
-            error *= np.sqrt(self.simulated * (1 / self._half(0)[0] + 1 / self._half(1)[0]) / 4)
-        return np.asarray(np.maximum(np.hypot(error, self._unseen), 1e-14 * abs(self.mean)))
+        freedom = counts[1] ** 2 / counts[2]
+        error = _error(counts, self._moments.sum(axis=0)) * (1 + 1.25 / np.maximum(freedom - 2, 0.25))
+        return np.asarray(error * np.where(self._halved, np.sqrt(counts[1] * (1 / self._paths).sum(axis=0) / 4), 1))
+
+
+def _error(counts: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    (replicates, paths, squares), (first, second, cross) = counts, moments
+    shift = first / paths
+    spread = np.maximum(second - 2 * shift * cross + shift * shift * squares, 0)
+    error = np.sqrt(spread * replicates / (replicates - 1)) / paths
+    return np.asarray(np.where(np.isnan(error), np.inf, error))

@@ -1,104 +1,212 @@
-"""Choosing the law of jumps by variance × cost, from pilot runs whose paths are never reused.
+"""Choosing a job's guide, or the paper's law of jumps, from pilots whose paths are never reused.
 
-Cost is counted in steps, never timed, so the choice depends on the problem and the seed alone.
+Cost is counted in steps, never timed, and pilots have a seed of their own. So the choice depends on the problem alone.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from killedsde.runtime.chain import driver
 from killedsde.runtime.errors import NumericalError
-from killedsde.runtime.laws import Beta, Exponential, Law
-from killedsde.runtime.native.module import Module
-from killedsde.runtime.planning.plan import MOST_STEPS, Plan
-from killedsde.runtime.sampling.chunks import Job, fixed_blocks, observing_cost, replicate_size, simulate
-from killedsde.runtime.sampling.statistics import Tally
+from killedsde.runtime.guide import beyond
+from killedsde.runtime.guide.anchors import find_anchors
+from killedsde.runtime.guide.guide import Guide, make_guide
+from killedsde.runtime.guide.mesh import first_mesh
+from killedsde.runtime.laws import Beta, Law
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native import records as of
+from killedsde.runtime.planning import checks
+from killedsde.runtime.planning.plan import Plan
+from killedsde.runtime.planning.starts import Points, Starts, find_starts
+from killedsde.runtime.sampling.blocks import Block, Job, simulate
+from killedsde.runtime.sampling.goal import Goal
+from killedsde.runtime.sampling.statistics import REPLICATES
 
-_REPLICATES = 32
-_SMALLEST, _LARGEST = 4096, 131072  # paths
-_FEWEST_CARRIERS = 5
-_MOST_WORK = 3e6  # steps to a trial
-_DEFAULT_WORK = 3e8  # steps to a run that asks for neither paths nor a tolerance
-
-
-class Goal(NamedTuple):
-    """What the run will be asked for: it sizes the pilot."""
-
-    paths: int | None
-    tolerance: float | None
-
-
-class Trial(NamedTuple):
-    law: Law
-    variance: float  # per path, at the worst target
-    typical: float  # its mean over the targets; the worst of many is mostly luck, so laws are compared by this
-    size: float  # the largest |mean|
-    cost: float
-    blind: bool  # a few paths carry every estimate, so the variances are little more than guesses
-
-    def paths_for(self, goal: Goal, plans: int = 1) -> float:
-        if goal.tolerance is not None:
-            return min(self.variance / goal.tolerance / goal.tolerance, goal.paths or math.inf)
-        if goal.paths is not None:
-            return goal.paths
-        wanted = self.variance / max(1e-3 * self.size, 1e-150) ** 2
-        return max(min(max(wanted, 2**16), _DEFAULT_WORK / plans / self.cost), 1024)
+# What a guide costs, in steps: for each patch and bank, and whatever its size.
+_PATCH_COST, _ROUND_COST = 30.0, 6000.0
+_MOST_PATCHES, _MOST_ROUNDS = 200_000, 12
+_MOST_GAIN, _COUNTED_GAIN = 1e5, 100.0  # what one refinement aims at: at most, and where paths are given
+_AIM = 0.4  # of the wanted error, since a pilot is rough and each half of a run has to reach it alone
+_FEWEST_PATHS, _FEWEST_EACH = 1024, 4 * REPLICATES  # for a job, and for each of its points
+_PILOT_PATHS, _PILOT_POINTS = 256, 8
+_UNRESOLVED = 0.05  # a guide whose relative residual is above this is not believed, whatever a pilot says
+_USELESS = 0.5  # and one that ends above this is dropped, if the plain chain does better
+_BEYOND = 0.1  # of the wanted error: what may be left beyond the mesh
 
 
-def trial(module: Module, plan: Plan, law: Law, seed: int, paths: float = _SMALLEST) -> Trial:
-    job, tally = Job(plan, law, seed, stream=1), Tally(len(plan.targets))
-    paths = _REPLICATES * replicate_size(job, max(8, min(paths, _MOST_WORK / job.cost) / _REPLICATES))
-    for block in fixed_blocks(job, module.facts, paths, _REPLICATES):
-        tally = tally.plus(simulate(module, job, block))
-    variances = np.array([error * error * paths for error in tally.stderr.tolist()])
-    cost = tally.steps / paths + observing_cost(tally.observed / paths)
-    blind = tally.square.any() and tally.carriers.max() < _FEWEST_CARRIERS
-    return Trial(law, float(variances.max()), float(variances.mean()), float(abs(tally.mean).max()), cost, bool(blind))
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tuned:
+    """A job, and what turns its payments into estimates. Arrays are by [point, output], in the points' units."""
+
+    job: Job
+    starts: Starts
+    unit: np.ndarray
+    figure: np.ndarray
+    scale: np.ndarray
+    floor: np.ndarray
+    paths: float  # that each point is likely to need
+    guide: Guide | None = None
+    warnings: tuple[str, ...] = ()
 
 
-def tune(module: Module, plan: Plan, seed: int, goal: Goal) -> Trial:
-    if not module.facts.refined:
-        # Beta(½, 1) gaps give the paper's weights all their moments. Shorter scales mean more jumps.
-        laws = [Beta(0.5, 1, plan.end * scale) for scale in (1.5, 2.5, 4, 8, 16, 32)]
-        trials = [trial(module, plan, law, seed, _LARGEST / 4) for law in laws]
-        return min(trials, key=lambda t: t.typical * t.cost * t.law.expected_jumps(1) ** -0.2)
-    if module.facts.exact:
-        return trial(module, plan, Exponential(1e-12 / plan.end), seed, _SMALLEST / 4)
-    return _climb(module, plan, seed, goal)
+class _Trial(NamedTuple):
+    deviations: np.ndarray  # of one path, by [point, output]
+    steps: float
 
 
-def _climb(module: Module, plan: Plan, seed: int, goal: Goal) -> Trial:
-    """Double the rate from the lowest safe one until it stops paying.
+def _pilot(plan: Plan, job: Job, points: np.ndarray, paths: int) -> _Trial:
+    outcome = simulate(plan.model.module, job, Block(points, 0, max(paths // 16, 1), paths))
+    means = outcome.sums[..., driver.TOTAL] / outcome.block.size
+    return _Trial(np.sqrt((means**2).mean(axis=0) * outcome.block.size), outcome.steps / paths / len(points))
 
-    Too low a rate is disastrous and too high a one only slow, and a pilot underestimates heavy tails.
-    So the score leans towards higher rates. But where the event is too rare to see, the variance seems to
-    fall without end, so the climb gives up after three blind trials.
-    """
-    rate, paths = max(plan.safe_rate, 0.5 / plan.end), float(_SMALLEST)
-    best, lowest, worse, failures, blind = None, math.inf, 0, 0, 0
-    while worse < 2 and blind < 3:
-        try:
-            found = trial(module, plan, Exponential(rate), seed, paths)
-        except NumericalError:
-            failures += 1  # a long step may overshoot to where short ones never go
-            if failures == 3 or 4 * rate * plan.end > MOST_STEPS:
-                raise
-            best, lowest, rate = None, math.inf, 4 * rate
-            continue
-        needed = found.paths_for(goal)
-        if best is None and paths == _SMALLEST and needed > 256 * paths:
-            paths = min(needed / 128, _LARGEST)  # a long run is worth a better pilot
-            continue
-        blind += found.blind
-        score = found.typical * found.cost * rate**-0.25
-        if best is None or score < lowest:
-            best, lowest, worse = found, score, 0
-        else:
-            worse += 1 if score < 1.5 * lowest else 2
-        cheap = goal.tolerance is not None and needed < 8 * _SMALLEST
-        if cheap or found.variance <= 1e-6 * found.size**2 or 2 * rate * plan.end > MOST_STEPS:
+
+def _outputs(values: np.ndarray) -> np.ndarray:
+    """From [bank, point] to [point, output]."""
+    return values[min(len(values) - 1, 1) :].T
+
+
+def _tuned(guide: Guide, starts: Starts, law: Law, outside: float) -> Tuned:
+    grid = guide.grid
+    if guide.steps > driver.MOST_STEPS:
+        worst = (guide.worth.presence * grid.length[grid.slab] / grid.patches[:, of.PACE]).argmax(keepdims=True)
+        point = grid.points(np.array([0.5]), np.zeros(1), worst)
+        x = grid.model.probe(("frame", "coefficients"), point, [at.STATE])[0, 0]
+        raise checks.too_stiff(checks.describe(grid.model, abs(point[at.AT_TIME][0]), x))
+    unit, rows = np.where(guide.scale[0] > 1e-300, guide.scale[0], 1.0)[:, None], starts.rows.copy()
+    weights = rows[:, driver.STATE :].reshape(len(rows), -1, at.STATE_ROWS).copy()
+    weights[..., 1:] /= unit[..., None]
+    rows[:, driver.STATE :] = weights.reshape(len(rows), -1)
+    steps = guide.steps + law.expected_jumps(grid.plan.epochs.last[-1])
+    job = Job(grid.model.data, grid.plan.table, rows, steps, law, starts.order, grid.solved, grid.dated)
+    floor = guide.floor + beyond.unreached(guide, starts, outside)
+    figure, scale, floor = (_outputs(values) / unit for values in (guide.figure, guide.scale, floor))
+    return Tuned(job, starts, unit, figure, scale, floor, _fewest(len(rows)), guide)
+
+
+def _fewest(points: int) -> float:
+    return max(_FEWEST_PATHS / points, _FEWEST_EACH)
+
+
+def plain(plan: Plan, points: Points, law: Law) -> Tuned:
+    starts, anchors = find_starts(plan, points), find_anchors(plan)
+    mesh = first_mesh(plan, anchors, points.T.min(), 1e-2)
+    return _tuned(make_guide(plan, mesh, anchors, starts, False), starts, law, beyond.payments_outside(plan))
+
+
+@np.errstate(all="ignore")
+def guided(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned:
+    """Refine the guide for as long as that costs less than the paths that it saves."""
+    count, spent, best, lowest, stalled, mesh = len(points.T), 0.0, None, math.inf, 0, None
+    accuracy = _first_accuracy(goal, plan)
+    for _ in range(_MOST_ROUNDS):
+        if mesh is None:
+            starts, anchors, outside = find_starts(plan, points), find_anchors(plan), beyond.payments_outside(plan)
+            mesh = first_mesh(plan, anchors, points.T.min(), accuracy)
+        guide = make_guide(plan, mesh, anchors, starts, True)
+        if not (guide.seen.sound and np.isfinite(guide.figure).all()):
             break
-        rate *= 2
-    assert best is not None
-    return best
+        tuned, patches = _tuned(guide, starts, law, outside), len(guide.grid.slab)
+        cost = _ROUND_COST + _PATCH_COST * patches * (1 + plan.model.facts.banks) / 2
+        spent += cost
+        asked = (
+            goal.errors(tuned.figure, points.tol / tuned.unit, tuned.scale) if not goal.is_count else 1e-9 * tuned.scale
+        )
+        rounding = _outputs(guide.floor) / tuned.unit
+        blind = not (guide.seen.size.max() > 1e-299 or plan.model.facts.vanishes)
+        if (blind or (tuned.floor - rounding > _BEYOND * np.maximum(asked, rounding)).any()) and (
+            deeper := plan.deeper()
+        ):
+            plan, mesh = deeper, None
+            continue
+
+        wanted = np.maximum(asked, tuned.floor) * _AIM + 1e-300
+        hardest = np.argsort(-guide.relative * (tuned.scale / wanted).max(axis=1))[: _PILOT_POINTS // 2]
+        tried = np.union1d(hardest, np.linspace(0, count - 1, _PILOT_POINTS // 2).astype(int))
+        paths = 16 * math.ceil(min(_PILOT_PATHS, max(cost / tuned.job.steps, 32)) / min(len(tried), 4) / 16)
+        try:
+            trial = _pilot(plan, tuned.job, tried, paths)
+        except NumericalError:
+            break
+        unresolved = guide.relative.max() > _UNRESOLVED
+        needs = ((trial.deviations / wanted[tried]) ** 2).max(axis=1)
+        need = max(needs.max(), 1e6 * unresolved)
+        fewest = goal.paths if goal.is_count else _fewest(count)
+        assert fewest
+        tuned = dataclasses.replace(
+            tuned, paths=max(float(np.median(needs)), fewest), job=dataclasses.replace(tuned.job, steps=trial.steps)
+        )
+        error = math.inf if unresolved else float((trial.deviations / tuned.scale[tried]).max())
+        stalled = stalled + 1 if error > 0.7 * lowest and not unresolved else 0
+        if not error > lowest:
+            best, lowest = tuned, error
+        each = count * trial.steps  # the cost of one more path for every point
+        if goal.is_count:
+            gain, enough = (
+                _COUNTED_GAIN,
+                need <= fewest or (spent + 2 * cost > max(fewest * each, 8 * _ROUND_COST) and not unresolved),
+            )
+        else:
+            gain = math.sqrt(need / max(fewest, cost / each / 2))
+            enough = (max(needs.mean(), need * unresolved) - fewest) * each <= 2 * cost or (
+                goal.is_default and spent + 3 * cost > goal.work and not unresolved
+            )
+        if enough or stalled == 2:
+            break
+        mesh = _affordable(guide, min(max(gain, 4.0), _MOST_GAIN))
+        if mesh is None:
+            break
+    return _judged(plan, points, law, best)
+
+
+def _first_accuracy(goal: Goal, plan: Plan) -> float:
+    """The residual to aim the first mesh at: what a few thousand paths can correct."""
+    return min(max(20 * (goal.rtol or 1e-5), 1e-6), 1e-2) / (1 + 3 * plan.model.facts.order)
+
+
+def _affordable(guide: Guide, gain: float):  # type: ignore[no-untyped-def]
+    """The finer mesh for this gain, or for a smaller one if that would be too large. None if there is none."""
+    while gain > 2:
+        mesh = guide.finer(gain)
+        patches = np.bincount(mesh.cells.epoch) @ (np.bincount(mesh.slabs.epoch) + 1)
+        if patches * guide.grid.model.facts.banks <= _MOST_PATCHES:
+            return mesh if patches > len(guide.grid.slab) else None
+        gain /= 4
+    return None
+
+
+def _judged(plan: Plan, points: Points, law: Law, best: Tuned | None) -> Tuned:
+    """The best guide, unless there is none or the plain chain does better."""
+    if best is not None and best.guide is not None and best.guide.relative.max() <= _USELESS:
+        return best
+    unguided, cause = plain(plan, points, law), "is not finite somewhere"
+    if best is not None and best.guide is not None:
+        worst, cause = best.guide.relative.argmax(keepdims=True), "could not be resolved"
+        ours, theirs = (
+            _pilot(plan, tuned.job, worst, _PILOT_PATHS).deviations.max() * tuned.unit[worst]
+            for tuned in (best, unguided)
+        )
+        if not 0 < theirs < ours:
+            return dataclasses.replace(
+                best, warnings=("The guide could not be resolved, so the error bar may be too small.",)
+            )
+    return dataclasses.replace(
+        unguided, warnings=(f"The guide {cause}, and was dropped: this is the plain chain's estimate.",)
+    )
+
+
+def paper(plan: Plan, points: Points, law: Law | None, longest: float) -> Tuned:
+    """Scheme `reflection`. Beta(½, 1) gaps give its weights all their moments, and their scale must outlast every T."""
+    starts, hardest = find_starts(plan, points), points.T.argmax(keepdims=True)
+    laws = [law] if law else [Beta(0.5, 1, longest * scale) for scale in (1.5, 2.5, 4, 8, 16, 32)]
+    jobs = [Job(plan.model.data, None, starts.rows, 1 + 2 * law.expected_jumps(points.T.max()), law) for law in laws]
+
+    def score(job: Job) -> float:
+        """Variance × cost. A pilot underestimates heavy tails, so it leans towards more jumps."""
+        sums = simulate(plan.model.module, job, Block(hardest, 0, 2**15, 2**15))
+        return float(sums.sums[..., driver.SQUARE].sum() * sums.steps * job.law.expected_jumps(1) ** -0.2)
+
+    nothing = np.zeros((len(points.T), 1))
+    return Tuned(jobs[0] if law else min(jobs, key=score), starts, nothing + 1, nothing, nothing, nothing, 2**14)

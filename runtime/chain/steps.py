@@ -1,0 +1,33 @@
+"""What one step consists of, as lists of generated routines and of the runtime's stages."""
+
+from killedsde.runtime.chain import clock, draws, finding, landing
+from killedsde.runtime.laws import Law
+from killedsde.runtime.native.facts import Facts
+from killedsde.runtime.native.module import Call
+
+Calls = tuple[Call, ...]
+
+
+def pinned(facts: Facts) -> Calls:
+    """The chain's coefficients at a point that moves with the mesh, once its slab and frame are known."""
+    return *(finding.pin,) * (facts.banks > 1), "coefficients"
+
+
+def owed(facts: Facts, solved: bool, dated: bool) -> Calls:
+    """After that and `residual`, the AMOUNT that is paid there."""
+    read = finding.read if solved else finding.blank
+    return "cross", *(finding.hop, "frame", read, "later") * dated, "pay"
+
+
+def step(facts: Facts, law: Law, solved: bool, dated: bool) -> Calls:
+    gaps, survival = law.stages()
+    drawn = draws.uniforms, draws.normals, gaps
+    if not facts.guided:
+        return *drawn, clock.schedule_plainly, survival, "step", "finish", clock.advance_plainly
+    landed = finding.find, "frame", "moments", landing.land, *pinned(facts)
+    read = finding.read if solved else finding.blank
+    return (
+        *(*drawn, clock.schedule, "frame", "coefficients", "freeze"),
+        *(clock.aim_payment, *landed, read, "residual", "weigh", *owed(facts, solved, dated)),
+        *(clock.aim_step, *landed, "cross", "step", clock.advance),
+    )

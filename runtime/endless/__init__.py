@@ -1,0 +1,1 @@
+"""An endless horizon, which quadrature answers outright."""

@@ -1,0 +1,1 @@
+"""The guide: its mesh, its solver, its residual, and where paths should look for that."""

@@ -1,0 +1,109 @@
+"""How often jumps should come, patch by patch, so that a hard spot taxes only the paths that are near it.
+
+A step of length Δ misses the drift by δ, and its weight is then off by about δ·√Δ. Each rate below keeps that small
+for one way in which δ grows. None of this changes a mean.
+"""
+
+import math
+
+import numpy as np
+
+from killedsde.runtime.guide.grid import Grid
+from killedsde.runtime.guide.survey import PLACES, TIMES, Survey
+from killedsde.runtime.native import records as of
+from killedsde.runtime.native import slots
+from killedsde.runtime.native.jit import Pointer, stage
+from killedsde.runtime.native.primitives import array_at, index
+
+#: Jumps to a horizon, where nothing asks for more.
+FEWEST_JUMPS = 0.5
+_NOISE = 0.2  # the standard deviation that one step's weight may have
+_THRIFT = 3.0  # a rate rises by at most this factor to keep a whole path's variance near 1 as well
+_CORRIDOR = 8.0  # steps to the square of its width, which keeps the second barrier's images small
+_DEVIATIONS = 4.0  # a step's noise is taken to reach this far
+_LEVELS = 2.0  # paces are rounded down to so many to an octave, so that few steps end on a deadline
+_TREND_MARGIN = 3.0  # on the largest |∂ₜβ| that was seen
+
+
+def _rate(size: np.ndarray, power: float, horizon: float) -> np.ndarray:
+    """For a weight that is off by size·Δ^power."""
+    for_a_step = (size / _NOISE) ** (1 / power)
+    for_a_path = (horizon * size * size) ** (1 / (2 * power - 1))
+    return np.asarray(np.minimum(np.maximum(for_a_path, for_a_step), _THRIFT * for_a_step))
+
+
+def _steepest(values: np.ndarray, spacing: np.ndarray, axis: int) -> np.ndarray:
+    slopes = abs(np.diff(values, axis=axis)) / (spacing[:, None] if axis else spacing[:, None, None])
+    return np.asarray(np.fmax.reduce(slopes.reshape(-1, values.shape[-1])))
+
+
+def _largest(values: np.ndarray) -> np.ndarray:
+    return np.asarray(np.fmax.reduce(abs(values).reshape(-1, values.shape[-1])))
+
+
+@np.errstate(all="ignore")
+def set_pace(grid: Grid, seen: Survey) -> None:
+    facts, horizon = grid.model.facts, grid.plan.epochs.last[-1]
+    width, length = seen.width[:, 0].min(axis=0), grid.length[grid.slab]
+    half, speed, slope, trend = (
+        grid.half[grid.cell] * width,
+        _largest(seen.drift),
+        _largest(seen.slope),
+        _largest(seen.trend),
+    )
+    bend, fall = (_steepest(values, np.diff(PLACES), 1) / half for values in (seen.slope, seen.decay))
+    jerk, fading = bend * speed * speed, fall * speed
+    if facts.timed:
+        turn, twist, change = (
+            _steepest(values, np.diff(TIMES), 0) / length for values in (seen.trend, seen.slope, seen.decay)
+        )
+        jerk, fading = jerk + turn + twist * speed, fading + change
+    # To the frozen process a barrier is curved.
+    for ends, closed in zip((grid.firsts, grid.lasts), grid.closed[:, grid.epoch], strict=True):
+        bend[ends[closed]] += (trend + slope * speed)[ends[closed]] / 4
+    # A jump of the discount, or of β', falls on an edge.
+    leap = np.zeros(len(half))
+    leap[1:] = sum(abs(values[1, 0, 1:] - values[1, -1, :-1]) for values in (seen.decay, seen.slope))
+    leap[grid.firsts] = 0
+    rates = [
+        slope,
+        _rate(1.5 * bend + fall, 1.5, horizon),
+        _rate(2 * jerk, 2.5, horizon),
+        _rate(2 * fading, 2, horizon),
+    ]
+    rates += [2 * leap, np.append(2 * leap[1:], 0)]
+    if len(facts.barriers) == 2:
+        rates.append(_CORRIDOR / width**2)
+    rate = np.fmax(np.fmax.reduce(rates), FEWEST_JUMPS / horizon)
+    grid.patches[:, of.PACE] = np.where(length > 0, 1 / np.minimum(rate, 1e300), np.inf)
+    grid.patches[:, of.TREND] = _TREND_MARGIN * np.nan_to_num(trend)
+    grid.model.call(_spread, len(half), {slots.INPUTS: np.array([2 * half, np.nan_to_num(seen.drift[1, 2])])})
+
+
+@stage
+def _spread(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+    """Shorten the steps that could reach a harder patch. INPUTS has each patch's extent in w, and then its drift."""
+    slabs, patches, given = (
+        array_at(constants, slots.SLABS),
+        array_at(constants, slots.PATCHES),
+        array_at(constants, slots.INPUTS),
+    )
+    for number in range(index(constants, slots.SLAB_COUNT) - 1, -1, -1):
+        slab = number * of.SLAB_FIELDS
+        first, cells = index(slabs, slab + of.PATCH), index(slabs, slab + of.CELL_COUNT)
+        for way in (1, -1):
+            allowed = math.inf
+            for p in range(first, first + cells) if way > 0 else range(first + cells - 1, first - 1, -1):
+                own = patches[p * of.PATCH_FIELDS + of.PACE]
+                by_noise = math.sqrt(allowed) + 0.5 * given[p] / _DEVIATIONS
+                by_drift = allowed + 0.25 * given[p] / max(-way * given[count + p], 1e-300)
+                patches[p * of.PATCH_FIELDS + of.PACE] = min(own, min(by_noise * by_noise, by_drift))
+                by_noise = math.sqrt(allowed) + given[p] / _DEVIATIONS
+                allowed = min(
+                    own, min(by_noise * by_noise, 2.0 * by_drift - allowed if allowed < math.inf else allowed)
+                )
+        for p in range(first * of.PATCH_FIELDS, (first + cells) * of.PATCH_FIELDS, of.PATCH_FIELDS):
+            patches[p + of.PACE] = 2.0 ** (math.floor(math.log2(min(patches[p + of.PACE], 1e300)) * _LEVELS) / _LEVELS)
+            patches[p + of.DEADLINE], later = slabs[slab + of.END], p + cells * of.PATCH_FIELDS
+            if slabs[slab + of.ATOM] == 0.0 and patches[later + of.PACE] >= patches[p + of.PACE]:
+                patches[p + of.DEADLINE] = patches[later + of.DEADLINE]

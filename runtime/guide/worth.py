@@ -1,0 +1,138 @@
+"""Where paths go, and what residual they can expect to meet: rough answers, for steering and for refining.
+
+Both come from a small, positive finite-volume scheme on the patches. It follows the process conditioned by the guide,
+so its errors are relative, and a rare event is as well served as a likely one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from killedsde.runtime.guide.grid import Grid
+from killedsde.runtime.guide.survey import Survey
+from killedsde.runtime.native import records as of
+from killedsde.runtime.native import slots
+from killedsde.runtime.native.jit import Pointer, stage
+from killedsde.runtime.native.primitives import array_at, index, select
+
+_SUBSTEPS = 3  # implicit steps to a slab
+_FLOOR = 0.02  # the share of payments that are spread over the slabs whatever their masses
+_LEAST_WORTH = 1e-6  # of the mean worth in a slab; a path may always meet a residual that the survey missed
+_UP, _DOWN, _LOSS, _MASS, _BORN, _ONWARD = range(6)
+_PRESENT, _AHEAD, _AT_START, _PIVOT, _CARRIED = range(5)
+
+
+class Worth(NamedTuple):
+    """By patch."""
+
+    presence: np.ndarray  # the chance that a path of the conditioned process is in it, over all starts
+    ahead: np.ndarray  # the relative residual that a path from it can expect
+
+
+def _bernoulli(x: np.ndarray) -> np.ndarray:
+    return np.asarray(np.where(abs(x) < 1e-6, 1.0, x / np.expm1(np.minimum(x, 700))))
+
+
+@np.errstate(all="ignore")
+def set_worth(grid: Grid, seen: Survey, starts: np.ndarray) -> Worth:
+    """Fill in what steers the paths, and what draws their payments. `starts` are the patches of the points."""
+    size, half, length = seen.size, grid.half[grid.cell], grid.length[grid.slab] / _SUBSTEPS
+    gap, logs, diffusion = half[:-1] + half[1:], np.log(size), seen.second[1, 2]
+    edges = seen.first[1:3, [0, -1]].mean(axis=0)
+    peclet = np.nan_to_num((edges[1, :-1] + edges[0, 1:]) / 2 * gap / diffusion[:-1] + 2 * np.diff(logs))
+    given = np.zeros((6, len(size)))
+    given[_UP, :-1], given[_DOWN, 1:] = _bernoulli(-peclet) / gap, _bernoulli(peclet) / gap
+    given[_UP, grid.lasts] = given[_DOWN, grid.firsts] = 0
+    # The conditioned process ends where it is paid; the plain one, where it is killed.
+    sides = zip((grid.firsts, grid.lasts), grid.closed[:, grid.epoch], (seen.rebate_low, seen.rebate_high), strict=True)
+    for ends, closed, rebate in sides:
+        ends = ends[closed]
+        killed = abs(rebate[1, 0, ends]) / size[ends] if grid.solved or grid.model.facts.adjoint else 1.0
+        given[_LOSS, ends] += np.minimum(killed, 1) / half[ends]
+    given[:_MASS] *= length * diffusion / (2 * half)
+    given[_LOSS] += length * (abs(seen.source[1, 2]) / size if grid.solved else np.maximum(seen.decay[1, 2], 0))
+    given[:_MASS] = np.where(length > 0, np.nan_to_num(given[:_MASS], posinf=1e100).clip(0, 1e100), 0)
+    given[_MASS], given[_BORN] = seen.mass / _SUBSTEPS, np.bincount(starts, minlength=len(size)) / len(starts)
+    goes_on = np.flatnonzero(seen.after == seen.after)
+    given[_ONWARD] = -1
+    given[_ONWARD, goes_on] = grid.patch_at(grid.slab[goes_on] + 1, seen.after[goes_on])[0]
+    found = np.zeros((5, len(size)))
+    grid.model.call(_relax, len(size), {slots.INPUTS: given, slots.OUTPUTS: found})
+    presence, ahead = found[_PRESENT], found[_AHEAD]
+
+    _set_chances(grid, presence * seen.mass)
+    if grid.solved:
+        usual = np.add.reduceat(presence * ahead, grid.firsts) / (np.add.reduceat(presence, grid.firsts) + 1e-300)
+        worth = grid.patches[:, of.LOG_WORTH] = logs + np.log(ahead + _LEAST_WORTH * usual[grid.slab] + 1e-30)
+        slopes = np.concatenate([[0], np.diff(worth) / gap, [0]])
+        left, right = slopes[:-1].copy(), slopes[1:].copy()
+        left[grid.firsts], right[grid.lasts] = right[grid.firsts], left[grid.lasts]
+        grid.patches[:, of.STEER] = (left + right) / 2
+    return Worth(presence, found[_AT_START])
+
+
+def _set_chances(grid: Grid, masses: np.ndarray) -> None:
+    facts, slabs, patches = grid.model.facts, grid.slabs, grid.patches
+    in_slabs = np.add.reduceat(masses, grid.firsts)
+    chances = np.where(in_slabs[grid.slab] > 1e-290, masses / in_slabs[grid.slab], 1 / slabs[grid.slab, of.CELL_COUNT])
+    before = np.cumsum(chances) - chances
+    before -= before[grid.firsts][grid.slab]
+    # The chances are taken from their sums, which the draw uses, so that the two agree whatever was rounded away.
+    following = np.append(before[1:], 1)
+    following[grid.lasts] = 1
+    patches[:, of.CHANCE_BEFORE], patches[:, of.CHANCE] = before, np.maximum(following - before, 0)
+    floor = _FLOOR * (1 / len(slabs) + grid.length / grid.length.sum()) / 2
+    mass = in_slabs / (in_slabs.sum() + 1e-300) + floor
+    if not (grid.solved or facts.pays_between):
+        mass[:-1] = 0
+    if facts.adjoint:
+        mass[-1] = 0
+    slabs[:, of.MASS], slabs[:, of.BEFORE] = mass, np.cumsum(mass) - mass
+
+
+@stage
+def _relax(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+    """Implicit steps back through the slabs for the worth, and then their transposes forward for the presence."""
+    slabs, given, found = (
+        array_at(constants, slots.SLABS),
+        array_at(constants, slots.INPUTS),
+        array_at(constants, slots.OUTPUTS),
+    )
+    number, pivot, state = index(constants, slots.SLAB_COUNT), _PIVOT * count, _CARRIED * count
+    for turn in range(2 * number):
+        forward = turn >= number
+        slab = (turn - number if forward else number - 1 - turn) * of.SLAB_FIELDS
+        first, cells, atom = (
+            index(slabs, slab + of.PATCH),
+            index(slabs, slab + of.CELL_COUNT),
+            slabs[slab + of.ATOM] > 0.0,
+        )
+        # What couples a patch to the one before it, and to the one after.
+        before, after = (_UP * count - 1, _DOWN * count + 1) if forward else (_DOWN * count, _UP * count)
+        leak = 0.0
+        for p in range(first, first + cells):
+            later = index(given, _ONWARD * count + p) if atom else p + cells
+            if forward:
+                found[state + p] = found[_PRESENT * count + p] + given[_BORN * count + p]
+                found[_PRESENT * count + p] = 0.0
+            else:
+                found[state + p] = select(later >= 0, found[_AT_START * count + max(later, 0)], 0.0)
+                # The pivots, in a form with no subtraction.
+                leak = 1.0 + given[_LOSS * count + p] + given[_DOWN * count + p] * leak
+                found[pivot + p] = leak + given[_UP * count + p]
+                leak /= found[pivot + p]
+        for _ in range(_SUBSTEPS):
+            carried = 0.0
+            for p in range(first, first + cells):
+                total = found[state + p] + select(forward, 0.0, given[_MASS * count + p])
+                found[state + p] = carried = (total + given[max(before + p, 0)] * carried) / found[pivot + p]
+            carried = 0.0
+            for p in range(first + cells - 1, first - 1, -1):
+                found[state + p] = carried = found[state + p] + given[after + p] * carried / found[pivot + p]
+                found[(_PRESENT if forward else _AHEAD) * count + p] += carried / _SUBSTEPS
+        for p in range(first, first + cells):
+            later = index(given, _ONWARD * count + p) if atom else p + cells
+            if not forward:
+                found[_AT_START * count + p] = found[state + p]
+            elif later >= 0:
+                found[_PRESENT * count + later] += found[state + p]

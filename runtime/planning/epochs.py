@@ -1,0 +1,66 @@
+"""Time, cut at its dates: those on which a formula breaks, and those on which barriers are checked."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.module import Model
+from killedsde.runtime.planning.formulas import Formulas
+
+SAME_TIME = 1e-12  # times this close, relative to their size, are one: 0.1 + 0.2 is the date 0.3
+_HAIR = 2e-15  # the relative gap on either side of a checked date
+_DEAD = 760.0  # a chance of exp(−this) underflows
+_WIDTH_RATIO = 1.5  # between neighbouring times, in following a corridor that narrows
+_ACROSS = (np.arange(9) + 0.5) / 9
+
+
+class Epochs(NamedTuple):
+    """By rising time. A chain skips the gap between one's last time and the next one's first."""
+
+    first: np.ndarray
+    last: np.ndarray
+    dates: np.ndarray  # at the end of each: the date if barriers are checked on it, and else NaN
+
+    def holding(self, t: np.ndarray) -> np.ndarray:
+        """A time in a gap belongs to the epoch before it."""
+        return np.asarray(np.maximum(self.first.searchsorted(t * (1 - SAME_TIME)) - 1, 0))
+
+
+def cut(formulas: Formulas, end: float, checked: np.ndarray) -> Epochs:
+    first, last = formulas.epochs(end).T
+    checked = checked[(checked > first[0]) & (checked <= end * (1 + SAME_TIME))]
+    if not len(checked):
+        return Epochs(first.copy(), last.copy(), np.full(len(first), np.nan))
+    new = checked[checked * (1 + SAME_TIME) < last[Epochs(first, last, last).holding(checked)]]
+    first, last = np.sort(np.r_[first, new * (1 + _HAIR)]), np.sort(np.r_[last, new * (1 - _HAIR)])
+    epochs = Epochs(first, last, np.full(len(first), np.nan))
+    epochs.dates[epochs.holding(checked)] = np.minimum(checked, end)
+    return epochs
+
+
+@np.errstate(all="ignore")
+def extinction(model: Model, epochs: Epochs, marks: np.ndarray) -> tuple[float, np.ndarray]:
+    """When the chance of still being in a corridor has surely underflowed, and times that follow its width till then.
+
+    In a width H, with a drift of at most β, paths die at a rate of at least (π/H − β)²/2 + the discount.
+    """
+    facts, arrow = model.facts, -1 if model.facts.adjoint else 1
+    times = np.concatenate(
+        [epochs.first, epochs.last, np.linspace(epochs.first[0], epochs.last[-1], 9 if facts.timed else 0)]
+    )
+    times, added = np.union1d(times, marks), marks
+    while True:
+        points = {at.AT_TIME: np.repeat(arrow * times, len(_ACROSS)), at.AT: np.tile(_ACROSS, len(times))}
+        seen = model.probe(("frame", "coefficients"), points, [at.WIDTH, at.DRIFT, at.DECAY]).reshape(3, len(times), -1)
+        width, steps = seen[0, :, 0], np.diff(times)
+        rate = np.maximum(np.pi / width - 2 * abs(seen[1]).max(axis=1), 0) ** 2 / 2 + np.minimum(seen[2].min(axis=1), 0)
+        rates = np.nan_to_num(np.minimum(rate[:-1], rate[1:]))
+        spent = np.cumsum(rates * steps)
+        alive = spent - rates * steps < _DEAD
+        coarse = alive & (abs(np.diff(np.log(width))) > np.log(_WIDTH_RATIO)) & (steps > SAME_TIME * times[1:])
+        if not coarse.any():
+            k = np.argmax(spent >= _DEAD)
+            return (times[k + 1] - (spent[k] - _DEAD) / rates[k] if spent[k] >= _DEAD else np.inf), added
+        middles = (times[:-1] + steps / 2)[coarse]
+        times, added = np.union1d(times, middles), np.union1d(added, middles)

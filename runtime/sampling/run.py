@@ -1,0 +1,158 @@
+"""One call of `run`: from each plan to its estimates, through the pilots, the workers and Ctrl-C."""
+
+import contextlib
+import dataclasses
+import functools
+import time
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from killedsde.runtime.guide import beyond
+from killedsde.runtime.guide.pace import FEWEST_JUMPS
+from killedsde.runtime.laws import Exponential, Law
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.planning.plan import Plan
+from killedsde.runtime.planning.starts import Points
+from killedsde.runtime.sampling import blocks, tuning
+from killedsde.runtime.sampling.blocks import Block, Job, Outcome
+from killedsde.runtime.sampling.diagnostics import diagnose
+from killedsde.runtime.sampling.goal import DEFAULT_WORK, Goal
+from killedsde.runtime.sampling.spread import Spread
+from killedsde.runtime.sampling.statistics import REPLICATES, Tally
+from killedsde.runtime.sampling.tuning import Tuned
+
+_WORTH_KEEPING = 0.2  # seconds; Ctrl-C in a shorter run is meant for the loop around it
+_PAPERS_STEP = 0.2  # what a step of `reflection` costs, as a share of a guided one
+_MOST_PLAIN_REPLICATES = 4096  # independent paths gain nothing from large replicates, and many give a precise variance
+
+#: Runs a block of a job. It must pickle.
+Task = Callable[[Job, Block], Outcome]
+#: May ask for the share of a job that is done, and an estimate with its error.
+Watcher = Callable[[Callable[[], tuple[float, float, float]]], None]
+
+
+class Estimates(NamedTuple):
+    """By [point, output]. The guide's figure is NaN where there was none."""
+
+    mean: np.ndarray
+    stderr: np.ndarray
+    guide: np.ndarray
+
+
+@dataclasses.dataclass
+class Run:
+    seed: int
+    law: Law | None  # once chosen, it serves all jobs
+    guided: bool
+    longest: float  # of the horizons
+    spread: Spread
+    stream: int = blocks.MAIN
+    started: float = dataclasses.field(default_factory=time.monotonic)
+    paths: int = 0  # the most at any point
+    simulated: float = 0
+    steps: float = 0
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    stopped_at: int = 0  # paths, if a ceiling stopped a job short of its goal
+    solved: bool = False  # whether any job had a guide
+    interrupted: bool = False
+
+    def interrupt(self, error: KeyboardInterrupt, has_estimate: bool) -> None:
+        if not (has_estimate or self.simulated) or time.monotonic() - self.started < _WORTH_KEEPING:
+            raise error
+        self.interrupted = True
+
+    def estimate(self, task: Task, plan: Plan, points: Points, goal: Goal, watch: Watcher) -> Estimates:
+        facts = plan.model.facts
+        if facts.guided:
+            law = self.law or Exponential(FEWEST_JUMPS / self.longest)
+            tuned = tuning.guided(plan, points, law, goal) if self.guided else tuning.plain(plan, points, law)
+        else:
+            tuned = tuning.paper(plan, points, self.law, self.longest)
+        self.law, self.solved = tuned.job.law, self.solved or tuned.job.solved
+        tally = self._sample(task, tuned, points, goal, facts.guided, watch)
+        self.paths = max(self.paths, int(tally.paths.max()))
+        self.simulated, self.steps = self.simulated + tally.simulated.sum(), self.steps + tally.steps
+        self.warnings += [*tuned.warnings, *diagnose(tally, tuned, points, facts)]
+        mean, floor = tuned.figure + tally.mean, tuned.floor
+        if tuned.guide and not tuned.job.solved:
+            unmet = beyond.unmet(tuned.guide, tuned.starts, np.maximum(tally.paths[:, 0], 1))
+            floor = np.hypot(floor, unmet[-mean.shape[1] :].T / tuned.unit)
+        stderr = np.where(tally.simulated > 0, np.hypot(tally.stderr, floor), np.nan)
+        figure = tuned.figure if tuned.job.solved else np.nan * mean
+        return Estimates(mean * tuned.unit, stderr * tuned.unit, figure * tuned.unit)
+
+    def _sample(self, task: Task, tuned: Tuned, points: Points, goal: Goal, quasi: bool, watch: Watcher) -> Tally:
+        job, count = dataclasses.replace(tuned.job, seed=self.seed, stream=self.stream), len(points.T)
+
+        def wanted(mean: np.ndarray, own: np.ndarray) -> np.ndarray:
+            asked = goal.errors(tuned.figure[own] + mean, points.tol[own] / tuned.unit[own], tuned.scale[own])
+            return np.asarray(np.sqrt(np.maximum(asked**2 - tuned.floor[own] ** 2, tuned.floor[own] ** 2 / 4)))
+
+        tally = Tally(count, tuned.figure.shape[1], None if goal.is_count else wanted)
+        ceiling = goal.paths or goal.work / count / job.steps / (1 if quasi else _PAPERS_STEP)
+        try:
+            for first, size, paths in _waves(job, goal, tuned.paths, int(ceiling), quasi):
+                active = np.flatnonzero(~tally.done)
+                if not goal.paths and tally.steps > DEFAULT_WORK and _hopeless(tally, active, ceiling * count):
+                    break
+                wave, work = blocks.cut(job, active, first, size, paths), len(active) * paths * job.steps
+                with contextlib.closing(self.spread.outcomes(functools.partial(task, job), wave, work)) as outcomes:
+                    for outcome in outcomes:
+                        # A new tally replaces the old in one move, so Ctrl-C never finds half of one.
+                        tally = tally.plus(outcome)
+                        _show(watch, tally, tuned, outcome.block.points, ceiling)
+                        if tally.done.all():
+                            return tally
+        except KeyboardInterrupt as error:
+            self.interrupt(error, bool(tally.replicates.any()))
+        self.stopped_at = int(tally.simulated.max())
+        return tally
+
+
+@np.errstate(all="ignore")
+def _hopeless(tally: Tally, active: np.ndarray, paths: float) -> bool:
+    """Whether so many paths would still leave every active point far from its goal."""
+    assert tally.wanted
+    needs = tally.simulated[active] * (tally.stderr[active] / tally.wanted(tally.mean[active], active)) ** 2
+    return bool(needs.max(axis=1).min() > paths / len(active))
+
+
+def _waves(job: Job, goal: Goal, expected: float, ceiling: int, quasi: bool) -> Iterator[tuple[int, int, int]]:
+    """Each wave's first replicate, the size of its replicates, and its paths for each point.
+
+    Quasi-random points gain from large replicates, so a run of unknown length doubles them.
+    """
+    if goal.is_count:
+        few = ceiling / (2 * REPLICATES)
+        yield (
+            0,
+            blocks.replicate_size(job, few if quasi else max(ceiling / _MOST_PLAIN_REPLICATES, min(at.LANES, few / 4))),
+            ceiling,
+        )
+        return
+    first, size = 0, min(2 * expected - 1, ceiling) / REPLICATES if goal.paths else (2 * expected - 1) / REPLICATES
+    if not goal.paths:
+        size = max(min(size, ceiling / REPLICATES), 4)
+        ceiling = max(ceiling, 4 * REPLICATES)
+    while ceiling:
+        actual, replicates = blocks.replicate_size(job, size), REPLICATES * max(1, first // (4 * REPLICATES))
+        paths = min(ceiling, replicates * actual)
+        yield first, actual, paths
+        size *= 2 if first else 1
+        first, ceiling, size = first + replicates, ceiling - paths, min(size, 1e9)
+
+
+@np.errstate(all="ignore")
+def _show(watch: Watcher, tally: Tally, tuned: Tuned, own: np.ndarray, ceiling: float) -> None:
+    def latest() -> tuple[float, float, float]:
+        k, share = own[-1], tally.simulated.mean() / ceiling
+        mean, error = tally.mean[k], tally.stderr[k]
+        if tally.wanted:
+            share = max(
+                share, tally.done.mean(), np.fmin(0.7 * tally.wanted(mean, k) / error, 1).min() ** 2 / len(tally.done)
+            )
+        return share, (tuned.figure[k, 0] + mean[0]) * tuned.unit[k, 0], error[0] * tuned.unit[k, 0]
+
+    watch(latest)

@@ -1,0 +1,1 @@
+"""Where formulas jump, kink, vanish or change fast, by interval arithmetic."""

@@ -1,0 +1,156 @@
+"""The times at which formulas break, and the epochs between them."""
+
+from collections.abc import Mapping, Sequence
+from typing import NoReturn
+
+import numpy as np
+
+from killedsde.runtime.errors import InputError
+from killedsde.symbolic.breaks import intervals
+from killedsde.symbolic.breaks.boxes import NEAR_ZERO, Boxes, Domain, inside
+from killedsde.symbolic.breaks.roots import NO_ROOTS, Roots, Search, TooManyRoots
+from killedsde.symbolic.breaks.switches import is_singular, switches
+from killedsde.symbolic.breaks.tape import IN_T, IN_X, Node, Nodes, below, remembered
+
+MOST_DATES = 20_000
+_CROWDED = 1e-2  # too many roots accumulate, if half of them lie in this share of the time
+_MOST_SKIPPED = 1e-5  # share of the time in one switch's gaps: the bias stays below any error bar
+_MOST_LOST = 1e-6  # share of a formula's integral in one gap. 1/√|t − ½| loses 1e-7, and 1/t all of it
+_RUNGS = np.linspace(0, 1, 12)[:, None, None]  # from a gap to the middle of an epoch, in the logarithm of the distance
+_GROWTH = 1.5  # over the last rung. Less is a bounded formula, or as mild as a logarithm
+_TRUSTED = 1e-4  # share of a formula that may be rounding at the first time, as in (1 − exp(−t))/t
+_RETREATS = 10.0 ** np.arange(-25, -7)  # later first times to try, as shares of the first epoch
+_STILL = 1e-9  # share of the time that a date moves by, per relative change of a parameter, from rounding alone
+_PROBES = np.array([[0.0137], [0.4812], [0.9713]])  # places to look for a pole at, as shares of the domain
+_UNBOUNDED = 10.0  # how far they go, relative to a barrier, on a side that has none
+
+
+class Dates:
+    """The roots in [0, end] of the switches that are free of x."""
+
+    def __init__(self, domain: Domain, roles: Mapping[str, Nodes], end: float) -> None:
+        self.domain, self.evaluator, self.roles, self.end = domain, domain.evaluator, roles, end
+        self.roots: dict[Node, Roots] = {}
+        for role, nodes in roles.items():
+            for switch in switches(nodes, IN_T):
+                if switch not in self.roots and end > 0:
+                    self.roots[switch] = self._find(role, switch)
+
+    def _find(self, role: str, switch: Node) -> Roots:
+        # Between the roots of its own switches a switch is smooth, and its enclosures are tight.
+        first, last = self._between([self.roots.get(inner, NO_ROOTS) for inner in switches((switch,), IN_T)])
+        try:
+            roots = Search(self.evaluator, switch, IN_T).roots(Boxes.of(first, last, 0.0, 0.0), self.end)
+        except TooManyRoots as crowd:
+            self._refuse_crowd(role, crowd.places)
+        roots = roots._replace(row=np.zeros_like(roots.row)).merged()[0]
+        if len(roots.at) > MOST_DATES + 2:  # 0 and the end are not dates
+            self._refuse_crowd(role, roots.at)
+        if (widths := roots.gap[1] - roots.gap[0]).sum() > _MOST_SKIPPED * self.end:
+            raise InputError(
+                f"rounding decides which branch {role} takes around t = {roots.at[widths.argmax()]:.6g}, where "
+                "terms cancel. Write the condition in factors, as in (t - 0.5)^3."
+            )
+        return roots
+
+    def _refuse_crowd(self, role: str, times: np.ndarray) -> NoReturn:
+        early, middle, late = np.quantile(times, [0.25, 0.5, 0.75])
+        if late - early < _CROWDED * self.end:
+            place = round(middle / self.end, 3) * self.end
+            raise InputError(f"the dates of {role} accumulate near t = {place:.3g}: the limit is {MOST_DATES:,} dates")
+        raise InputError(f"{role} has more than {MOST_DATES:,} dates by t = {self.end:.6g}, which is the limit")
+
+    def _between(self, found: list[Roots]) -> np.ndarray:
+        if not (found := [roots for roots in found if len(roots.at)]):
+            return np.array([[0.0], [self.end]])
+        left, right = Roots.join(found).merged()[0].gap
+        sides = np.array((np.concatenate(([0.0], right)), np.concatenate((left, [self.end])))).clip(0, self.end)
+        return sides[:, sides[0] < sides[1]]
+
+    def epochs(self) -> np.ndarray:
+        sides = self._between(list(self.roots.values()))
+        if sides.shape[1] > MOST_DATES + 1:
+            roles = [role for role, nodes in self.roles.items() if switches(nodes, IN_T)]
+            self._refuse_crowd("the model (" + ", ".join(roles) + ")", sides[0])
+        for role, nodes in self.roles.items():
+            if self.end > 0 and (parts := _singular_parts(nodes)):
+                if sides[0, 0] > 0:
+                    sides[0, 0] = self._trusted_start(nodes, *sides[:, 0])
+                self._require_values(role, nodes, parts, sides)
+                if any(len(self.roots.get(switch, NO_ROOTS).at) for switch in switches(nodes, IN_T)):
+                    self._require_integrable(role, nodes, sides)
+        return np.ascontiguousarray(sides.T)
+
+    def _probes(self, t: np.ndarray) -> np.ndarray:
+        """Some places in the domain, as (place, time)."""
+        lower, upper = self.domain.ends(t, np.outer([-np.inf, np.inf], np.ones(len(t))))
+        anchor = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0.0))
+        reach = _UNBOUNDED * (1 + abs(anchor))
+        lower, upper = np.where(lower > -np.inf, lower, anchor - reach), np.where(upper < np.inf, upper, anchor + reach)
+        return np.asarray(lower + (upper - lower) * _PROBES)
+
+    def _trusted_start(self, nodes: Nodes, first: float, last: float) -> float:
+        """The earliest time at which underflow and cancellation spare the formula, if there is one."""
+        t = np.append(np.maximum(first, np.append(0, last * _RETREATS)), last / 2)
+        probes = self._probes(t[-1:])[:, 0]
+        x = np.full(len(t), probes[np.argmax(np.isfinite(sum(self.evaluator.at(nodes, t[-1], probes))))])
+        trusted = np.ones(len(t), bool)
+        enclosures = self.evaluator.over(nodes, intervals.point(t), intervals.point(x), loose=True)
+        for value, enclosure in zip(self.evaluator.at(nodes, t, x), enclosures, strict=True):
+            size = intervals.fabs(enclosure)[0]
+            trusted &= np.isfinite(value) & (enclosure[1] - enclosure[0] <= _TRUSTED * (size + size[-1]))
+        return float(t[trusted[:-1].argmax()])
+
+    def _require_values(self, role: str, nodes: Nodes, parts: Nodes, sides: np.ndarray) -> None:
+        """No switch changes sign within an epoch, so one time tells for all of it."""
+        t = inside(sides)
+        for part in self.evaluator.at(parts, t):
+            if np.isfinite(part).all():
+                continue
+            x = self._probes(t)
+            finite = np.broadcast_to(np.isfinite(sum(self.evaluator.at(nodes, t, x))), x.shape).any(axis=0)
+            if (failed := ~np.isfinite(part) & ~finite).any():
+                first, last = sides[:, failed.argmax()]
+                raise InputError(f"{role} has no finite real value from t = {self._name(first)} to t = {last:.6g}")
+
+    def _require_integrable(self, role: str, nodes: Nodes, sides: np.ndarray) -> None:
+        """Refuse a formula that grows towards a gap, so fast that the gap holds a fair share of its integral."""
+        skipped = np.array((sides[0] - np.append(0, sides[1, :-1]), np.append(sides[0, 1:], self.end) - sides[1]))
+        half, least = (sides[1] - sides[0]) / 2, np.maximum(skipped, NEAR_ZERO * self.end)
+        distance = least * (1 + half / least) ** _RUNGS  # as (rung, side, epoch)
+        t = sides + np.array([[1], [-1]]) * (distance - least)
+        x = self._probes(inside(sides))[:, None, None]
+        for value in self.evaluator.at(nodes, t, x):
+            size = np.broadcast_to(abs(value) ** (2 if role == "sigma" else 1), (len(x), *t.shape))
+            integral = np.max(size * distance, axis=(1, 2, 3), where=np.isfinite(size), initial=0.0)
+            tame = (size[:, 0] <= _GROWTH * size[:, 1]) | (size[:, 0] * skipped <= _MOST_LOST * integral[:, None, None])
+            pole = (~(tame & np.isfinite(size[:, 0])) & np.isfinite(size[:, -1])).any(axis=0) & (skipped > 0)
+            if pole.any():
+                what = "its square" if role == "sigma" else "it"
+                raise InputError(
+                    f"{role} is infinite at t = {self._name(sides[pole].min())}, and grows too fast there to "
+                    f"integrate {what}"
+                )
+
+    def _name(self, t: float) -> str:
+        """The edge of an epoch as the date that it stands for."""
+        return f"{t if t > _RETREATS[-1] * self.end else 0:.6g}"
+
+    def mover(self, wrt: Sequence[int]) -> int | None:
+        """The first of these parameters that shifts a date."""
+        tape = self.evaluator.tape
+        for index in wrt:
+            scale = abs(self.evaluator.parameters[index]) or 1.0
+            for switch, roots in self.roots.items():
+                t = roots.gap[:, (roots.gap[0] > 0) & (roots.gap[0] < self.end)]
+                push, slope = self.evaluator.at((switch.slope(tape.parameter(index)), switch.slope(tape.t)), t)
+                if t.size and np.any(abs(push) * scale > _STILL * self.end * abs(slope)):
+                    return index
+        return None
+
+
+@remembered
+def _singular_parts(nodes: Nodes) -> Nodes:
+    """The largest parts that are free of x, of those that may fail to be finite."""
+    parts = [*nodes, *(part for node in below(nodes) if node.varies & IN_X for part in node.arguments)]
+    return tuple(part for part in dict.fromkeys(parts) if not part.varies & IN_X and is_singular((part,)))

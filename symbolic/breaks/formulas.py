@@ -1,0 +1,163 @@
+"""Where a model's formulas jump, kink, vanish or change fast, found from their form and by interval arithmetic."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from killedsde.runtime.errors import InputError
+from killedsde.symbolic.breaks.boxes import NEAR_ZERO, Boxes, Domain
+from killedsde.symbolic.breaks.dates import MOST_DATES, Dates
+from killedsde.symbolic.breaks.landmarks import NO_MARKS, Landmarks, find_marks, gauges
+from killedsde.symbolic.breaks.places import Places, find_places, nowhere
+from killedsde.symbolic.breaks.roots import Search, TooManyRoots
+from killedsde.symbolic.breaks.roughness import Rough, find_rough
+from killedsde.symbolic.breaks.switches import switches
+from killedsde.symbolic.breaks.tape import IN_BOTH, IN_T, IN_X, Evaluator, Node, Nodes, Tape
+from killedsde.symbolic.breaks.zeros import find_zero
+
+__all__ = ["Breaks", "Formulas", "Landmarks", "Places", "Rough"]
+
+CLOSED = 1e-7  # share of its first width at which a corridor counts as closed: no path is left in it
+
+
+class _Recording(NamedTuple):
+    tape: Tape
+    roles: dict[str, Nodes]  # a rebate has a node for each barrier
+    coefficients: dict[str, Nodes]  # all but f
+    barriers: tuple[Node, Node]
+    opening: Node | None  # positive while a corridor is open
+
+
+class Breaks:
+    """The formulas of one estimator, by role. They are put on a tape when first used."""
+
+    def __init__(self, formulas: Mapping[str, sp.Expr]) -> None:
+        self._formulas = dict(formulas)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Breaks, (self._formulas,)
+
+    def given(self, values: Sequence[float]) -> "Formulas":
+        """Parameter k has values[k]."""
+        return Formulas(self._recording, values)
+
+    @functools.cached_property
+    def _recording(self) -> _Recording:
+        tape, formulas = Tape(), self._formulas
+        roles: dict[str, Nodes] = {role: (tape.record(formulas[role]),) for role in formulas if role != "rebate"}
+        barriers = {side: roles[side][0] for side in ("lower", "upper") if side in roles}
+        if "rebate" in formulas:
+            roles["rebate"] = tuple(tape.record(formulas["rebate"], x=barrier) for barrier in barriers.values())
+        lower, upper = barriers.get("lower", tape.number(-math.inf)), barriers.get("upper", tape.number(math.inf))
+        opening = None
+        if len(barriers) == 2:
+            start = tape.number(NEAR_ZERO)
+            width = tape.record(formulas["upper"], t=start) - tape.record(formulas["lower"], t=start)
+            opening = upper - lower - CLOSED * width
+        return _Recording(tape, roles, {role: roles[role] for role in roles if role != "f"}, (lower, upper), opening)
+
+
+class Formulas:
+    """The same with values for the parameters. Arrays `first`, `last`, `low` and `high` give a box for each epoch."""
+
+    def __init__(self, recording: _Recording, values: Sequence[float]) -> None:
+        self._recording, self._roles = recording, recording.roles
+        self._evaluator = Evaluator(recording.tape, tuple(values))
+        self._domain = Domain(self._evaluator, *recording.barriers)
+        self._dates: Dates | None = None
+
+    def _dates_until(self, end: float) -> Dates:
+        if (dates := self._dates) is None or dates.end != end:
+            dates = self._dates = Dates(self._domain, self._recording.coefficients, end)
+        return dates
+
+    @np.errstate(all="ignore")
+    def epochs(self, end: float) -> np.ndarray:
+        """Rows (first, last): the stretches of [0, end] on which every formula but f is smooth in t.
+
+        Both times are inside the stretch by enough for any rounding to take its branch.
+        """
+        return self._dates_until(end).epochs()
+
+    @np.errstate(all="ignore")
+    def moved_date(self, wrt: Sequence[int], end: float) -> int | None:
+        """One of these parameters that shifts a date in (0, end]."""
+        return self._dates_until(end).mover(wrt)
+
+    @np.errstate(all="ignore")
+    def closing(self, end: float) -> float | None:
+        """The last time before two barriers first come within CLOSED of their first distance, if they do by `end`."""
+        if (opening := self._recording.opening) is None:
+            return None
+        if self._evaluator.at((opening,), NEAR_ZERO)[0] <= 0:
+            return 0.0
+        if not opening.varies:
+            return None
+        try:
+            roots = Search(self._evaluator, opening, IN_T).roots(Boxes.of(0.0, end, 0.0, 0.0), end).merged()[0]
+        except TooManyRoots:
+            raise InputError(f"the barriers jump or meet more than {MOST_DATES:,} times by t = {end:.6g}") from None
+        before, after = roots.gap
+        if not len(before):
+            return None
+        closed = ~(self._evaluator.at((opening,), np.minimum(after, end))[0] > 0) & (before > 0) & (before < end)
+        return float(before[closed.argmax()]) if closed.any() else None
+
+    @np.errstate(all="ignore")
+    def places(
+        self, roles: Sequence[str], t: np.ndarray, low: np.ndarray, high: np.ndarray, wrt: Sequence[int] = ()
+    ) -> Places:
+        """The roots in x of the switches of these roles, at each time t[k], strictly between low[k] and high[k]."""
+        found = switches(tuple(node for role in roles for node in self._roles.get(role, ())), IN_X, IN_BOTH)
+        try:
+            return find_places(self._evaluator, found, Boxes.of(t, t, low, high), wrt) if found else nowhere(len(wrt))
+        except TooManyRoots as crowd:
+            named = [role for role in roles if switches(self._roles.get(role, ()), IN_X, IN_BOTH)]
+            raise _too_many(" or ".join(named), crowd) from None
+
+    @np.errstate(all="ignore")
+    def rough(self, role: str, order: int, first: Any, last: Any, low: Any, high: Any) -> Rough | None:
+        """Where, between the barriers, a role is not finite with `order` continuous derivatives in x, or hides a date.
+
+        Order −1 asks only that it be bounded.
+        """
+        for node in self._roles.get(role, ()):
+            try:
+                if node.varies and (rough := find_rough(self._domain, node, order, Boxes.of(first, last, low, high))):
+                    return rough
+            except TooManyRoots as crowd:
+                raise _too_many(role, crowd) from None
+        return None
+
+    @np.errstate(all="ignore")
+    def zero(self, role: str, first: Any, last: Any, low: Any, high: Any) -> tuple[float, float] | None:
+        """A (t, x) on or between the barriers at which a role vanishes, or changes sign within an epoch."""
+        boxes = Boxes.of(first, last, low, high)
+        return next(filter(None, (find_zero(self._domain, node, boxes) for node in self._roles[role])), None)
+
+    @np.errstate(all="ignore")
+    def landmarks(self, first: Any, last: Any, low: Any, high: Any) -> Landmarks:
+        """Times, and places in each epoch, between which six Gauss points roughly resolve every formula."""
+        nodes, payoff = sum(self._recording.coefficients.values(), ()), self._roles.get("f", ())
+        if not (gauges(nodes, IN_BOTH) or gauges(payoff, IN_X)):
+            return Landmarks(NO_MARKS.at, *NO_MARKS)
+        whole = Boxes.of(first, last, low, high)
+        boxes = self._domain.clip(whole) if gauges(nodes + payoff, IN_X) else whole
+        times, places = (find_marks(self._evaluator, nodes, boxes, axis) for axis in (IN_T, IN_X))
+        row, x, complete = places
+        if gauges(payoff, IN_X):
+            final = whole.take([-1])
+            marks = find_marks(self._evaluator, payoff, self._domain.clip(final._replace(t=final.t[[1, 1]])), IN_X)
+            keys = np.unique(np.append(row + 1j * x, marks.row + 1j * marks.at))
+            row, x, complete = keys.real.astype(int), keys.imag.copy(), complete and marks.complete
+        return Landmarks(times.at, row, x, complete and times.complete)
+
+
+def _too_many(role: str, crowd: TooManyRoots) -> InputError:
+    return InputError(
+        f"{role} has too many jumps or kinks to count, around {crowd.axis} = {np.median(crowd.places):.3g}"
+    )

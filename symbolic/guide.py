@@ -1,0 +1,106 @@
+"""The guide as a function, and its residual.
+
+The runtime holds a table V(t, ξ) with a continuous slope. Whatever V is, these make of it a function v that meets
+the conditions on the barriers exactly, so that all it fails is the equation:
+
+    a value:    v = V + rebate·χ        χ falls smoothly from 1 on a barrier to 0 in the mesh
+    a density:  v = V·carrier           the carrier is a point mass at t = 0, spreading as killed Brownian motion
+"""
+
+import functools
+from typing import NamedTuple
+
+import sympy as sp
+
+from killedsde.symbolic.functions import if_positive, maximum
+from killedsde.symbolic.inputs import row, slot
+from killedsde.symbolic.kernel import Local, missing
+from killedsde.symbolic.sheet import Derivation, Sheet
+
+
+class Shape(NamedTuple):
+    """All that the kernel and the guide need to know of a problem. Models of one shape share their code."""
+
+    barriers: int
+    adjoint: bool
+    order: int
+    rebate: bool
+
+
+def generator(v: sp.Expr, dt: Derivation, dw: Derivation, here: Local) -> sp.Expr:
+    """∂ₜv + 𝓛v."""
+    return dt(v) + dw(dw(v)) / 2 + here.drift * dw(v) - here.decay * v
+
+
+#: The adjoint chain's time is minus the model's.
+AGE = -row.at_time - slot.birth
+CARRIED = slot.carry_until + row.at_time
+
+
+class Guide:
+    """v at the rows AT_TIME and AT. If `relative`, it is over the carrier's Gaussian, which may underflow."""
+
+    def __init__(self, sheet: Sheet, shape: Shape, relative: bool = False) -> None:
+        self.sheet, self.shape, self.relative = sheet, shape, relative
+        t, w = self.t, self.w = sheet.variable("t", row.at_time), sheet.variable("w", row.at * row.width)
+        self.dt, self.dw = Derivation(sheet, "t", {t: 1}), Derivation(sheet, "w", {w: 1})
+        self.width = self._moving("H", row.width, row.width_t)
+        xi: sp.Expr = sheet.variable("xi", row.at, lambda d: (d(w) - xi * d(self.width)) / self.width)
+        bend = sheet.variable("V_xx", row.v_xx)
+        slope = sheet.variable("V_x", row.v_x, lambda d: bend * d(xi))
+        value = sheet.variable("V", row.v, lambda d: slope * d(xi) + row.v_t * d(t))
+        self.xi, self.table = xi, (value, slope, bend)
+
+    def _moving(self, name: str, value: sp.Expr, rate: sp.Expr) -> sp.Expr:
+        return self.sheet.variable(name, value, lambda d: rate * d(self.t))
+
+    @functools.cached_property
+    def carrier(self) -> sp.Expr:
+        if not self.shape.adjoint:
+            return sp.S.One
+        sheet = self.sheet
+        age, centre = self._moving("age", AGE, -sp.S.One), self._moving("middle", row.centre, row.centre_t)
+        exponent = sheet.let("log_W", -((self.w - centre) ** 2) / (2 * age))
+        size = 1 if self.relative else sp.exp(exponent) / sp.sqrt(age) / sp.sqrt(2 * sp.pi)
+        W: sp.Expr = sheet.variable("W", size, lambda d: W * (d(exponent) - d(age) / (2 * age)))
+        distances = [(row.origin_low, self.w), (row.origin_high, self.width - self.w)][: self.shape.barriers]
+        killed = sheet.let("_", W * sp.Mul(*(missing(sheet, "B", -2 * a * b / age) for a, b in distances)))
+        return sheet.let("carrier", if_positive(CARRIED, killed, 1))
+
+    def _lift(self, distance: sp.Expr, reach: sp.Expr) -> sp.Expr:
+        """χ: a cubic with no slope at either end."""
+        inside = self.sheet.let("_", 1 - distance / reach)
+        return self.sheet.let("chi", if_positive(inside, inside**2 * (3 - 2 * inside), 0))
+
+    @functools.cached_property
+    def value(self) -> sp.Expr:
+        """v over the carrier. Where the mesh stops short of a barrier, χ also takes V down to 0."""
+        ends = [
+            (self.xi, row.lift_low, row.open_low, row.rebate_low, row.rebate_low_t),
+            (1 - self.xi, 1 - row.lift_high, row.open_high, row.rebate_high, row.rebate_high_t),
+        ]
+        value = table = self.table[0]
+        for distance, reach, is_open, rebate, rate in ends[: self.shape.barriers]:
+            paid = self._moving("g", rebate, rate) if self.shape.rebate else 0
+            value += (paid - is_open * table) * self._lift(distance, reach)
+        return self.sheet.let("lifted", value)
+
+    @functools.cached_property
+    def v(self) -> sp.Expr:
+        return self.sheet.let("guide", self.carrier * self.value)
+
+    def residual(self, here: Local) -> sp.Expr:
+        """∂ₜv + 𝓛v + the running payment, over the carrier."""
+        return self.sheet.let("r", generator(self.v, self.dt, self.dw, here) / self.carrier + row.source)
+
+    def factors(self, linear: sp.Expr) -> list[sp.Expr]:
+        """Those of V, V' and V'' in an expression that is linear in them."""
+        seeds = [{jet: int(jet == chosen) for jet in self.table} for chosen in self.table]
+        return [Derivation(self.sheet, "V", seed)(linear) for seed in seeds]
+
+
+def bridged(sheet: Sheet, mean: sp.Expr, variance: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """A Gaussian times the carrier's, as a mean and a variance: it heads for x0, and arrives at t = 0."""
+    share = sheet.let("pinned", if_positive(CARRIED, variance / (variance + maximum(AGE, 0)), 0))
+    narrowed = if_positive(CARRIED, share * AGE, variance)
+    return mean + share * (row.centre - mean), narrowed

@@ -1,0 +1,118 @@
+"""The step of scheme `lamperti`: unit noise, a proxy that already knows the barriers, and weights near one.
+
+Here x and y are in the Lamperti coordinate. Over a step the drift is frozen as the line
+μ(s, y) = β + κ(y − x) + ηs, whose free density G is Gaussian. The proxy is q = G·R, where R is the chance
+that a bridge from x to y misses the barriers. A jump adds the defect, which is what q fails the forward equation by:
+
+    K = q + ℓ·(½∂ᵧ²q − ∂ᵧ(βq) − cq − ∂ₜq)
+
+This is unbiased for any q that starts as a point mass and vanishes on the barriers. The better q is, the
+closer K stays to it. docs/method.md has the argument.
+"""
+
+import functools
+from typing import NamedTuple
+
+import sympy as sp
+
+from killedsde.symbolic.functions import expm1, finite, maximum, minimum, phi3
+from killedsde.symbolic.inputs import row
+from killedsde.symbolic.sheet import Derivation, Sheet
+
+
+class Local(NamedTuple):
+    """The chain's coefficients at one point."""
+
+    w: sp.Expr
+    drift: sp.Expr
+    slope: sp.Expr  # of the drift in w,
+    trend: sp.Expr  # and in time
+    decay: sp.Expr  # the discount, and for the adjoint chain β' as well
+    width: sp.Expr
+    width_rate: sp.Expr
+
+
+def _clipped(value: sp.Expr, limit: sp.Expr) -> sp.Expr:
+    return value if value == 0 else maximum(minimum(value, limit), -limit)
+
+
+def frozen(start: Local) -> Local:
+    """What a step freezes. The defect is measured from this, whatever it is, so to clip it is no approximation."""
+    slope, trend = _clipped(finite(start.slope), row.slope_limit), _clipped(finite(start.trend), row.trend_limit)
+    return start._replace(slope=slope, trend=trend)
+
+
+class Proxy:
+    """The frozen process after a time dt, with no barriers."""
+
+    def __init__(self, sheet: Sheet, start: Local, dt: sp.Expr) -> None:
+        self.sheet, self.start, self.dt = sheet, start, dt
+        self.x = sheet.variable("x", start.w)
+        self.kappa, self.eta = (sheet.variable(*pair) for pair in (("kappa", start.slope), ("eta", start.trend)))
+        # K serves for any frozen line, so the line stays put while a derivative moves x along it.
+        self.beta = sheet.variable("beta", start.drift, lambda d: self.kappa * d(self.x))
+        self.c = sheet.variable("c", start.decay)
+        z = sheet.let("kappa_dt", self.kappa * dt)
+        phi2 = sheet.let("phi_2", sp.S.Half + z * phi3(z))
+        phi1 = sheet.let("phi_1", 1 + z * phi2)
+        self.J = sheet.let("J", 1 + z * phi1)  # exp(κΔ), which is ∂(mean)/∂x
+        # What these are to a reader. The forms that run avoid their cancellation at κ = 0.
+        if start.slope != 0:
+            sheet.readings |= {self.J: sp.exp(z), phi1: (self.J - 1) / z, phi2: (phi1 - 1) / z}
+        self.mean = sheet.let("m", self.x + dt * (self.beta * phi1 + self.eta * dt * phi2))
+        self.variance = sheet.let("variance", dt * phi1 * (1 + self.J) / 2)
+
+    def line(self, y: sp.Expr) -> sp.Expr:
+        return self.sheet.let("mu", self.beta + self.kappa * (y - self.x) + self.eta * self.dt)
+
+    def exponent(self, y: sp.Expr) -> sp.Expr:
+        return -((y - self.mean) ** 2) / (2 * self.variance) - self.c * self.dt
+
+
+def missing(sheet: Sheet, name: str, exponent: sp.Expr) -> sp.Expr:
+    """1 − eᵉ: the chance that a bridge misses a straight barrier."""
+    e = sheet.let("e", exponent)
+    chance: sp.Expr = sheet.variable(name, -expm1(e), lambda d: (chance - 1) * d(e))
+    return chance
+
+
+class Kernel:
+    """The proxy q and its defect at one end y."""
+
+    def __init__(self, proxy: Proxy, barriers: int, end: Local) -> None:
+        sheet = self.sheet = proxy.sheet
+        self.proxy, self.end = proxy, end
+        y = self.y = sheet.variable("y", end.w)
+        self.dy, self.dx = Derivation(sheet, "y", {y: 1}), Derivation(sheet, "x", {proxy.x: 1})
+        gaussian = sp.exp(proxy.exponent(y)) / sp.sqrt(proxy.variance) / sp.sqrt(2 * sp.pi)
+        self.G: sp.Expr = sheet.variable("G", gaussian, lambda d: self.G * d(proxy.exponent(y)))
+        # A bridge of the frozen process meets a barrier as a Brownian one of length sinh(κΔ)/κ = 1/ω would.
+        self.omega = sheet.variable("omega", proxy.J / proxy.variance)
+        self.width = sheet.variable("H", end.width)
+        distances = [(proxy.x, y), (proxy.start.width - proxy.x, self.width - y)][:barriers]
+        self.R = sheet.let("R", sp.Mul(*(missing(sheet, "R", -2 * self.omega * a * b) for a, b in distances)))
+        self.q = sheet.let("q", self.G * self.R)
+
+    @functools.cached_property
+    def defect(self) -> sp.Expr:
+        """½∂ᵧ²q − ∂ᵧ(βq) − cq − ∂ₜq, less the large terms that cancel because G solves its own equation."""
+        sheet, end = self.sheet, self.end
+        drift = sheet.variable("beta_y", end.drift, lambda d: end.slope * d(self.y))
+        missed = sheet.let("delta", drift - self.proxy.line(self.y))
+        decay = sheet.variable("_", end.decay - self.proxy.c)
+        return sheet.let("defect", -self.dy(missed * self.q) - decay * self.q + self.G * self._rho)
+
+    @property
+    def _rho(self) -> sp.Expr:
+        """What R fails the equation of a bridge by."""
+        p, dy, R = self.proxy, self.dy, self.R
+        clock = {self.omega: -self.omega * (p.kappa + 1 / p.variance), self.width: self.end.width_rate}
+        pull = self.sheet.let("pull", dy(p.exponent(self.y)) - p.line(self.y))
+        return self.sheet.let("rho", dy(dy(R)) / 2 + pull * dy(R) - Derivation(self.sheet, "t", clock)(R))
+
+    def applied(self, kernel: sp.Expr, order: int) -> sp.Expr:
+        """P·kernel + A·∂ₓkernel + B·∂ₓ²kernel. Only a path's first step finds A or B other than 0."""
+        terms = [self.sheet.let("K", kernel)]
+        while len(terms) <= order:
+            terms.append(self.dx(terms[-1]))
+        return sum(weight * term for weight, term in zip((row.p, row.a, row.b), terms, strict=False))
