@@ -67,6 +67,10 @@ class Request:
     def varied(self) -> tuple[str, ...]:
         return (self.wrt,) if isinstance(self.wrt, str) else self.wrt or ()
 
+    @property
+    def walls(self) -> tuple[str, ...]:
+        return tuple(side for side in _BARRIERS if self.reflect in (side, "both"))
+
     @functools.cached_property
     def levels(self) -> dict[str, float]:
         """Barriers that are plain numbers. They are inputs of the code, as parameters are."""
@@ -181,8 +185,8 @@ def _check(made: Request) -> None:
             known = ", ".join(made.names) or "none"
             problem = f"wrt: {name!r} is not a parameter of {made.quantity} here."
             raise InputError(f"{problem}{hint or suggestion(name, made.names)} The parameters are: {known}.")
-    if made.knock == "in" and not made.problem.killers:
-        raise InputError('knock="in" needs a barrier to knock in at')
+    if made.knock == "in" and not made.problem.levels.keys() - set(made.walls):
+        raise InputError('knock="in" needs a barrier to knock in at' + ", and a wall is none" * bool(made.walls))
     if made.knock == "in" and "running" in made.texts:
         raise InputError('knock="in" cannot be combined with a running payment')
     if made.dates is not None and "side" in made.kind.takes:

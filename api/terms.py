@@ -158,7 +158,9 @@ class Sum:
         found = Estimates(known, 0 * known, known.copy())
         if len(own := np.flatnonzero(~settled & np.isinf(asked.T))):
             question = self._question(term, model, asked.x0[own], np.inf)
-            found.mean[own], found.stderr[own] = endless.estimate(question, self.request.terms[term])
+            problem, walls, varied = self.request.terms[term], self.request.walls, self.request.varied
+            found.mean[own], found.stderr[own] = endless.estimate(question, problem, walls, varied)
+            found.guide[own] = found.mean[own]
         for own in self._jobs(model, asked, ~settled & np.isfinite(asked.T)):
             if self.run.interrupted:
                 break

@@ -1,5 +1,6 @@
 """Where a model's formulas jump, kink, vanish or change fast, found from their form and by interval arithmetic."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -15,7 +16,7 @@ from killedsde.symbolic.breaks.landmarks import NO_MARKS, Landmarks, find_marks,
 from killedsde.symbolic.breaks.places import Places, find_places, nowhere
 from killedsde.symbolic.breaks.roots import Search, TooManyRoots
 from killedsde.symbolic.breaks.roughness import Rough, find_rough
-from killedsde.symbolic.breaks.switches import switches
+from killedsde.symbolic.breaks.switches import factors, switches
 from killedsde.symbolic.breaks.tape import IN_BOTH, IN_T, IN_X, Evaluator, Node, Nodes, Tape
 from killedsde.symbolic.breaks.zeros import find_zero
 
@@ -118,6 +119,18 @@ class Formulas:
         except TooManyRoots as crowd:
             named = [role for role in roles if switches(self._roles.get(role, ()), IN_X, IN_BOTH)]
             raise _too_many(" or ".join(named), crowd) from None
+
+    @np.errstate(all="ignore")
+    def suspects(self, low: float, high: float) -> np.ndarray:
+        """For a model free of time: the x in [low, high] at which σ may vanish, or it or b may have a pole.
+
+        A factor or switch that has too many roots to count gives none.
+        """
+        line, found = Boxes.of(0.0, 0.0, *np.nextafter([low, high], [-np.inf, np.inf])), [np.empty(0)]
+        for node in {*factors(self._roles["sigma"]), *switches(self._roles["sigma"] + self._roles["b"], IN_X)}:
+            with contextlib.suppress(TooManyRoots):
+                found.append(find_places(self._evaluator, (node,), line).x)
+        return np.unique(np.concatenate(found))
 
     @np.errstate(all="ignore")
     def rough(self, role: str, order: int, first: Any, last: Any, low: Any, high: Any) -> Rough | None:

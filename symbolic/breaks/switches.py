@@ -61,6 +61,12 @@ def switches(nodes: Nodes, *kinds: int) -> Nodes:
 
 
 @remembered
+def factors(nodes: Nodes) -> Nodes:
+    """These vanish or have a pole only at the roots of those, or at a switch."""
+    return tuple(part for node in nodes for part in _factors(node))
+
+
+@remembered
 def jumps(nodes: Nodes) -> Nodes:
     """The switches at which worse than a kink may happen."""
     return tuple(_switches([call for call in _calls(nodes) if not call.operation.continuous]))
