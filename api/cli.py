@@ -30,17 +30,23 @@ _VALUED = {
     "sigma": "the volatility",
     "lower": "the lower barrier, a number or a formula in t",
     "upper": "the upper barrier",
+    "reflect": "lower, upper or both: that barrier is a wall, and turns paths back",
+    "dates": f"the only times at which barriers are checked: {_LISTS}",
     "discount": "the discount rate",
-    "f": "the payoff, for value, delta and mean_slope",
+    "f": "the payoff, for value, delta, gamma, theta and mean_slope",
     "rebate": "what is paid at the hit",
+    "running": "what is paid per unit of time while alive",
+    "knock": "out, or in: f is paid only if a barrier was met",
+    "wrt": "the parameter to differentiate in, or a list r,v",
     "side": "lower, upper or both, for hitting_density",
     "scheme": "auto, lamperti or reflection",
-    "param": "NAME=VALUE; give one for each parameter",
+    "param": f"NAME=VALUE, once for each parameter: {_LISTS}",
     "x0": f"the start: {_LISTS}",
-    "T": f"the horizon: {_LISTS}",
+    "T": f"the horizon, which may be inf: {_LISTS}",
     "z": f"where to take a density: {_LISTS}",
-    "paths": "how many paths; with --tol, the ceiling",
+    "paths": "how many paths; with --tol or --rtol, the ceiling",
     "tol": "the standard error to reach",
+    "rtol": "the same, as a share of each value",
     "seed": "a whole number; the same seed gives the same result",
     "jumps": "exponential:RATE or beta:A,B,SCALE; by default a pilot run chooses",
     "threads": "how many threads; by default, one for each core",
@@ -74,11 +80,12 @@ def _parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, allow_abbrev=False, argument_default=argparse.SUPPRESS)
         command.add_argument("quantity", nargs="?", help=", ".join(QUANTITIES))
         for flag, meaning in _VALUED.items():
-            command.add_argument(f"--{flag}", help=meaning, action="append" if flag == "param" else "store")
+            command.add_argument(f"--{flag}", help=meaning, action="append" if flag in ("param", "wrt") else "store")
         for flag, meaning in switches.items():
             command.add_argument(f"--{flag}", help=meaning, action="store_true")
         if name == "run":
             command.add_argument("--progress", action=argparse.BooleanOptionalAction, help="force the bar on or off")
+            command.add_argument("--guide", action=argparse.BooleanOptionalAction, help="--no-guide: the plain chain")
     cache = commands.add_parser("cache", help="show or clear the cache of compiled modules")
     cache.add_argument("action", nargs="?", choices=("show", "clear"), default="show")
     cache.add_argument("--clear", action="store_true", help="the same as clear")
@@ -101,6 +108,8 @@ def _settings(flags: dict[str, Any]) -> dict[str, Any]:
     for name, equals, _ in pairs:
         if not equals:
             raise InputError(f"--param takes NAME=VALUE, not {name!r}")
+    if "wrt" in flags:
+        flags["wrt"] = ",".join(flags["wrt"])
     stored = problem_file.read(flags.pop("file")) if "file" in flags else {}
     given = problem_file.interpret(flags | {"params": {name: value for name, _, value in pairs}})
     _check_names(stored | given, given["params"])
@@ -109,8 +118,9 @@ def _settings(flags: dict[str, Any]) -> dict[str, Any]:
     if quantity in QUANTITIES:
         unused = {key for name in QUANTITIES for key in kind(name).takes} - kind(quantity).takes
         stored = {key: value for key, value in stored.items() if key not in unused}
-    if given.keys() & {"json", "csv"}:
-        stored |= {"json": False, "csv": False}
+    for rivals in ({"json", "csv"}, {"tol", "rtol"}):  # a flag for either overrides both
+        if given.keys() & rivals:
+            stored = {key: value for key, value in stored.items() if key not in rivals}
     return stored | given | {"params": stored.get("params", {}) | given["params"]}
 
 
@@ -162,18 +172,19 @@ def _show(text: object) -> None:
 
 
 def _estimator(settings: dict[str, Any]) -> Estimator:
-    model = Diffusion(**_pick(settings, "b", "sigma", "lower", "upper", "discount", "params"))
-    return model.compile(**_pick(settings, "quantity", "f", "scheme", "rebate", "side"))
+    model = Diffusion(**_pick(settings, "b", "sigma", "lower", "upper", "discount", "params", "reflect", "dates"))
+    return model.compile(**_pick(settings, "quantity", "f", "scheme", "rebate", "side", "wrt", "knock", "running"))
 
 
 def _run(settings: dict[str, Any]) -> int:
-    points = problem_file.grid(settings)  # first, so that too many are refused at once
+    problem_file.grid(settings)  # first, so that too many points are refused at once
     estimator = _estimator(settings)
+    points = problem_file.grid(settings, estimator.parameters)
     _require(settings, "x0", "T")
     if settings.get("json") and settings.get("csv"):
         raise InputError("choose one of --json and --csv")
     axes = _axes(Path(str(settings["plot"]))) if "plot" in settings else None
-    options = _pick(settings, *problem_file.NUMBERS, "jumps", "progress")
+    options = _pick(settings, *problem_file.NUMBERS, "jumps", "progress", "guide")
     with _executor(settings.get("scheduler")) as executor:
         result = estimator.run(**points, **options, executor=executor)
     if settings.get("json"):

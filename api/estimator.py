@@ -51,6 +51,11 @@ class Estimator:
         return self._request.scheme
 
     @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of those that the quantity depends on."""
+        return self._request.names
+
+    @property
     def source(self) -> str:
         """The text of the module that runs."""
         return self._source

@@ -33,15 +33,15 @@ def draw(
     others = [name for name in points if name != along and len(set(points[name][:, 0])) > 1]
     mean, low, high = (np.reshape(values, (-1, length)) for values in (mean, *band))
     for k, x in enumerate(points[along]):
-        order, label = (
-            np.argsort(x),
-            ", ".join(f"{name} = {points[name][k, 0]:{'' if name == 'wrt' else 'g'}}" for name in others),
-        )
+        label = ", ".join(f"{name} = {points[name][k, 0]:{'' if name == 'wrt' else 'g'}}" for name in others)
+        order = np.argsort(x)[: np.isfinite(x).sum()]
         (line,) = ax.plot(x[order], mean[k, order], **{"label": label or None, **style})
-        if length > 1:
+        if len(order) > 1:
             ax.fill_between(x[order], low[k, order], high[k, order], color=line.get_color(), alpha=0.25, lw=0)
         else:
-            ax.errorbar(x, mean[k], high[k] - mean[k], fmt="o", color=line.get_color(), capsize=4)
+            ax.errorbar(x[order], mean[k, order], (high - mean)[k, order], fmt="o", color=line.get_color(), capsize=4)
+        for limit in mean[k, np.isinf(x)]:
+            ax.axhline(limit, color=line.get_color(), linestyle="--", linewidth=1)
     ax.set(xlabel=along, ylabel=quantity.replace("_", " "))
     if others or "label" in style:
         ax.legend()

@@ -3,12 +3,13 @@
 import codecs
 import collections
 import json
+import math
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -20,17 +21,19 @@ from killedsde.symbolic.parser import parse
 from killedsde.symbolic.tokens import plain_name
 
 FORMAT_VERSION = 1
-FORMULAS = "b", "sigma", "lower", "upper", "discount", "f", "rebate"
-WORDS = "quantity", "scheme", "side"
+FORMULAS = "b", "sigma", "lower", "upper", "discount", "f", "rebate", "running"
+WORDS = "quantity", "scheme", "side", "knock", "reflect"
 POINTS = "x0", "T", "z"
-NUMBERS = "paths", "tol", "seed", "threads"
-SWITCHES = "json", "csv", "latex", "substituted", "compact", "progress"
+NUMBERS = "paths", "tol", "rtol", "seed", "threads"
+SWITCHES = "json", "csv", "latex", "substituted", "compact", "progress", "guide"
 KEYS = (
     *WORDS,
     *FORMULAS,
     *POINTS,
     *NUMBERS,
     *SWITCHES,
+    "dates",
+    "wrt",
     "jumps",
     "params",
     "plot",
@@ -38,6 +41,8 @@ KEYS = (
     "format_version",
 )
 _WHERE_PARAMETERS_GO = 'Parameters go under [params], or in JSON as "params": {"r": 0.1}.'
+_ENDLESS = re.compile(r"\s*\+?(inf|infinity|∞)\s*", re.IGNORECASE)
+_FENCED = re.compile(r"(\s*)```\w*[ \t]*(\n.*\n)\s*```\s*", re.DOTALL)
 _BOMS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
 _BOMS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 
@@ -51,6 +56,8 @@ def number(what: str, value: Any) -> Any:
     text = value.strip()
     if re.fullmatch(r"[0-9]{1,300}(_[0-9]{3})*", text):
         return int(text)  # a seed keeps all its digits
+    if what == "T" and _ENDLESS.fullmatch(text):
+        return math.inf
     constant = parse(what, text).expression
     if not constant.is_Number:
         raise InputError(f"{what} must be a finite number, not {value!r}")
@@ -82,12 +89,16 @@ def _expanded(what: str, value: Any) -> Any:
         return number(what, value)
     items = _items(value)
     if len(items) == 2 and "[" not in value and _could_be_decimal(*items):
-        raise InputError(
-            f"{what}: is {value.strip()!r} one number or two? Write {'.'.join(items).strip()} for a decimal, or "
-            f"[{', '.join(items).strip()}] for a list"
-        )
+        _refuse_comma(what, value)
     found = [point for item in items for point in (_range(what, item) if ":" in item else [number(what, item)])]
     return found if len(items) > 1 or ":" in value else found[0]
+
+
+def _refuse_comma(what: str, text: str) -> NoReturn:
+    raise InputError(
+        f"{what}: is {text.strip()!r} one number or two? The decimal mark is a point, as in "
+        f"{text.strip().replace(',', '.')}, and a list is written [{text.strip().replace(',', ', ')}]"
+    )
 
 
 def _could_be_decimal(whole: str, fraction: str) -> bool:
@@ -100,14 +111,32 @@ def _could_be_decimal(whole: str, fraction: str) -> bool:
 def _ends(what: str, text: str) -> tuple[Decimal, Decimal, int]:
     """A range's start, stop and count. Decimal arithmetic gives 0.3 where doubles would give 0.30000000000000004."""
     parts = [number(what, part) for part in text.split(":")]
-    if len(parts) != 3 or parts[2] != int(parts[2]) or parts[2] < 2:
-        raise InputError(f"{what}: a range is start:stop:count with a whole count of 2 or more, not {text.strip()!r}")
+    if len(parts) != 3 or math.inf in parts or parts[2] != int(parts[2]) or parts[2] < 2:
+        raise InputError(
+            f"{what}: a range is start:stop:count, with finite ends and a whole count of 2 or more, not {text!r}"
+        )
     return Decimal(repr(parts[0])), Decimal(repr(parts[1])), int(parts[2])
 
 
 def _range(what: str, text: str) -> list[float]:
     start, stop, count = _ends(what, text)
     return [float(start + (stop - start) * k / (count - 1)) for k in range(count)]
+
+
+def parameter(name: str, value: Any) -> Any:
+    """A number, a list or a range. A parameter is seldom a list and often small, so 1,5 is in doubt too."""
+    what = f"parameter {name!r}"
+    if isinstance(value, str) and re.fullmatch(r"\s*[-+]?\d,\d+\s*", value):
+        _refuse_comma(what, value)
+    return points(what, value)
+
+
+def _names(value: Any) -> Any:
+    """One name, or a list of them: "r,v", or "[r]" for a list of one."""
+    if not isinstance(value, str):
+        return value
+    names = [name.strip() for name in _items(value)]
+    return names if len(names) > 1 or "[" in value else names[0]
 
 
 def law(value: Any) -> Law:
@@ -126,9 +155,13 @@ def interpret(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Settings from a file or from flags, as the values that the library takes."""
     found = dict(settings)
     for key, value in settings.items():
-        if key in WORDS:
+        if key in ("reflect", "dates", "wrt") and value == "":  # this is how a flag takes back what a file says
+            found[key] = None
+        elif key == "wrt":
+            found[key] = _names(value)
+        elif key in WORDS:
             found[key] = plain_name(str(value)).lower().replace("-", "_")
-        elif key in POINTS:
+        elif key in (*POINTS, "dates"):
             found[key] = points(key, value)
         elif key in NUMBERS:
             found[key] = number(key, value)
@@ -139,7 +172,7 @@ def interpret(settings: Mapping[str, Any]) -> dict[str, Any]:
         elif key == "params":
             if not isinstance(value, Mapping):
                 raise InputError(f"params must be a table of names and values. {_WHERE_PARAMETERS_GO}")
-            found[key] = {name.strip(): number(f"parameter {name!r}", item) for name, item in value.items()}
+            found[key] = {name.strip(): parameter(name, item) for name, item in value.items()}
     return found
 
 
@@ -171,6 +204,10 @@ def _from_json(text: str) -> dict[str, Any]:
 def _table(path: str) -> dict[str, Any]:
     try:
         text = _decode(Path(path).read_bytes())
+        if fenced := _FENCED.fullmatch(text):  # as copied from Markdown
+            text = fenced[1] + fenced[2]
+        elif re.search(r"^\s*```", text, re.MULTILINE):
+            raise InputError("it has a Markdown fence (```) with other text. Keep only what is inside the fence.")
         # The text decides, since a result may have been saved under any name.
         return _from_json(text) if re.match(r"\s*(\{|\[\s*\{|/[/*])", text) else tomllib.loads(text)
     except OSError as error:
@@ -220,11 +257,18 @@ def _refuse_misplaced(path: str, settings: Mapping[str, Any]) -> None:
             raise InputError(f"{path}: {name!r} is in no formula. {remedy}")
 
 
-def grid(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """x0, T and z as arrays that broadcast. Lists that do not are crossed, every value with every other."""
-    arrays = {name: reals(name, settings[name]) for name in POINTS if name in settings}
+def grid(settings: Mapping[str, Any], parameters: Container[str] = ()) -> dict[str, Any]:
+    """x0, T, z and those of these parameters that are lists, as arrays that broadcast, keyed as `run` takes them.
+
+    Lists that do not broadcast are crossed, every value with every other. The parameters have the first axes.
+    """
+    values = {plain_name(name): value for name, value in settings.get("params", {}).items()}
+    labels = {name: f"parameter {name!r}" for name in values if name in parameters and isinstance(values[name], list)}
+    arrays = {label: reals(label, values[name]) for name, label in labels.items()}
+    arrays |= {name: reals(name, settings[name], endless=name == "T") for name in POINTS if name in settings}
     lists = [name for name, array in arrays.items() if array.size > 1]
     if len({arrays[name].shape for name in lists}) > 1 and all(arrays[name].ndim == 1 for name in lists):
         limit_points((arrays[name].size for name in lists), f"the grid of {' and '.join(lists)}")
         arrays |= zip(lists, np.ix_(*(arrays[name] for name in lists)), strict=True)
-    return arrays
+    params = {name: arrays.pop(label) for name, label in labels.items()}
+    return {**arrays, "params": params}

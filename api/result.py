@@ -18,11 +18,15 @@ from killedsde.runtime.laws import Law, law_from_dict
 
 FORMAT_VERSION = 1
 _ROWS_SHOWN = 12
+_FIGURES = "mean", "stderr", "low", "high"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """`mean` and `stderr` are floats, or arrays of the shape that x0, T and z broadcast to."""
+    """`mean` and `stderr` are floats, or arrays of the shape that x0, T, z and the parameters broadcast to.
+
+    A list of names in `wrt` adds a last axis.
+    """
 
     mean: Any
     stderr: Any
@@ -80,7 +84,7 @@ class Result:
         """x0, T and z, the parameters that are arrays, and the names in `wrt` if that is a list."""
         points = {name: self.problem[name] for name in ("x0", "T", "z") if name in self.problem}
         arrays = {name: value for name, value in self.problem.get("params", {}).items() if isinstance(value, list)}
-        points |= {name + "_" * (name in (*points, "wrt")): value for name, value in arrays.items()}
+        points |= {name + "_" * (name in (*points, "wrt", *_FIGURES)): value for name, value in arrays.items()}
         points = {name: np.array(value, float) for name, value in points.items()}
         if isinstance(names := self.problem.get("wrt"), list):
             points = {name: value[..., None] for name, value in points.items()} | {"wrt": np.array(names)}
@@ -89,11 +93,11 @@ class Result:
     @property
     def _label(self) -> str:
         quantity, wrt = self.problem["quantity"], self.problem.get("wrt")
-        return str(quantity) if wrt is None else f"d({quantity})/d({wrt if isinstance(wrt, str) else 'wrt'})"
+        return str(quantity) if wrt is None else f"d({quantity})/d({wrt if isinstance(wrt, str) else ', '.join(wrt)})"
 
     def _columns(self) -> dict[str, np.ndarray]:
         figures = map(np.ravel, (self.mean, self.stderr, *self.ci()))
-        return self._points() | dict(zip(("mean", "stderr", "low", "high"), figures, strict=True))
+        return self._points() | dict(zip(_FIGURES, figures, strict=True))
 
     def to_csv(self) -> str:
         """A row for each point, with all digits. `low` and `high` are the ends of the 95% interval."""
@@ -143,7 +147,8 @@ class Result:
     def plot(self, ax: Any = None, *, level: float = 0.95, **style: Any) -> Any:
         """Draw the estimate with its confidence band, and return the Matplotlib axes.
 
-        It runs along whichever of x0, T and z varies on the last axis, with a curve for each value of the rest.
+        It runs along whichever of x0, T, z and the parameters varies on the last axis, with a curve for each value of
+        the rest, and for each name in `wrt`. Along T, the value at T=inf is a dashed level.
         """
         return plotting.draw(self._points(), self.mean, self.ci(level), self._label, ax, style)
 

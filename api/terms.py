@@ -173,7 +173,7 @@ class Sum:
 
     @staticmethod
     def _jobs(model: Model, asked: Asked, wanted: np.ndarray) -> Iterator[np.ndarray]:
-        """A guide serves all T and z from one x0 of a density; or all x0 of a value, and all T if it is free of time."""
+        """A guide serves all T and z from one x0 of a density; or all x0 of a value, and all T if free of time."""
         facts, chosen = model.facts, np.flatnonzero(wanted)
         x0, T = asked.x0[chosen], asked.T[chosen]
         if facts.adjoint:

@@ -7,6 +7,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import COMMAND, shell
 
@@ -72,6 +73,11 @@ def test_plot(command, tmp_path):
         (["--param", "r"], "NAME=VALUE"),
         (["--param", "r=0,1"], "decimal mark"),
         (["--param", "r=inf"], "finite"),
+        (["--param", "v=2,5"], "one number or two"),
+        (["--T", "1:inf:3"], "finite ends"),
+        (["--x0", "inf"], "finite"),
+        (["--wrt", "r,vv"], "Did you mean 'v'"),
+        (["--param", "K=1:2:1e4", "--x0", "1:2:1e3"], "the grid of parameter 'K' and x0 has 10,000,000 points"),
         (["--jumps", "beta:1"], "beta:A,B,SCALE"),
         (["--json", "--csv"], "one of"),
         (["--sigam", "1"], "unrecognized"),
@@ -155,6 +161,7 @@ def test_a_problem_may_be_written_in_json(mean, tmp_path, data):
         (BY_HAND.replace("null", "null,"), "not valid JSON"),
         (f"// a comment\n{BY_HAND}", "no comments"),
         (f"[{BY_HAND}]", "one object"),
+        (f"Here it is:\n```json\n{BY_HAND}\n```", "Markdown fence"),
         ('{"x0": ' + "[" * 600 + "1" + "]" * 600 + "}", "nested too deeply"),
     ],
     ids=lambda text: text[:16],
@@ -162,6 +169,53 @@ def test_a_problem_may_be_written_in_json(mean, tmp_path, data):
 def test_mistakes_in_json(command, tmp_path, text, message):
     (tmp_path / "problem.json").write_text(text)
     assert message in command("run", "--file", tmp_path / "problem.json", status=2).err
+
+
+def test_a_problem_may_be_in_a_markdown_fence(mean, tmp_path):
+    (tmp_path / "problem").write_text(f"```json\n{BY_HAND}\n```\n")
+    assert mean("--file", tmp_path / "problem") == mean("--file", PROBLEM)
+
+
+DRIFT = ["--b", "m", "--sigma", "v", "--lower", "0", "--param", "m=0.5", "--param", "v=1", "--x0", "1", "--T", "1"]
+
+
+@pytest.mark.parametrize(
+    "words, stored",
+    [
+        ("survival --dates 0.5:1:3 --rtol 1e-3", {"dates": [0.5, 0.75, 1], "rtol": 1e-3}),
+        ("survival --wrt m --wrt v --param m=0.5,1,2 --T 1,inf", {"wrt": ["m", "v"], "T": [[1, "inf"]]}),
+        ("survival --wrt m --T inf", {"wrt": "m", "T": "inf"}),
+        ("survival --wrt [m] --T ∞", {"wrt": ["m"]}),
+        ("survival --no-guide --paths 1000", {"guide": False}),
+        ("value --f 1 --knock in --T inf", {"knock": "in"}),
+        ("value --f 0 --running x --upper 2 --reflect upper --T inf", {"running": "x", "reflect": "upper"}),
+    ],
+)
+def test_every_option_is_stored_and_repeats(command, tmp_path, words, stored):
+    first = json.loads(command("run", *DRIFT, *words.split(), "--json").out)
+    assert {key: first["problem"][key] for key in stored} == stored
+    (tmp_path / "result.json").write_text(json.dumps(first))
+    settings = {key: value for key, value in first["problem"].items() if key != "params"}
+    lines = [f"{key} = {json.dumps(value)}" for key, value in settings.items()]
+    lines += [f"params.{name} = {value}" for name, value in first["problem"]["params"].items()]
+    (tmp_path / "problem.toml").write_text("\n".join(lines).replace('"inf"', "inf"))
+    for name in ("result.json", "problem.toml"):
+        again = json.loads(command("run", "--file", tmp_path / name, "--json").out)
+        assert (again["mean"], again["problem"]) == (first["mean"], first["problem"])
+
+
+def test_parameters_pair_and_cross_as_points_do(mean):
+    m, words = np.array([0.5, 1, 2]), ["survival", *DRIFT, "--T", "inf", "--param", "m=0.5,1,2"]
+    assert mean(*words, "--x0", "1:3:3") == pytest.approx(1 - np.exp(-2 * m * [1, 2, 3]))
+    assert mean(*words, "--x0", "1,2") == pytest.approx(1 - np.exp(-2 * np.outer(m, [1, 2])))
+    assert np.shape(mean(*words, "--f", "K", "--param", "K=1:2:7")) == (3,)  # survival has no payoff
+
+
+def test_flags_take_back_what_a_file_asks_for(command, tmp_path):
+    (tmp_path / "problem.toml").write_text('tol = 0.1\nwrt = "m"\ndates = [1]')
+    words = ["survival", *DRIFT, "--file", tmp_path / "problem.toml", "--rtol", "1e-4", "--wrt", "", "--dates", ""]
+    problem = json.loads(command("run", *words, "--json").out)["problem"]
+    assert problem.keys() & {"tol", "rtol", "wrt", "dates"} == {"rtol"}
 
 
 def test_greek_survives_a_pipe_with_a_western_code_page(monkeypatch):
