@@ -5,6 +5,7 @@ from killedsde.estimator import Estimator
 from killedsde.result import Result
 from killedsde.runtime.errors import EstimateWarning, InputError, KilledSDEError, NumericalError
 from killedsde.runtime.laws import Beta, Exponential
+from killedsde.table import Table
 
 __version__ = "0.1.0"
 __all__ = [
@@ -17,4 +18,5 @@ __all__ = [
     "KilledSDEError",
     "NumericalError",
     "Result",
+    "Table",
 ]

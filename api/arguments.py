@@ -4,7 +4,7 @@ import contextlib
 import difflib
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,7 +13,6 @@ from killedsde.runtime.errors import InputError
 from killedsde.runtime.planning.epochs import SAME_TIME
 from killedsde.symbolic.breaks.dates import MOST_DATES
 from killedsde.symbolic.parser import Parsed
-from killedsde.symbolic.tokens import plain_name
 
 #: Names that people use for the state.
 STATE_NAMES = {"S", "S_T", "ST", "S_t", "St", "X", "X_T", "XT", "X_t", "Xt", "s", "spot", "y"}
@@ -99,39 +98,6 @@ def checked_dates(value: Any) -> tuple[float, ...]:
     if len(dates) > MOST_DATES or (dates < 0).any():
         raise InputError(f"dates must not be negative, and there may be {MOST_DATES:,} of them at most")
     return tuple(dates[np.diff(dates, prepend=-np.inf) > 4 * SAME_TIME * dates].tolist())
-
-
-def _parameter(what: str, value: Any) -> Any:
-    if not isinstance(value, list | tuple | range) and not np.ndim(value):
-        return real(what, value)
-    array = reals(what, value)
-    array.flags.writeable = False
-    return array
-
-
-def stored(value: Any) -> Any:
-    """A parameter's value or a point's, as a problem file has it. JSON has no number for infinity."""
-    if isinstance(value, np.ndarray):
-        return (np.where(value == np.inf, "inf", value.astype(object)) if np.isinf(value).any() else value).tolist()
-    return value
-
-
-def parameter_values(params: Any, formulas: Iterable[Parsed]) -> dict[str, Any]:
-    """Each is a float or an array."""
-    if not isinstance(params, Mapping | None):
-        raise InputError(f"params must be a dictionary of names and numbers, not {type(params).__name__}")
-    values: dict[str, Any] = {}
-    for key, value in (params or {}).items():
-        name = plain_name(str(key))
-        if name in ("x", "t", "pi", "π"):
-            raise InputError(f"{name!r} cannot be a parameter: x is the state, t is time and pi is the constant")
-        if name in values:
-            raise InputError(f"parameter {name!r} is given twice")
-        try:
-            values[name] = _parameter(f"parameter {name!r}", value)
-        except InputError as error:
-            point_at(name, formulas, str(error))
-    return values
 
 
 def point_at(name: str, formulas: Iterable[Parsed], problem: str) -> NoReturn:

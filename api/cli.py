@@ -40,7 +40,7 @@ _VALUED = {
     "wrt": "the parameter to differentiate in, or a list r,v",
     "side": "lower, upper or both, for hitting_density",
     "scheme": "auto, lamperti or reflection",
-    "param": f"NAME=VALUE, once for each parameter: {_LISTS}",
+    "param": f"NAME=VALUE, once for each parameter: {_LISTS}; or a table, as vol.csv or vol.csv:between=step",
     "x0": f"the start: {_LISTS}",
     "T": f"the horizon, which may be inf: {_LISTS}",
     "z": f"where to take a density: {_LISTS}",

@@ -9,8 +9,9 @@ from typing import Any, NoReturn
 from numpy.typing import ArrayLike
 
 from killedsde import typeset
-from killedsde.arguments import checked_dates, one_of, parameter_values, stored
+from killedsde.arguments import checked_dates, one_of
 from killedsde.estimator import Estimator
+from killedsde.parameters import parameter_values, stored
 from killedsde.request import read_formulas, request
 from killedsde.runtime.errors import InputError
 from killedsde.symbolic.text import as_text

@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Collection
+from typing import cast
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native.facts import Facts
 from killedsde.runtime.planning.plan import Question
+from killedsde.symbolic.breaks.formulas import Formulas
 from killedsde.symbolic.parser import T
 from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.quantities import QUANTITIES, kind
@@ -70,7 +72,8 @@ class _Line:
     """A model that is free of time, along x."""
 
     def __init__(self, question: Question, problem: Problem, walls: Collection[str], varied: tuple[str, ...]) -> None:
-        self.model, self.formulas, self.problem, self.walls = question.model, question.formulas, problem, walls
+        self.model, self.formulas = question.model, cast(Formulas, question.formulas)
+        self.problem, self.walls = problem, walls
         self.indices, self.varied = question.varied, varied
 
     def coefficients(self, x: np.ndarray) -> np.ndarray:
@@ -108,11 +111,12 @@ class _Line:
         return bool(sigma[0] > 0 and (not steady or b[1] > _POLE * b[0]))  # a σ that underflows does not vanish
 
     def corners(self, start: float, low: float, high: float) -> np.ndarray:
-        found = [np.empty(0)]
+        knots = self.formulas.knots(_ROLES)
+        found = [knots[(low <= knots) & (knots <= high)]]
         for ring in _rings(start, low, high):
             # A corner on a start counts too.
-            box = np.zeros(1), *np.nextafter(ring, [-np.inf, np.inf])[:, None]
-            places = self.formulas.places(_ROLES, *box, self.indices)
+            first, last = np.nextafter(ring, [-np.inf, np.inf])[:, None]
+            places = self.formulas.places(_ROLES, np.zeros(1), first, last, self.indices)
             for name, moved in zip(self.varied, places.velocity.T != 0, strict=True):
                 if moved.any():
                     raise InputError(

@@ -1,6 +1,7 @@
 """A compiled quantity of a model."""
 
 import contextlib
+import dataclasses
 import functools
 import secrets
 import time
@@ -14,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from killedsde import arguments
+from killedsde.parameters import parameter_values, stored
 from killedsde.progress import Progress
 from killedsde.request import Request
 from killedsde.result import Result
@@ -25,15 +27,31 @@ from killedsde.runtime.sampling.cores import all_cores
 from killedsde.runtime.sampling.goal import Goal
 from killedsde.runtime.sampling.run import Estimates, Run
 from killedsde.runtime.sampling.spread import Spread
+from killedsde.table import Table
 from killedsde.terms import Asked, Sum
 from killedsde.weights import Weights
 
 
+@dataclasses.dataclass
+class _Variant:
+    request: Request
+    source: str
+
+    @functools.cached_property
+    def weights(self) -> Weights:
+        return Weights(self.request.terms["main"], self.request.names)
+
+
 class Estimator:
-    """Made by `Diffusion.compile`. It may be pickled, and called from several threads at once."""
+    """Made by `Diffusion.compile`. It may be pickled, and called from several threads at once.
+
+    A run's parameters may call for another module, as a table in place of a number does. `source`, `path` and
+    `weights` show the one that ran last.
+    """
 
     def __init__(self, request: Request, source: str) -> None:
-        self._request, self._source = request, source
+        self._request, self._last = request, _Variant(request, source)
+        self._variants = {tuple(request.choices(request.params).items()): self._last}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (self._request,)
@@ -58,17 +76,17 @@ class Estimator:
     @property
     def source(self) -> str:
         """The text of the module that runs."""
-        return self._source
+        return self._last.source
 
     @property
     def path(self) -> Path:
         """A file that holds `source`."""
-        return store.publish(self._source)
+        return store.publish(self.source)
 
-    @functools.cached_property
+    @property
     def weights(self) -> Weights:
         """The weights that the estimator rests on, as SymPy expressions, by name."""
-        return Weights(self._request.terms["main"], self._request.names)
+        return self._last.weights
 
     def run(
         self,
@@ -105,15 +123,24 @@ class Estimator:
         if not isinstance(guide, bool | np.bool_):
             raise InputError(f"guide must be True or False, not {guide!r}")
 
+        variant = self._last = self._variant(values)
+        tables = {k: value for k, value in enumerate(values.values()) if isinstance(value, Table)}
         run = Run(seed, jumps, bool(guide), longest, Spread(threads, executor))
         with contextlib.closing(Progress(progress)) as bar:
-            found = Sum(self._request, self._source, run, bar).estimate(Asked.of(points, values, shape), goal)
+            found = Sum(variant.request, variant.source, tables, run, bar).estimate(
+                Asked.of(points, values, shape), goal
+            )
         notes = list(dict.fromkeys(run.warnings + run.spread.warnings + _shortfall(run, goal, found)))
         for note in notes:
             warnings.warn(note, EstimateWarning, stacklevel=2)
         shape += (len(self._request.varied),) * isinstance(self._request.wrt, tuple)
         mean, stderr, figure = (array.reshape(shape) if shape else float(array[0, 0]) for array in found)
-        asked = {"paths": goal.paths, "tol": goal.tol, "rtol": goal.rtol, "guide": None if guide else False}
+        asked: dict[str, Any] = {
+            "paths": goal.paths,
+            "tol": goal.tol,
+            "rtol": goal.rtol,
+            "guide": None if guide else False,
+        }
         asked |= {"seed": seed, "jumps": jumps and jumps.to_dict()}
         return Result(
             mean=mean,
@@ -129,9 +156,16 @@ class Estimator:
             guide=figure if run.solved else None,
         )
 
+    def _variant(self, values: Mapping[str, Any]) -> _Variant:
+        key = tuple(self._request.choices(values).items())
+        if key not in self._variants:
+            request = self._request.for_run(values)
+            self._variants[key] = _Variant(request, request.source())
+        return self._variants[key]
+
     def _parameters(self, params: Mapping[str, Any] | None) -> dict[str, Any]:
         request = self._request
-        given = arguments.parameter_values(params, request.formulas.values())
+        given = parameter_values(params, request.formulas.values())
         values = request.params | given
         for name in request.names:
             if name not in values:
@@ -166,8 +200,8 @@ class Estimator:
     def _describe(self, values: dict[str, Any], points: dict[str, np.ndarray]) -> dict[str, Any]:
         request = self._request
         problem: dict[str, Any] = {"quantity": request.quantity, "scheme": request.scheme, **request.texts}
-        problem |= request.options | {"params": {name: arguments.stored(value) for name, value in values.items()}}
-        return problem | {name: arguments.stored(array) for name, array in points.items()}
+        problem |= request.options | {"params": {name: stored(value) for name, value in values.items()}}
+        return problem | {name: stored(array) for name, array in points.items()}
 
 
 def _restore(request: Request) -> Estimator:

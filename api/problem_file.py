@@ -1,6 +1,5 @@
 """Problems as people write them down: values on the command line, TOML and JSON files, and stored results."""
 
-import codecs
 import collections
 import json
 import math
@@ -19,6 +18,8 @@ from killedsde.runtime.errors import InputError
 from killedsde.runtime.laws import LAWS, Law, law_from_dict
 from killedsde.symbolic.parser import parse
 from killedsde.symbolic.tokens import plain_name
+from killedsde.table import Table
+from killedsde.text_file import decode
 
 FORMAT_VERSION = 1
 FORMULAS = "b", "sigma", "lower", "upper", "discount", "f", "rebate", "running"
@@ -42,9 +43,9 @@ KEYS = (
 )
 _WHERE_PARAMETERS_GO = 'Parameters go under [params], or in JSON as "params": {"r": 0.1}.'
 _ENDLESS = re.compile(r"\s*\+?(inf|infinity|∞)\s*", re.IGNORECASE)
+_CSV = re.compile(r"\s*(.+\.(?:csv|tsv|txt|dat|xlsx?|ods))((?::[^:]*)*?)\s*", re.IGNORECASE)
+_CSV_OPTIONS = "between", "rows", "decimal", "percent"
 _FENCED = re.compile(r"(\s*)```\w*[ \t]*(\n.*\n)\s*```\s*", re.DOTALL)
-_BOMS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
-_BOMS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 
 
 def number(what: str, value: Any) -> Any:
@@ -123,9 +124,40 @@ def _range(what: str, text: str) -> list[float]:
     return [float(start + (stop - start) * k / (count - 1)) for k in range(count)]
 
 
-def parameter(name: str, value: Any) -> Any:
-    """A number, a list or a range. A parameter is seldom a list and often small, so 1,5 is in doubt too."""
+def _table_from(fields: Mapping[str, Any], folder: Path) -> Table:
+    """Written in place, or in the file that it names."""
+    fields = _each_once([(key.strip().lower(), item) for key, item in fields.items() if item is not None])
+    fields = {
+        key: item.strip().lower() if key in _CSV_OPTIONS and isinstance(item, str) else item
+        for key, item in fields.items()
+    }
+    if "file" not in fields:
+        arrays = {key: points(f"a table's {key}", fields[key]) for key in ("values", "t", "x") if key in fields}
+        return Table.from_dict(fields | arrays)
+    path = folder / Path(str(fields.pop("file"))).expanduser()
+    options = {one_of("option of a table's file", key, _CSV_OPTIONS): item for key, item in fields.items()}
+    if "percent" in options:
+        options["percent"] = _switch("percent", options["percent"])
+    return Table.from_csv(path, **options)
+
+
+def _switch(key: str, value: Any) -> bool:
+    return one_of(f"value of {key}", str(value).strip().lower(), ("true", "false")) == "true"
+
+
+def parameter(name: str, value: Any, folder: Path) -> Any:
+    """A number, a list, a range or a table, whose file is in this folder and may be "vol.csv:between=step".
+
+    A parameter is seldom a list and often small, so 1,5 is in doubt too.
+    """
     what = f"parameter {name!r}"
+    if isinstance(value, str) and (named := _CSV.fullmatch(value)):
+        value = {"file": named[1], **dict(option.partition("=")[::2] for option in named[2].split(":")[1:])}
+    if isinstance(value, Mapping):
+        try:
+            return _table_from(value, folder)
+        except InputError as error:
+            raise InputError(f"{what}: {error}") from None
     if isinstance(value, str) and re.fullmatch(r"\s*[-+]?\d,\d+\s*", value):
         _refuse_comma(what, value)
     return points(what, value)
@@ -151,7 +183,7 @@ def law(value: Any) -> Law:
         raise InputError(f"jumps must be exponential:RATE or beta:A,B,SCALE, not {value!r}") from None
 
 
-def interpret(settings: Mapping[str, Any]) -> dict[str, Any]:
+def interpret(settings: Mapping[str, Any], folder: Path = Path()) -> dict[str, Any]:
     """Settings from a file or from flags, as the values that the library takes."""
     found = dict(settings)
     for key, value in settings.items():
@@ -166,21 +198,14 @@ def interpret(settings: Mapping[str, Any]) -> dict[str, Any]:
         elif key in NUMBERS:
             found[key] = number(key, value)
         elif key in SWITCHES:
-            found[key] = one_of(f"value of {key}", str(value).strip().lower(), ("true", "false")) == "true"
+            found[key] = _switch(key, value)
         elif key == "jumps":
             found[key] = law(value)
         elif key == "params":
             if not isinstance(value, Mapping):
                 raise InputError(f"params must be a table of names and values. {_WHERE_PARAMETERS_GO}")
-            found[key] = {name.strip(): parameter(name, item) for name, item in value.items()}
+            found[key] = {name.strip(): parameter(name, item, folder) for name, item in value.items()}
     return found
-
-
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _BOMS.items() if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data:  # UTF-16 with no mark
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
 
 
 def _each_once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -201,9 +226,9 @@ def _from_json(text: str) -> dict[str, Any]:
     return {key: value for key, value in table.items() if value is not None}
 
 
-def _table(path: str) -> dict[str, Any]:
+def _contents(path: str) -> dict[str, Any]:
     try:
-        text = _decode(Path(path).read_bytes())
+        text = decode(Path(path).read_bytes())
         if fenced := _FENCED.fullmatch(text):  # as copied from Markdown
             text = fenced[1] + fenced[2]
         elif re.search(r"^\s*```", text, re.MULTILINE):
@@ -227,7 +252,7 @@ def _table(path: str) -> dict[str, Any]:
 def read(path: str) -> dict[str, Any]:
     """The settings in a problem file, or those that repeat a stored result."""
     try:
-        return interpret(_settings(path, _table(path)))
+        return interpret(_settings(path, _contents(path)), Path(path).parent)
     except RecursionError:
         raise InputError(f"{path}: its lists or tables are nested too deeply") from None
 

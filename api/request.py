@@ -3,12 +3,12 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, cast
 
 import sympy as sp
 
-from killedsde.arguments import STATE_NAMES, one_of, refuse_missing, suggestion
+from killedsde.arguments import STATE_NAMES, one_of, point_at, refuse_missing, suggestion
 from killedsde.codegen.emit import emit
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import store
@@ -18,8 +18,10 @@ from killedsde.symbolic.parser import Parsed, T, X, parse
 from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.program import SCHEMES, derive
 from killedsde.symbolic.quantities import QUANTITIES, Quantity, kind, terms
+from killedsde.symbolic.splines import tabulated
 from killedsde.symbolic.text import as_text
 from killedsde.symbolic.tokens import plain_name
+from killedsde.table import Table
 
 _BARRIERS = {"lower": inputs.slot.lower, "upper": inputs.slot.upper}
 
@@ -50,9 +52,21 @@ class Request:
     knock: str = "out"
     reflect: str | None = None
     dates: tuple[float, ...] | None = None
+    tables: tuple[tuple[str, str], ...] = ()  # the parameters that are tables, with their axes
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Request, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
+
+    def choices(self, values: Mapping[str, Any]) -> dict[str, Hashable]:
+        """The fields that the parameters' values decide. Some values may be missing, until there is a run."""
+        tables = tuple((name, values[name].axes) for name in self.names if isinstance(values.get(name), Table))
+        return {"tables": tables}
+
+    def for_run(self, values: Mapping[str, Any]) -> "Request":
+        """The request for a run with these values, checked."""
+        variant = dataclasses.replace(self, **cast(dict[str, Any], self.choices(values)))
+        _check_variant(variant)
+        return variant
 
     @functools.cached_property
     def formulas(self) -> dict[str, Parsed]:
@@ -84,10 +98,13 @@ class Request:
     @functools.cached_property
     def problem(self) -> Problem:
         numbered = {sp.Symbol(name): inputs.parameter(k) for k, name in enumerate(self.names)}
-        given = {role: parsed.expression.xreplace(numbered) for role, parsed in self.formulas.items()}
+        meanings = numbered | {
+            sp.Symbol(name): tabulated(numbered[sp.Symbol(name)], axes) for name, axes in self.tables
+        }
+        given = {role: parsed.expression.xreplace(meanings) for role, parsed in self.formulas.items()}
         given |= {side: _BARRIERS[side] for side in self.levels}
         wrt = tuple(numbered[sp.Symbol(name)] for name in self.varied)
-        options = {"monitored": self.dates is not None, "knocks_in": self.knock == "in", "wrt": wrt}
+        options: dict[str, Any] = {"monitored": self.dates is not None, "knocks_in": self.knock == "in", "wrt": wrt}
         return Problem(self.quantity, self.scheme, self.side, **given, **options)
 
     @functools.cached_property
@@ -107,7 +124,7 @@ class Request:
     def options(self) -> dict[str, Any]:
         """Those that differ from their defaults, keyed as in a problem file."""
         wrt = list(self.wrt) if isinstance(self.wrt, tuple) else self.wrt
-        given = {"side": self.side, "wrt": wrt, "knock": self.knock, "reflect": self.reflect}
+        given: dict[str, Any] = {"side": self.side, "wrt": wrt, "knock": self.knock, "reflect": self.reflect}
         given |= {"dates": None if self.dates is None else list(self.dates)}
         return {key: value for key, value in given.items() if value is not None and (key, value) not in _DEFAULTS}
 
@@ -115,7 +132,8 @@ class Request:
         header = {"quantity": self.quantity, "scheme": self.scheme, **self.texts}
         header |= {key: str(value) for key, value in self.options.items()}
         header |= dict.fromkeys([*self.levels, *["dates"] * (self.dates is not None)], "given at run time")
-        return header | {f"p{k}": name for k, name in enumerate(self.names)}
+        header |= {f"p{k}": name for k, name in enumerate(self.names)}
+        return header | {f"axes of p{self.names.index(name)}": axes for name, axes in self.tables}
 
     def generate(self) -> str:
         return emit({name: derive(term) for name, term in self.terms.items()}, self._header())
@@ -160,7 +178,7 @@ def request(
     scheme = "lamperti" if scheme == "auto" else scheme
     made = Request(quantity, scheme, side, texts, model["params"], wrt, knock, model["reflect"], model["dates"])
     _check(made)
-    return made
+    return made.for_run(made.params)
 
 
 def _names(wrt: Any) -> str | tuple[str, ...] | None:
@@ -191,10 +209,23 @@ def _check(made: Request) -> None:
         raise InputError('knock="in" cannot be combined with a running payment')
     if made.dates is not None and "side" in made.kind.takes:
         raise InputError(f"{made.quantity} does not exist for barriers that are checked on dates: use survival")
+
+
+def _check_variant(made: Request) -> None:
+    """What depends on which parameters are tables."""
+    for name, axes in made.tables:
+        if name in made.varied:
+            raise InputError(
+                f"wrt: {name!r} is a table, and there is no derivative in a table. For a parallel shift write "
+                f"({name} + shift) in its place, give shift = 0, and ask for wrt='shift'."
+            )
+        for side in _BARRIERS:
+            if "x" in axes and side in made.formulas and name in made.formulas[side].names:
+                point_at(name, [made.formulas[side]], f"{name!r} is a table over x, and a barrier cannot depend on x")
     if made.scheme == "reflection":
         beyond = {
             "exactly one barrier": len(_BARRIERS.keys() & made.texts.keys()) != 1,
-            "no dependence on t": any(p.expression.has(T) for role, p in made.formulas.items() if role != "f"),
+            "no dependence on t": any(f.has(T) for role, f in made.problem.formulas.items() if role != "f"),
             **{f"no {role}": role in made.texts for role in ("discount", "rebate", "running")},
             **{f"no {option}": option in made.options for option in ("wrt", "knock", "reflect", "dates")},
             f"a quantity other than {made.quantity}": made.kind.recurrence is None,

@@ -72,17 +72,19 @@ class Result:
             found = stored.get("format_version")
             raise InputError(f"this release reads results of format version {FORMAT_VERSION}, not {found!r}")
         try:
-            fields = {field.name: ({"guide": None} | dict(stored))[field.name] for field in dataclasses.fields(cls)}
+            given: dict[str, Any] = {"guide": None, **stored}
+            fields = {field.name: given[field.name] for field in dataclasses.fields(cls)}
         except KeyError as error:
             raise InputError(f"the stored result has no {error}") from None
         for name in ("mean", "stderr", "guide")[: 2 + (fields["guide"] is not None)]:
             array = np.array(fields[name], float)
             fields[name] = array if array.ndim else float(array)
-        return cls(**{**fields, "jumps": fields["jumps"] and law_from_dict(fields["jumps"])})
+        fields["jumps"] = fields["jumps"] and law_from_dict(fields["jumps"])
+        return cls(**fields)
 
     def _points(self) -> dict[str, np.ndarray]:
         """x0, T and z, the parameters that are arrays, and the names in `wrt` if that is a list."""
-        points = {name: self.problem[name] for name in ("x0", "T", "z") if name in self.problem}
+        points: dict[str, Any] = {name: self.problem[name] for name in ("x0", "T", "z") if name in self.problem}
         arrays = {name: value for name, value in self.problem.get("params", {}).items() if isinstance(value, list)}
         points |= {name + "_" * (name in (*points, "wrt", *_FIGURES)): value for name, value in arrays.items()}
         points = {name: np.array(value, float) for name, value in points.items()}

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -22,7 +22,9 @@ from killedsde.runtime.sampling import blocks
 from killedsde.runtime.sampling.blocks import Block, Job, Outcome
 from killedsde.runtime.sampling.goal import DEFAULT_RTOL, Goal
 from killedsde.runtime.sampling.run import Estimates, Run
+from killedsde.symbolic.breaks.formulas import Formulas
 from killedsde.symbolic.quantities import kind
+from killedsde.table import Table
 
 _MOST_POINTS = 4096  # to a job, whose tally is copied for each block
 _LABELS = 1 << 20  # to a stretch of random numbers: one for each point that a run may have
@@ -41,13 +43,13 @@ class Asked(NamedTuple):
     x0: np.ndarray
     T: np.ndarray
     z: np.ndarray  # NaN if the quantity has none
-    values: np.ndarray  # of the parameters, by [point, parameter]
+    values: np.ndarray  # of the parameters, by [point, parameter]; 0 for a table
 
     @classmethod
     def of(cls, points: Mapping[str, np.ndarray], values: Mapping[str, Any], shape: tuple[int, ...]) -> "Asked":
         columns = np.empty((3 + len(values), *shape))
         for k, value in enumerate([points["x0"], points["T"], points.get("z", np.nan), *values.values()]):
-            columns[k] = value
+            columns[k] = 0 if isinstance(value, Table) else value
         flat = columns.reshape(len(columns), -1)
         return cls(np.arange(flat.shape[1]), flat[0], flat[1], flat[2], flat[3:].T)
 
@@ -58,7 +60,7 @@ class Asked(NamedTuple):
 def _alike(*keys: np.ndarray) -> Iterator[np.ndarray]:
     """The points that agree in all keys but the last, in the order of the last."""
     order = np.lexsort(keys[::-1])
-    changes = (
+    changes: Any = (
         np.flatnonzero(np.any([key[order][1:] != key[order][:-1] for key in keys[:-1]], axis=0)) if keys[1:] else []
     )
     yield from np.split(order, np.add(changes, 1).astype(int)) if len(order) else ()
@@ -68,6 +70,7 @@ def _alike(*keys: np.ndarray) -> Iterator[np.ndarray]:
 class Sum:
     request: Request
     source: str
+    tables: Mapping[int, Table]  # by the parameter's number
     run: Run
     progress: Progress
 
@@ -139,11 +142,19 @@ class Sum:
     def _model(self, term: str, asked: Asked) -> Model:
         constants, levels = np.concatenate([np.zeros(slots.PARAMETERS), asked.values[0]]), self.request.levels
         constants[slots.LOWER], constants[slots.UPPER] = levels.get("lower", 0), levels.get("upper", 0)
-        return Model(load(self.source)[term], Data(constants))
+        arrays = {slots.PARAMETERS + k: table._packed for k, table in self.tables.items()}
+        return Model(load(self.source)[term], Data(constants, arrays=arrays))
 
     def _question(self, term: str, model: Model, x0: np.ndarray, end: float) -> Question:
         request = self.request
-        formulas = request.breaks[term].given(model.data.constants[slots.PARAMETERS :].tolist())
+        pieces = {k: table._pieces for k, table in self.tables.items()}
+        formulas = request.breaks[term].given(model.data.constants[slots.PARAMETERS :].tolist(), pieces)
+        if pieces and (dip := formulas.dip(end if np.isfinite(end) else 1.0)):
+            place = ", ".join(f"{axis} = {value:.6g}" for axis, value in dip.items())
+            raise InputError(
+                f"sigma falls to 0 or below at {place}, through a table in it. A spline may dip between positive "
+                "knots where they change steeply: call the table, as in table(t=..., x=...), to see it."
+            )
         varied = tuple(map(request.names.index, request.varied))
         return Question(model, formulas, self._dates if model.facts.monitors else np.empty(0), varied, x0, end)
 
@@ -177,7 +188,7 @@ class Sum:
         facts, chosen = model.facts, np.flatnonzero(wanted)
         x0, T = asked.x0[chosen], asked.T[chosen]
         if facts.adjoint:
-            keys = x0, T
+            keys: tuple[np.ndarray, ...] = x0, T
         else:  # a zero of σ may lie between two starts
             keys = np.sign(model.inspect(0.0, x0, at.SIGMA)[0]) if len(x0) > 1 else 0 * x0, -T * facts.timed, x0
         for own in _alike(*keys):
@@ -188,7 +199,7 @@ class Sum:
         if (
             question.varied
             and model.facts.timed
-            and (k := question.formulas.moved_date(question.varied, question.end)) is not None
+            and (k := cast(Formulas, question.formulas).moved_date(question.varied, question.end)) is not None
         ):
             raise InputError(
                 f"wrt: {self.request.names[k]!r} moves the time of a jump or kink, and that derivative is not available"

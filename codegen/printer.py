@@ -13,6 +13,7 @@ _MODULES = {
     "killedsde.runtime.native.vmath": """cos cosh exp expm1 exprel exprel_slope finite heaviside if_positive log
         logrel logrel_slope maximum mills minimum phi3 power sin sinh tan tanh""",
     "killedsde.runtime.native.lookup": "corridor curve inverse surface",
+    "killedsde.runtime.native.splines": "spline_t spline_tx spline_x",
 }
 FUNCTIONS = {name: module for module, names in _MODULES.items() for name in names.split()}
 _SMALL_POWER = 16

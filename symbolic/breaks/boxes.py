@@ -78,6 +78,10 @@ class Domain(NamedTuple):
     def moves(self) -> bool:
         return bool(self.lower.varies or self.upper.varies)
 
+    def unbounded(self) -> "Domain":
+        number = self.evaluator.tape.number
+        return Domain(self.evaluator, number(-np.inf), number(np.inf))
+
     def ends(self, t: np.ndarray, x: np.ndarray) -> np.ndarray:
         """What lies between the barriers, at times t, of the intervals x."""
         lower, upper = self.evaluator.at((self.lower, self.upper), t)

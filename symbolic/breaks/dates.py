@@ -8,8 +8,8 @@ import numpy as np
 from killedsde.runtime.errors import InputError
 from killedsde.symbolic.breaks import intervals
 from killedsde.symbolic.breaks.boxes import NEAR_ZERO, Boxes, Domain, inside
-from killedsde.symbolic.breaks.roots import NO_ROOTS, Roots, Search, TooManyRoots
-from killedsde.symbolic.breaks.switches import is_singular, switches
+from killedsde.symbolic.breaks.roots import LEAST_GAP, NO_ROOTS, Roots, Search, TooManyRoots
+from killedsde.symbolic.breaks.switches import is_singular, splines, switches
 from killedsde.symbolic.breaks.tape import IN_T, IN_X, Node, Nodes, below, remembered
 
 MOST_DATES = 20_000
@@ -26,19 +26,26 @@ _UNBOUNDED = 10.0  # how far they go, relative to a barrier, on a side that has 
 
 
 class Dates:
-    """The roots in [0, end] of the switches that are free of x."""
+    """The roots in [0, end] of the switches that are free of x, and the knots of tables."""
 
     def __init__(self, domain: Domain, roles: Mapping[str, Nodes], end: float) -> None:
         self.domain, self.evaluator, self.roles, self.end = domain, domain.evaluator, roles, end
         self.roots: dict[Node, Roots] = {}
+        self.knots = {spline: self._knots(spline) for spline in splines(sum(roles.values(), ()), IN_T)}
         for role, nodes in roles.items():
             for switch in switches(nodes, IN_T):
                 if switch not in self.roots and end > 0:
                     self.roots[switch] = self._find(role, switch)
 
+    def _knots(self, spline: Node) -> Roots:
+        knots = self.evaluator.table(spline).t.knots
+        at = knots[(knots > 0) & (knots * (1 - LEAST_GAP) < self.end) & (len(knots) > 1)]
+        return Roots(np.zeros(len(at), int), at, np.outer([1 - LEAST_GAP, 1 + LEAST_GAP], at))
+
     def _find(self, role: str, switch: Node) -> Roots:
         # Between the roots of its own switches a switch is smooth, and its enclosures are tight.
-        first, last = self._between([self.roots.get(inner, NO_ROOTS) for inner in switches((switch,), IN_T)])
+        inner = [self.roots.get(part, NO_ROOTS) for part in switches((switch,), IN_T)]
+        first, last = self._between(inner + [self.knots[spline] for spline in splines((switch,), IN_T)])
         try:
             roots = Search(self.evaluator, switch, IN_T).roots(Boxes.of(first, last, 0.0, 0.0), self.end)
         except TooManyRoots as crowd:
@@ -68,9 +75,9 @@ class Dates:
         return sides[:, sides[0] < sides[1]]
 
     def epochs(self) -> np.ndarray:
-        sides = self._between(list(self.roots.values()))
+        sides = self._between([*self.roots.values(), *self.knots.values()])
         if sides.shape[1] > MOST_DATES + 1:
-            roles = [role for role, nodes in self.roles.items() if switches(nodes, IN_T)]
+            roles = [role for role, nodes in self.roles.items() if switches(nodes, IN_T) or splines(nodes, IN_T)]
             self._refuse_crowd("the model (" + ", ".join(roles) + ")", sides[0])
         for role, nodes in self.roles.items():
             if self.end > 0 and (parts := _singular_parts(nodes)):

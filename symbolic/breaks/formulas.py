@@ -10,13 +10,14 @@ import numpy as np
 import sympy as sp
 
 from killedsde.runtime.errors import InputError
-from killedsde.symbolic.breaks.boxes import NEAR_ZERO, Boxes, Domain
+from killedsde.symbolic.breaks.boxes import NEAR_ZERO, Boxes, Domain, inside
 from killedsde.symbolic.breaks.dates import MOST_DATES, Dates
 from killedsde.symbolic.breaks.landmarks import NO_MARKS, Landmarks, find_marks, gauges
+from killedsde.symbolic.breaks.pieces import Pieces
 from killedsde.symbolic.breaks.places import Places, find_places, nowhere
 from killedsde.symbolic.breaks.roots import Search, TooManyRoots
 from killedsde.symbolic.breaks.roughness import Rough, find_rough
-from killedsde.symbolic.breaks.switches import factors, switches
+from killedsde.symbolic.breaks.switches import factors, splines, switches
 from killedsde.symbolic.breaks.tape import IN_BOTH, IN_T, IN_X, Evaluator, Node, Nodes, Tape
 from killedsde.symbolic.breaks.zeros import find_zero
 
@@ -42,9 +43,9 @@ class Breaks:
     def __reduce__(self) -> tuple[Any, ...]:
         return Breaks, (self._formulas,)
 
-    def given(self, values: Sequence[float]) -> "Formulas":
-        """Parameter k has values[k]."""
-        return Formulas(self._recording, values)
+    def given(self, values: Sequence[float], tables: Mapping[int, Pieces] | None = None) -> "Formulas":
+        """Parameter k has values[k], or is tables[k]."""
+        return Formulas(self._recording, values, tables)
 
     @functools.cached_property
     def _recording(self) -> _Recording:
@@ -65,9 +66,9 @@ class Breaks:
 class Formulas:
     """The same with values for the parameters. Arrays `first`, `last`, `low` and `high` give a box for each epoch."""
 
-    def __init__(self, recording: _Recording, values: Sequence[float]) -> None:
+    def __init__(self, recording: _Recording, values: Sequence[float], tables: Mapping[int, Pieces] | None) -> None:
         self._recording, self._roles = recording, recording.roles
-        self._evaluator = Evaluator(recording.tape, tuple(values))
+        self._evaluator = Evaluator(recording.tape, tuple(values), tables)
         self._domain = Domain(self._evaluator, *recording.barriers)
         self._dates: Dates | None = None
 
@@ -119,6 +120,37 @@ class Formulas:
         except TooManyRoots as crowd:
             named = [role for role in roles if switches(self._roles.get(role, ()), IN_X, IN_BOTH)]
             raise _too_many(" or ".join(named), crowd) from None
+
+    def knots(self, roles: Sequence[str]) -> np.ndarray:
+        """The knots in x of all tables in these roles, in rising order. They are not among the `places`."""
+        return self._knots(tuple(node for role in roles for node in self._roles.get(role, ())))
+
+    def _knots(self, nodes: Nodes) -> np.ndarray:
+        knots = [self._evaluator.table(spline).x.knots for spline in splines(nodes, IN_X)]
+        return np.unique(np.concatenate([np.empty(0), *knots]))
+
+    @np.errstate(all="ignore")
+    def dip(self, end: float) -> dict[str, float] | None:
+        """A t, an x or both at which a table takes σ to zero or across it, between the barriers and its outer knots.
+
+        Only the factors of σ that hold a table count, so the zero of vol*x at x = 0 is none.
+        """
+        for factor in factors(self._roles["sigma"]):
+            knots = self._knots((factor,))
+            if not len(knots) and (factor.varies & IN_X or not splines((factor,), IN_T)):
+                continue
+            domain = self._domain if len(knots) else self._domain.unbounded()
+            boxes = domain.clip(Boxes.of(*self.epochs(end).T, *(knots[[0, -1]] if len(knots) else (0, 0))))
+            middles = inside(boxes.t), inside(boxes.x)
+            negative = np.broadcast_to(self._evaluator.at((factor,), *middles)[0] < 0, boxes.size)
+            found = find_zero(domain, factor, boxes)
+            if not found and negative.any() and not negative.all():  # it steps across
+                found = float(boxes.t[0, negative.argmax()]), float(middles[1][negative.argmax()])
+            if found:
+                return {
+                    name: at for name, axis, at in zip("tx", (IN_T, IN_X), found, strict=True) if factor.varies & axis
+                }
+        return None
 
     @np.errstate(all="ignore")
     def suspects(self, low: float, high: float) -> np.ndarray:

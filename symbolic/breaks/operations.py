@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from killedsde.runtime.native.splines import TERMS
 from killedsde.symbolic.breaks import intervals
+from killedsde.symbolic.breaks.pieces import Pieces
+from killedsde.symbolic.splines import SPLINES
 
 # How far a function's gauge may move over a cell that six Gauss points still resolve, to about a percent.
 _RADIANS = 3.5  # of a wave
@@ -101,7 +104,17 @@ def _choice(function: Callable[[Any, Any], Any], sign: int) -> Operation:
     return Operation(function, function, partials, lambda y, a, b: [a - b], continuous=True, exact=True)
 
 
+def _spline(table: Any, t: Any, x: Any, orders: Any) -> Any:
+    return table.then("spline", t, x, *divmod(orders.value, TERMS))
+
+
+def _spline_partials(y: Any, table: Any, t: Any, x: Any, in_t: Any, in_x: Any) -> Sequence[Any]:
+    return 0, table.then("spline", t, x, in_t + 1, in_x), table.then("spline", t, x, in_t, in_x + 1), 0, 0
+
+
 OPERATIONS: dict[str, Operation] = {
+    # It has no switches: its knots are known, so nothing has to search for them.
+    "spline": Operation(Pieces.at, Pieces.over, _spline_partials),
     "Add": Operation(np.add, np.add, lambda y, a, b: (1, 1)),
     "Mul": Operation(np.multiply, intervals.multiply, lambda y, a, b: (b, a), factors=_same),
     "Pow": Operation(
@@ -157,4 +170,5 @@ OPERATIONS: dict[str, Operation] = {
 COMPOSITES: dict[str, Callable[..., Any]] = {
     "tan": lambda u: u.then("sin") * u.then("cos") ** -1,
     "power": lambda base, exponent: base**exponent,
+    **{spline.__name__: _spline for spline in SPLINES.values()},
 }

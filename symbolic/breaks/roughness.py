@@ -12,9 +12,10 @@ from killedsde.symbolic.breaks import intervals
 from killedsde.symbolic.breaks.boxes import OFF_CENTRE, Boxes, Domain, even, inside
 from killedsde.symbolic.breaks.intervals import holds_zero, point
 from killedsde.symbolic.breaks.landmarks import find_marks, gauges
+from killedsde.symbolic.breaks.pieces import SMOOTHNESS
 from killedsde.symbolic.breaks.places import find_places
 from killedsde.symbolic.breaks.roots import Search, is_clear
-from killedsde.symbolic.breaks.switches import jumps, switches
+from killedsde.symbolic.breaks.switches import jumps, splines, switches
 from killedsde.symbolic.breaks.tape import IN_BOTH, IN_T, IN_X, Node
 
 _TOLERANCE = 1e-7  # a jump this small, relative to the formula, biases nothing that can be measured
@@ -38,6 +39,20 @@ class Rough(NamedTuple):
 
 
 def find_rough(domain: Domain, node: Node, order: int, boxes: Boxes) -> Rough | None:
+    return _at_switches(domain, node, order, boxes) or _at_knots(domain, node, order, boxes)
+
+
+def _at_knots(domain: Domain, node: Node, order: int, boxes: Boxes) -> Rough | None:
+    outer, inner = SMOOTHNESS["cubic"]
+    for spline in splines((node,), IN_X) if order > outer else ():
+        knots = domain.evaluator.table(spline).x.knots
+        inspection = _Inspection(domain, node, (), domain.clip(boxes))
+        if rough := inspection.across(knots if order > inner else knots[[0, -1]], order):
+            return rough
+    return None
+
+
+def _at_switches(domain: Domain, node: Node, order: int, boxes: Boxes) -> Rough | None:
     breaks = switches((node,), IN_X, IN_BOTH)
     if not breaks and not gauges((node,), IN_BOTH):  # a polynomial
         return None
@@ -62,11 +77,19 @@ class _Inspection:
         places = find_places(self.evaluator, self.breaks, lines)
         if rough := self._not_finite(lines, places.row, places.x) or self._hidden_date():
             return rough
-        t, (low, high) = lines.t[0, places.row], lines.x[:, places.row]
-        room, found = np.minimum(places.x - low, high - places.x), []
+        return self._worst(order, lines.take(places.row), places.x)
+
+    def across(self, places: np.ndarray, order: int) -> Rough | None:
+        """The same for breaks whose places are known."""
+        lines = self._lines()
+        row, k = np.nonzero((lines.x[0, :, None] < places) & (places < lines.x[1, :, None]))
+        return self._worst(order, lines.take(row), places[k])
+
+    def _worst(self, order: int, lines: Boxes, x: np.ndarray) -> Rough | None:
+        t, room, found = lines.t[0], np.minimum(x - lines.x[0], lines.x[1] - x), []
         for start in range(0, len(t), _BATCH):
             part = slice(start, start + _BATCH)
-            found.append(self._limits(IN_X, order, t[part], places.x[part], room[part]))
+            found.append(self._limits(IN_X, order, t[part], x[part], room[part]))
         return min(filter(None, found), default=None)
 
     def _knots(self) -> Boxes:

@@ -3,7 +3,7 @@
 import functools
 import operator
 
-from killedsde.symbolic.breaks.tape import IN_BOTH, Node, Nodes, below, remembered
+from killedsde.symbolic.breaks.tape import IN_BOTH, IN_T, Node, Nodes, below, remembered
 
 
 def _flatten(node: Node, name: str) -> list[Node]:
@@ -64,6 +64,13 @@ def switches(nodes: Nodes, *kinds: int) -> Nodes:
 def factors(nodes: Nodes) -> Nodes:
     """These vanish or have a pole only at the roots of those, or at a switch."""
     return tuple(part for node in nodes for part in _factors(node))
+
+
+@remembered
+def splines(nodes: Nodes, axis: int) -> Nodes:
+    """The tables in them that are read along this axis itself, and not along a barrier."""
+    calls = [call for call in _calls(nodes) if call.name == "spline"]
+    return tuple(call for call in calls if call.arguments[1 if axis == IN_T else 2] is call.tape.axis(axis))
 
 
 @remembered

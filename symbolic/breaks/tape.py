@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ import sympy as sp
 from killedsde.symbolic import inputs
 from killedsde.symbolic.breaks import intervals
 from killedsde.symbolic.breaks.operations import COMPOSITES, OPERATIONS
+from killedsde.symbolic.breaks.pieces import Pieces
 from killedsde.symbolic.parser import T, X
 
 IN_T, IN_X = 1, 2  # the axes, as bits of `Node.varies`
@@ -178,16 +179,23 @@ def _program(nodes: Nodes) -> _Program:
 class Evaluator:
     """A tape with values for its parameters. The caller silences NumPy's warnings."""
 
-    def __init__(self, tape: Tape, parameters: Sequence[float]) -> None:
-        self.tape, self.parameters = tape, parameters
+    def __init__(self, tape: Tape, parameters: Sequence[float], tables: Mapping[int, Pieces] | None = None) -> None:
+        self.tape, self.parameters, self._tables = tape, parameters, tables or {}
         self._constants: dict[Node, float] = {}
+
+    def table(self, spline: Node) -> Pieces:
+        return self._tables[int(spline.arguments[0].value)]
+
+    def _arguments(self, node: Node, values: Mapping[Node, Any]) -> list[Any]:
+        arguments = [values[u] for u in node.arguments]
+        return [self.table(node), *arguments[1:]] if node.name == "spline" else arguments
 
     def _start(self, program: _Program, t: Any, x: Any) -> dict[Node, Any]:
         known, values = self._constants, {self.tape.t: t, self.tape.x: x}
         for node in program.constants:
             if node not in known:
                 if node.arguments:
-                    known[node] = float(node.operation.at(*[known[u] for u in node.arguments]))
+                    known[node] = float(node.operation.at(*self._arguments(node, known)))
                 else:
                     known[node] = node.value if node.name == "number" else float(self.parameters[int(node.value)])
             values[node] = known[node]
@@ -198,7 +206,7 @@ class Evaluator:
         program = _program(nodes)
         values = self._start(program, t, x)
         for node, spent in program.steps:
-            values[node] = node.operation.at(*[values[u] for u in node.arguments])
+            values[node] = node.operation.at(*self._arguments(node, values))
             for argument in spent:
                 del values[argument]
         return [values[node] for node in nodes]
@@ -208,11 +216,11 @@ class Evaluator:
         program = _program(nodes)
         values = self._start(program, *(map(intervals.loosen, (t, x)) if loose else (t, x)))
         for node, spent in program.steps:
-            arguments = [values[u] for u in node.arguments]
+            arguments = self._arguments(node, values)
             value = node.operation.over(*arguments)
             if loose and not node.operation.exact:
                 # Arithmetic on the outcomes of comparisons, or on a clamped value, is the same in any code.
-                spread = functools.reduce(operator.or_, [u[0] < u[1] for u in arguments if not isinstance(u, float)])
+                spread = functools.reduce(operator.or_, [u[0] < u[1] for u in arguments if isinstance(u, np.ndarray)])
                 value = np.where(spread, intervals.loosen(value), value)
             values[node] = value
             for argument in spent:
