@@ -8,8 +8,8 @@ import numpy as np
 
 import killedsde as ks
 from killedsde.codegen.load import load
-from killedsde.runtime.native import layout
-from killedsde.runtime.planning.plan import make_plan
+from killedsde.runtime.native import slots
+from killedsde.runtime.native.module import Data, Model
 
 CASES = {case["name"]: case for case in json.loads((Path(__file__).parent / "references.json").read_text())}
 QUANTITIES = list(CASES["wavy"]["expected"])
@@ -33,13 +33,6 @@ def run(case, key, scheme="auto", **options):
     return estimator(case, key, scheme).run(**(point | options))
 
 
-def plan_for(compiled, x0, end):
-    constants, levels = np.zeros(layout.PARAMETERS), compiled._request.levels
-    constants[[layout.LOWER, layout.UPPER]] = levels.get("lower", 0), levels.get("upper", 0)
-    module = load(compiled.source)
-    return module, make_plan(module, constants, x0, end).observing(module, np.array([end]), None)
-
-
 def agrees(result, truth, within, slack=1e-6):
     """Within four standard errors, which are themselves no larger than `within`."""
     assert np.all(result.stderr <= within), f"the error bar {result.stderr} is too wide to mean anything"
@@ -53,3 +46,24 @@ def gauss(low, high, count=60):
 
 def shell(*words, **environment):
     return subprocess.run([*COMMAND, *words], capture_output=True, text=True, env=os.environ | environment)
+
+
+def model_of(compiled):
+    """Its routines, ready to be probed. With σ = 1 and a lower barrier at 0 or none, w is x."""
+    request = compiled._request
+    constants = np.r_[np.zeros(slots.PARAMETERS), [request.params[name] for name in request.names]]
+    constants[slots.SIGN] = 1
+    return Model(load(compiled.source)["main"], Data(constants))
+
+
+def scores(run, truth):
+    """Errors in units of their error bars, by seed."""
+    results = [run(seed=seed) for seed in range(100)]
+    return np.array([(result.mean - truth) / result.stderr for result in results])
+
+
+def covers(scores):
+    """100 seeds at 95% give 87 or more, but for one time in two thousand. Nor may the bars be far too wide."""
+    share, spread = np.mean(abs(scores) < 1.96, axis=0), np.sqrt(np.mean(scores**2, axis=0))
+    assert np.all((share >= 0.87) & (spread > 0.75) & (spread < 1.35)), f"coverage {share}, with a spread of {spread}"
+    return True

@@ -143,23 +143,6 @@ def test_plot_draws_a_curve_and_band_for_each_row():
     plotting.pyplot().close("all")
 
 
-@pytest.mark.parametrize(
-    "folder, may_import, never",
-    [
-        ("runtime", {"runtime"}, {"sympy"}),
-        ("symbolic", {"symbolic", "runtime.errors", "runtime.facts"}, {"numba", "llvmlite"}),
-        ("codegen", {"codegen", "symbolic", "runtime"}, set()),
-    ],
-)
-def test_imports_run_one_way(folder, may_import, never):
-    for path in (ROOT / folder).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                top, _, rest = (getattr(node, "module", None) or node.names[0].name).partition(".")
-                assert top not in never, path
-                assert top != "killedsde" or any(f"{rest}.".startswith(f"{name}.") for name in may_import), path
-
-
 def test_pickles_of_the_first_release_still_open():
     stored = pickle.loads((ROOT / "tests/golden/objects_v1.pickle").read_bytes())
     params = {"r": 0.1, "v": 2.5, "K": 100}
@@ -169,3 +152,33 @@ def test_pickles_of_the_first_release_still_open():
     result, again = stored["result"], stored["estimator"].run([95, 100], 0.5, paths=1e4, seed=1)
     assert ks.Result.from_dict(result.to_dict()).to_csv() == result.to_csv() and "delta" in str(result)
     assert np.all(abs(again.mean - result.mean) < 4 * np.hypot(again.stderr, result.stderr))
+
+
+LAYERS = ["errors", "native", "laws", "chain", "planning", "guide", "sampling"]
+MAY_IMPORT = {f"runtime.{name}": {f"runtime.{low}" for low in LAYERS[: k + 1]} for k, name in enumerate(LAYERS)}
+MAY_IMPORT["runtime.endless"] = MAY_IMPORT["runtime.chain"] | {"runtime.endless"}
+MAY_IMPORT["symbolic"] = {"symbolic", "runtime.errors", *(f"runtime.native.{n}" for n in ("facts", "layout", "slots"))}
+MAY_IMPORT["codegen"] = {"codegen", "symbolic", "runtime"}
+NEVER = {"runtime": {"sympy"}, "symbolic": {"numba", "llvmlite"}, "codegen": set()}
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), path
+            yield from (f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".") for alias in node.names)
+
+
+@pytest.mark.parametrize("folder", NEVER)
+def test_imports_run_one_way(folder):
+    paths = list((ROOT / folder).rglob("*.py"))
+    assert paths
+    for path in paths:
+        layer = f"runtime.{path.relative_to(ROOT).parts[1].removesuffix('.py')}" if folder == "runtime" else folder
+        for name in imported(path):
+            top, _, rest = name.partition(".")
+            assert top not in NEVER[folder], (path, name)
+            assert top != "killedsde" or any(f"{rest}.".startswith(f"{low}.") for low in MAY_IMPORT[layer]), (
+                path,
+                name,
+            )

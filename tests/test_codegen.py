@@ -8,13 +8,12 @@ import pytest
 import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import estimator
+from support import estimator, model_of
 
 import killedsde as ks
 from killedsde.codegen.load import load
 from killedsde.codegen.printer import Printer
-from killedsde.runtime.native import layout
-from killedsde.runtime.native.module import Model
+from killedsde.runtime.native import layout as at
 
 x = sp.Symbol("x", real=True)
 UNARY = [
@@ -51,14 +50,14 @@ FORMULAS = st.recursive(
 @given(FORMULAS)
 def test_generated_code_equals_sympy(text):
     text = f"k*x + {text}"
-    module = load(ks.Diffusion(0, 1).compile("value", text).source)
+    model = model_of(ks.Diffusion(0, 1, params={"k": 0.7}).compile("delta", text))
     points = np.array([-1.37, 0.21, 0.83])
-    seen = Model(module, np.r_[np.zeros(layout.PARAMETERS), 0.7]).probe("inspect", 0.0, points)
+    values, slopes = model.inspect(0.0, points, at.PAYOFF, at.AT_ONCE)
     expression = sp.sympify(text, locals={"x": x, "k": sp.Float(0.7, 30)})
     for k, point in enumerate(points):
-        assert seen["f"][k] == pytest.approx(float(expression.subs(x, point)), rel=1e-11, abs=1e-12)
+        assert values[k] == pytest.approx(float(expression.subs(x, point)), rel=1e-11, abs=1e-12)
         slope = expression.diff(x).subs(x, point)
-        assert seen["f_slope"][k] == pytest.approx(float(slope), rel=1e-9, abs=1e-10)
+        assert slopes[k] == pytest.approx(float(slope), rel=1e-9, abs=1e-10)
 
 
 def test_the_module_is_as_in_its_golden_file():
@@ -73,19 +72,21 @@ def test_the_module_is_as_in_its_golden_file():
 def test_the_file_holds_the_code_that_runs():
     compiled = estimator("wavy", "delta")
     assert compiled.path.read_text(encoding="utf-8") == compiled.source
-    assert load(compiled.source).routines["step"][0].__wrapped__.__code__.co_filename == str(compiled.path)
+    assert load(compiled.source)["main"].routines["coefficients"][0].__wrapped__.__code__.co_filename == str(
+        compiled.path
+    )
 
 
 def test_common_subexpressions_are_computed_once():
     functions = [n for n in ast.parse(estimator("paper-0.3", "delta").source).body if isinstance(n, ast.FunctionDef)]
-    step = "".join(ast.unparse(function) for function in functions if function.name.startswith("step"))
+    step = "".join(ast.unparse(function) for function in functions if function.name.startswith("coefficients"))
     assert step.count("sin(") == step.count("cos(") == 1
 
 
 def test_multiples_of_a_value_are_computed_once():
     source = ks.Diffusion("sin(2*x + 2) + cos(-x - 1)", 1).compile("survival").source
-    inspect = source[source.index("def inspect") : source.index("# survey")]
-    assert inspect.count("+ at") + inspect.count("* at") + inspect.count("- at") == 1
+    inspect = source[source.index("def inspect") : source.index("# start")]
+    assert sum(inspect.count(f"{sign} state") for sign in "+*-") == 1
 
 
 def test_parameters_and_barriers_are_inputs():

@@ -70,21 +70,7 @@ def test_a_narrow_corridor():
 @pytest.mark.parametrize(
     "model, quantity, message",
     [
-        ({"b": "1-x", "sigma": "sqrt(x)"}, "survival", "vanishes at x = 0.*Add a lower barrier"),
-        ({"b": 0, "sigma": "x^0.7", "upper": 2}, "survival", "vanishes at x = 0"),
-        ({"b": "1-x", "sigma": "sqrt(x)", "lower": 0}, "survival", "vanishes.*lower barrier"),
-        ({"b": 0, "sigma": "sqrt(x*(1-x))", "lower": 0.1}, "survival", "x = (1|0.9999).*sigma vanishes"),
-        ({"b": -1, "sigma": "x", "upper": 3}, "survival", "sigma vanishes"),
-        ({"b": 0, "sigma": 1, "lower": "-1+1.5*t", "upper": "1-t"}, "survival", "meet or cross by t = 0.8"),
-        ({"b": 0, "sigma": 1, "lower": 0, "upper": "3*(t-0.5003)^2"}, "survival", "meet or cross"),
-        ({"b": "sign(x-1)", "sigma": 1, "lower": 0}, "survival", "b jumps.*x = 1,"),
-        ({"b": "abs(x-1)<0.001", "sigma": 1, "lower": 0}, "survival", "b jumps"),
-        ({"b": "-abs(x-1)", "sigma": 1, "lower": 0}, "hitting_density", "b has a kink at x = 1,"),
-        ({"b": "sqrt(x^2-2*x+1)", "sigma": 1, "lower": 0}, "hitting_density", "b has a kink"),
-        ({"b": 0, "sigma": "1+max(x-1,0)", "lower": 0}, "survival", "kink"),
-        ({"b": 0, "sigma": "1+(t>0.5)", "lower": 0}, "survival", "sigma jumps.*t = 0.5,"),
-        ({"b": 0, "sigma": 1, "lower": "0.1*(t>0.5)"}, "survival", "lower jumps"),
-        ({"b": 0, "sigma": 1, "upper": "1+sqrt(t)"}, "survival", "upper has no finite rate of change at t = 0,"),
+        ({"b": 0, "sigma": "1+(x>1)", "lower": 0}, "survival", "sigma jumps at x = 1,"),
         ({"b": "x^3", "sigma": 1, "lower": 0}, "survival", "explodes"),
     ],
 )
@@ -105,7 +91,7 @@ def test_a_kink_outside_the_domain_or_on_its_edge_is_fine():
     smooth = {"b": "-x", "sigma": "1+x/2", "lower": 0}
     kinked = ks.Diffusion("-abs(x) + (x < -1)", "1+abs(x)/2", lower=0).compile("hitting_density")
     truth = pde.hitting_density(smooth, 0.5, 0.5, far=(0, 15))
-    assert agrees(kinked.run(0.5, 0.5, paths=2**22, seed=1), truth, 1e-3, slack=1e-4)
+    assert agrees(kinked.run(0.5, 0.5, paths=2**14, seed=1), truth, 1e-3, slack=1e-4)
 
 
 def test_kinks_and_jumps_that_cannot_bias_are_taken():
@@ -125,7 +111,7 @@ def test_kinks_and_jumps_that_cannot_bias_are_taken():
 def test_a_value_that_is_not_finite_stops_the_run_and_says_where():
     with pytest.raises(ks.NumericalError, match=r"from x = .* to x = 0\.\d+, t = 1,.* f = nan"):
         ks.Diffusion(0, 1, lower=0).compile("value", "log(x - 1)").run(1.5, 1, paths=1000, seed=1)
-    with pytest.raises(ks.KilledSDEError, match="b = nan"):
+    with pytest.raises(ks.KilledSDEError, match=r"b is not finite at x = 2"):
         ks.Diffusion("sqrt(2 - x)", 1, lower=0).compile("survival").run(1.5, 1, paths=1000, seed=1)
 
 
@@ -133,7 +119,26 @@ def test_a_constant_in_the_payoff_costs_no_variance():
     model = ks.Diffusion("sin(2*x)", 1, lower=-20)
     for quantity, f in (("value", "c + x"), ("delta", "c + x"), ("delta", "c + (x > 0)")):
         compiled = model.compile(quantity, f)
-        errors = [
-            compiled.run(0, 1, params={"c": c}, paths=2**16, seed=1, jumps=ks.Exponential(8)).stderr for c in (0, 1000)
-        ]
+        options = {"paths": 2**16, "seed": 1, "jumps": ks.Exponential(8), "guide": False}
+        errors = [compiled.run(0, 1, params={"c": c}, **options).stderr for c in (0, 1000)]
         assert errors[1] < 2 * errors[0] and np.isfinite(errors).all()
+
+
+@pytest.mark.parametrize(
+    "model, quantity, where",
+    [
+        ({"b": 0, "sigma": "1+(t>0.5)", "lower": 0}, "survival", {"breaks": [0.5]}),
+        ({"b": 0, "sigma": 1, "lower": "0.1*(t>0.5)"}, "survival", {"breaks": [0.5]}),
+        ({"b": 0, "sigma": 1, "upper": "1+sqrt(t)"}, "survival", {}),
+        ({"b": "-abs(x-1)", "sigma": 1, "lower": 0}, "hitting_density", {"corners": [1]}),
+    ],
+)
+def test_steps_in_time_steep_starts_and_kinks_of_the_drift(model, quantity, where):
+    truth = pde.answer(model, {"quantity": quantity}, {"x0": 0.5, "T": 1}, far=(-8, 12), rtol=1e-6, **where)
+    assert agrees(ks.Diffusion(**model).compile(quantity).run(0.5, 1, tol=1e-5, seed=1), truth, 1e-5)
+
+
+@pytest.mark.parametrize("lower, upper", [("-1+1.5*t", "1-t"), (0, "3*(t-0.5003)^2")])
+def test_no_path_outlives_barriers_that_meet(lower, upper):
+    result = ks.Diffusion(0, 1, lower=lower, upper=upper).compile("survival").run(0.5, 1, seed=1)
+    assert result.mean == result.stderr == 0

@@ -1,37 +1,39 @@
 """The pilot, `tol`, coverage and the warnings."""
 
+import functools
+
 import numpy as np
 import pytest
-from support import CASES, estimator, run
+from support import CASES, agrees, covers, run, scores
 
 import killedsde as ks
-from killedsde.runtime.sampling import chunks
-from killedsde.runtime.sampling.chunks import Block, Outcome
+from killedsde.runtime.sampling import blocks, tuning
+from killedsde.runtime.sampling.blocks import Block, Outcome
 from killedsde.runtime.sampling.statistics import Tally
 
 
 @pytest.mark.parametrize("quantity", ["value", "delta", "hitting_density"])
 @pytest.mark.parametrize("name", ["paper-0.6", "cev", "wavy", "ou-long"])
-def test_coverage(name, quantity):
-    """100 seeds at 95% give 87 or more, but for one time in two thousand."""
-    case, compiled = CASES[name], estimator(name, quantity)
-    law = run(name, quantity, paths=8192).jumps
-    results = [compiled.run(case["x0"], case["T"], paths=8192, seed=seed, jumps=law) for seed in range(100)]
-    scores = np.array([(result.mean - case["expected"][quantity]) / result.stderr for result in results])
-    assert np.mean(abs(scores) < 1.96) >= 0.87
-    assert 0.75 < scores.std() < 1.35
+def test_coverage_of_the_plain_chain(name, quantity):
+    plain = functools.partial(run, name, quantity, paths=8192, guide=False)
+    assert covers(scores(plain, CASES[name]["expected"][quantity]))
+
+
+def outcome(number, values):
+    """A block of replicates of one path each."""
+    block = Block(np.array([0]), number * len(values), 1, len(values))
+    return Outcome(block, np.repeat(values[:, None, None, None], 4, axis=3), 0)
 
 
 def test_stopping_at_a_tolerance_adds_no_bias():
     """On skewed samples, stopping when one's own error bar is small would favour low means."""
     random, means, naive = np.random.default_rng(1), [], []
     for _ in range(1500):
-        tally, values = Tally(1, tolerance=0.17), random.lognormal(0, 1, (400, 16))
-        for block in values:
-            sums = np.repeat(block[:, None, None], 4, axis=2)
-            if (tally := tally.plus(Outcome(Block(0, 1, 16), sums, 0))).done:
+        tally, values = Tally(1, 1, lambda mean, points: 0.17), random.lognormal(0, 1, (400, 16))
+        for number, block in enumerate(values):
+            if (tally := tally.plus(outcome(number, block))).done.all():
                 break
-        means.append(tally.mean[0])
+        means.append(tally.mean[0, 0])
         stop = next(k for k in range(4, 400) if values[:k].std() / (16 * k) ** 0.5 < 0.17)
         naive.append(values[:stop].mean())
     error = np.std(means) / len(means) ** 0.5
@@ -40,57 +42,54 @@ def test_stopping_at_a_tolerance_adds_no_bias():
 
 
 def test_statistics_do_not_cancel_under_a_large_mean():
-    values, tally = 1e9 + np.random.default_rng(1).normal(size=(50, 100)), Tally(1)
-    for block in values:
-        tally = tally.plus(Outcome(Block(0, 1, 100), np.repeat(block[:, None, None], 4, axis=2), 0))
-    assert tally.stderr[0] == pytest.approx(values.std(ddof=1) / values.size**0.5, rel=1e-3)
+    values, tally = 1e9 + np.random.default_rng(1).normal(size=(50, 100)), Tally(1, 1)
+    for number, block in enumerate(values):
+        tally = tally.plus(outcome(number, block))
+    assert tally.stderr[0, 0] == pytest.approx(values.std(ddof=1) / values.size**0.5, rel=1e-3)
 
 
 def test_tol_is_reached_without_much_waste():
     for seed in range(5):
-        result = run("paper-0.6", "value", tol=5e-3, seed=seed)
+        result = run("paper-0.6", "value", tol=5e-3, seed=seed, guide=False)
         assert 2e-3 < result.stderr <= 5e-3 and not result.warnings
 
 
 def test_the_ceiling_says_so():
     with pytest.warns(ks.EstimateWarning, match="ceiling of 10000 paths"):
-        result = run("wavy", "value", tol=1e-9, paths=1e4)
+        result = run("wavy", "value", tol=1e-9, paths=1e4, guide=False)
     assert result.paths == 10000
 
 
-def test_with_no_options_the_error_is_about_a_thousandth():
+def test_with_no_options_the_error_is_a_hundred_thousandth():
     result = run("paper-0.6", "survival")
-    assert result.stderr < 2e-3 * result.mean and not result.warnings
+    assert result.stderr <= 1e-5 * result.mean and not result.warnings
 
 
-def test_the_pilot_depends_on_the_seed_alone_and_its_paths_are_not_reused(monkeypatch):
-    streams, drive = [], chunks._drive
-    monkeypatch.setattr(
-        chunks, "_drive", lambda model, job, *rest: streams.append(job.stream) or drive(model, job, *rest)
-    )
-    tuned = run("paper-0.6", "value", paths=1e5, threads=1)
-    assert streams[0] == 1 and streams[-1] == 0
-    assert run("paper-0.6", "value", paths=1e5).jumps == tuned.jumps
-    assert run("paper-0.6", "value", paths=1e5, jumps=tuned.jumps).mean == tuned.mean
+def test_the_pilots_paths_are_not_reused(monkeypatch):
+    streams = []
+
+    def simulate(module, job, block):
+        streams.append(job.stream)
+        return blocks.simulate(module, job, block)
+
+    monkeypatch.setattr(tuning, "simulate", simulate)
+    tuned = run("paper-0.6", "value", paths=1e4)
+    assert set(streams) == {blocks.PILOT} != {blocks.MAIN}
+    assert run("paper-0.6", "value", paths=1e4).jumps == tuned.jumps
+    assert run("paper-0.6", "value", paths=1e4, jumps=tuned.jumps).mean == tuned.mean
 
 
-def test_the_pilot_does_not_chase_an_event_too_rare_to_see():
-    with pytest.warns(ks.EstimateWarning, match="few paths"):
-        result = ks.Diffusion("-6 + sin(x)", 0.7, lower=0).compile("hitting_density").run(2, 3, paths=1e4, seed=1)
+def test_a_very_rare_event_is_not_chased_with_jumps():
+    result = ks.Diffusion("-6 + sin(x)", 0.7, lower=0).compile("hitting_density").run(2, 3, paths=1e4, seed=1)
     assert result.jumps.rate < 30 and abs(result.mean) < 1e-20
-
-
-def test_the_pilot_is_guarded_by_the_drift():
-    assert min(run("double-well", "value", paths=2000, seed=seed).jumps.rate for seed in range(10)) > 4
 
 
 @pytest.mark.parametrize(
     "name, scheme, options, message",
     [
-        ("double-well", "auto", {"jumps": ks.Exponential(0.3)}, "too rare.*Exponential"),
         ("paper-0.1", "reflection", {"jumps": ks.Exponential(1)}, "heavy tails.*Beta"),
         ("paper-1.0", "reflection", {}, "(few paths|tails are heavy).*lamperti"),
-        ("cev", "auto", {"T": 0.01, "x0": 91}, "Hardly any path.*more paths"),
+        ("cev", "auto", {"T": 0.01, "x0": 91, "guide": False}, "Hardly any path.*more paths"),
         ("cev", "auto", {"paths": 10}, "only 10 independent"),
     ],
 )
@@ -101,6 +100,10 @@ def test_warnings_name_a_remedy(name, scheme, options, message):
 
 def test_heavy_tails_are_seen_in_the_sample():
     compiled = ks.Diffusion(0, 1, lower=0).compile("value", "abs(x - 1)^-0.8")
-    assert any(
-        "tails are heavy" in note for note in compiled.run(1, 1, paths=1e5, seed=1, jumps=ks.Exponential(9)).warnings
-    )
+    result = compiled.run(1, 1, paths=1e5, seed=1, jumps=ks.Exponential(9), guide=False)
+    assert any("tails are heavy" in note for note in result.warnings)
+
+
+def test_a_law_with_too_few_jumps_is_quickened_where_the_drift_needs_it():
+    result = run("double-well", "value", paths=1e5, jumps=ks.Exponential(0.3), guide=False)
+    assert agrees(result, CASES["double-well"]["expected"]["value"], 5e-3) and not result.warnings

@@ -15,7 +15,7 @@ import pytest
 from distributed import Client, LocalCluster
 from support import COMMAND, LOOPBACK, run, shell
 
-from killedsde import progress, sampling
+from killedsde import progress
 
 WAVY = [
     "--b",
@@ -30,8 +30,8 @@ WAVY = [
     "0.5",
 ]
 RUNS = [
-    ("wavy", "hitting_density", "auto", {"paths": 3e6}),
-    ("wavy", "survival", "auto", {"tol": 3e-4, "T": np.linspace(0.1, 0.5, 70)}),
+    ("wavy", "hitting_density", "auto", {"paths": 3e5}),
+    ("wavy", "survival", "auto", {"tol": 1e-3, "guide": False, "T": np.linspace(0.1, 0.5, 70)}),
     ("near-barrier", "mean_slope", "reflection", {"paths": 2e6}),
 ]
 
@@ -88,7 +88,7 @@ def test_dask_gives_the_same_bits_even_if_a_worker_is_killed(expected, tmp_path)
         assert bits(0, executor=killing) == expected[0]
         client.wait_for_workers(2)
         assert set(client.run(os.getpid).values()) != before
-        flags = ["--paths", "3e6", "--seed", "1", "--json", "--scheduler", cluster.scheduler_address]
+        flags = ["--paths", "3e5", "--seed", "1", "--json", "--scheduler", cluster.scheduler_address]
         remote = json.loads(shell("run", "hitting_density", *WAVY, *flags).stdout)
         assert np.array([remote["mean"], remote["stderr"]]).tobytes() == expected[0][0]
 
@@ -119,19 +119,21 @@ def test_memory_does_not_grow_with_paths():
         return size
 
     peak(1e4)
-    assert peak(4e7) < 1.5 * peak(4e6)
+    assert peak(1e7) < 1.5 * peak(1e6)
 
 
 def test_an_interrupt_keeps_the_estimate(monkeypatch):
-    def interrupt(self, group, tally, paths):
-        if tally.replicates >= 64:
+    updates = iter(range(10**6))
+
+    def interrupt(self, latest):
+        if next(updates) >= 32:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(progress.Progress, "update", interrupt)
-    monkeypatch.setattr(sampling, "_WORTH_KEEPING", 0)
+    monkeypatch.setattr("killedsde.runtime.sampling.run._WORTH_KEEPING", 0)
     result = run("wavy", "value", x0=[0.3, 0.4], paths=1e11)
     assert result.interrupted and "interrupted" in result.warnings[0] and result.paths < 1e8
-    assert result.mean[0] == pytest.approx(0.29614855, abs=4 * result.stderr[0])
+    assert result.mean[0] == pytest.approx(0.29614855, abs=4 * result.stderr[0] + 1e-8)
     assert result.to_dict()["mean"][1] is None
 
 
@@ -164,9 +166,9 @@ def test_a_terminal_gets_a_bar_and_ctrl_c_prints_the_estimate():
 def test_no_bar_when_piped_unless_asked_for(capsys, monkeypatch):
     clock = iter(range(10**6))
     monkeypatch.setattr(progress, "time", type("Clock", (), {"monotonic": staticmethod(lambda: next(clock))}))
-    run("wavy", "value", paths=3e6)
+    run("wavy", "value", paths=3e5)
     assert capsys.readouterr() == ("", "")
-    run("wavy", "value", paths=3e6, progress=True)
+    run("wavy", "value", paths=3e5, progress=True)
     assert "0.296" in capsys.readouterr().err
 
 

@@ -5,16 +5,18 @@ import pytest
 from support import CASES, QUANTITIES, agrees, estimator, run
 
 import killedsde as ks
-from killedsde.symbolic import lamperti
+from killedsde.symbolic import kernel
 
 
 @pytest.mark.parametrize("name, key", [(name, key) for name, case in CASES.items() for key in case["expected"]])
 def test_default_scheme(name, key):
     truth = CASES[name]["expected"][key]
+    goal = 1e-5 * max(abs(truth), 0.3)
+    assert agrees(run(name, key, tol=goal), truth, goal, slack=1e-6 * max(1, abs(truth)))
     goal = 0.01 * max(abs(truth), 0.3)
-    result = run(name, key, paths=2**18)
+    result = run(name, key, paths=2**16, guide=False)
     if result.stderr > goal:
-        result = run(name, key, tol=0.9 * goal)
+        result = run(name, key, tol=0.9 * goal, guide=False)
     assert agrees(result, truth, goal, slack=1e-6 * max(1, abs(truth)))
 
 
@@ -45,8 +47,8 @@ def test_printed_merged_weights_fail():
 @pytest.mark.parametrize("name, quantity", [("paper-0.6", "value"), ("leaky-corridor", "survival")])
 def test_a_lamperti_weight_without_its_correction_fails(name, quantity, monkeypatch):
     right = estimator(name, quantity)
-    monkeypatch.setattr(lamperti.Kernels, "defect", 0)
-    result = misprints.rederived(right).run(CASES[name]["x0"], CASES[name]["T"], paths=2**18, seed=1)
+    monkeypatch.setattr(kernel.Kernel, "defect", 0)
+    result = misprints.rederived(right).run(CASES[name]["x0"], CASES[name]["T"], paths=2**18, seed=1, guide=False)
     assert not agrees(result, CASES[name]["expected"][quantity], 0.02)
 
 

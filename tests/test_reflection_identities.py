@@ -66,7 +66,7 @@ def test_duality():
     frame = Frame(reading._sheet, estimator("wavy", "value", "reflection")._request.problem, 0, "")
     x, y, s = sp.symbols("x y s")
     start, end = Place(frame, x, "x"), Place(frame, y, "y")
-    step = reflection.Weights(start, end, s, (end.w - s * start.w) / reflection.volatility(start), inputs.DT, False)
+    step = reflection.Weights(start, end, s, (end.w - s * start.w) / reflection.volatility(start), inputs.row.dt, False)
     H = step.b * step.Z + step.a
     plain, integrated = (numeric(reading._expand(value)) for value in (H, step.I(H)))
     ys, ws = gauss(-5, 5, 200)

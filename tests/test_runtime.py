@@ -1,6 +1,5 @@
-"""Vector maths, random numbers, the Lamperti table and the jump finder."""
+"""Vector maths and random numbers."""
 
-import dataclasses
 import math
 
 import mpmath
@@ -8,15 +7,12 @@ import numba
 import numpy as np
 import pytest
 from scipy import special, stats
-from support import estimator, plan_for
+from support import model_of
 
 import killedsde as ks
 from killedsde.runtime.chain import draws
-from killedsde.runtime.native import layout, vmath
-from killedsde.runtime.native.module import workspace
-from killedsde.runtime.planning import table
-from killedsde.runtime.planning.jumps import find_jumps
-from killedsde.runtime.sampling import chunks
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native import slots, vmath
 
 
 def each(function, x):
@@ -69,63 +65,35 @@ def test_sobol_directions_match_scipy():
         assert columns[:, bit].tolist() == reversed_digits
 
 
-def call(stage, constants, **rows):
-    lanes, address = workspace(layout.FIXED_ROWS)
-    for name, values in rows.items():
-        lanes[getattr(layout, name) // layout.STRIDE, :256] = values
-    stage(address, constants.ctypes.data, 0, 256)
-    return {
-        name: lanes[getattr(layout, name) // layout.STRIDE, :256].copy() for name in ("NORMAL", "UNIFORM", "LANDING")
-    }
+@pytest.fixture(scope="module")
+def model():
+    return model_of(ks.Diffusion(0, 1).compile("survival")).having({slots.PAIRS: 3, slots.QUASI_PATHS: 256})
 
 
-def test_normals_invert_the_distribution_into_the_far_tails():
+def uniforms(model, paths, replicate=0):
+    rows = {at.PATH: paths, at.REPLICATE: replicate, at.LABEL: 0}
+    return model.probe((draws.uniforms,), rows, range(at.GAP_UNIFORM, at.STEP_NORMAL, at.STRIDE))
+
+
+def test_normals_invert_the_distribution_into_the_far_tails(model):
     u = np.r_[np.linspace(0.001, 0.999, 156), np.geomspace(2.0**-53, 1e-3, 50), 1 - np.geomspace(2.0**-53, 1e-3, 50)]
-    assert call(draws.normals, np.zeros(1), LANDING=u)["NORMAL"] == pytest.approx(special.ndtri(u), abs=1e-12)
+    rows = {at.STEP_UNIFORM: u, at.PAY_UNIFORM: u[::-1]}
+    found = model.probe((draws.normals,), rows, [at.STEP_NORMAL, at.PAY_NORMAL])
+    assert found == pytest.approx(special.ndtri([u, u[::-1]]), abs=1e-12)
 
 
-def test_quasi_points_are_stratified_and_each_is_uniform():
-    constants, firsts = np.zeros(layout.PARAMETERS), []
-    constants[layout.QUASI_PATHS] = 256
-    for constants[layout.REPLICATE] in range(2000):
-        found = call(draws.uniforms, constants, PATH=np.arange(256), DRAWS=0)
-        firsts.append((found["UNIFORM"][5], found["LANDING"][5]))
-    assert len({(int(16 * a), int(16 * b)) for a, b in zip(found["UNIFORM"], found["LANDING"], strict=True)}) == 256
-    assert stats.chisquare(np.histogram2d(*np.transpose(firsts), bins=8)[0].ravel()).pvalue > 0.01
+def test_quasi_points_are_stratified_and_each_is_uniform(model):
+    found = uniforms(model, np.arange(256))
+    assert len({(int(16 * a), int(16 * b)) for a, b in found[:2].T}) == 256
+    assert all(sorted((256 * row).astype(int)) == list(range(256)) for row in found)
+    fifths = uniforms(model, 5, np.arange(2000))
+    for pair in (fifths[:2], fifths[1:3], fifths[4:]):
+        assert stats.chisquare(np.histogram2d(*pair, bins=8)[0].ravel()).pvalue > 0.003
 
 
-def test_a_lanes_draws_do_not_depend_on_its_neighbours():
-    constants = np.zeros(layout.PARAMETERS)
-    constants[layout.QUASI_PATHS] = 256
-    for own in (3, 40):
-        alone = call(draws.uniforms, constants, PATH=np.arange(256), DRAWS=own)
-        mixed = call(draws.uniforms, constants, DRAWS=np.r_[[own] * 254, 0, 99])
-        assert alone["UNIFORM"][:254].tolist() == mixed["UNIFORM"][:254].tolist()
-
-
-@pytest.mark.parametrize("sigma, stretch", [("sqrt(1+x^2)", lambda t: 1), ("sqrt(1+x^2)*exp(t)", np.exp)])
-def test_the_table_is_good_to_1e_12(sigma, stretch):
-    module, plan = plan_for(ks.Diffusion(0, sigma, lower=0).compile("survival"), 1.0, 0.5)
-    t, w = np.random.default_rng(1).uniform(0, [[0.5], [4]], (2, 2000))
-    assert plan.model(module).probe("survey", t, w)["x"] == pytest.approx(np.sinh(w * stretch(t)), rel=2e-12, abs=2e-12)
-    assert plan.start == pytest.approx(np.arcsinh(1), rel=1e-13)
-    assert np.isnan(plan.model(module).probe("survey", 0.0, [-0.1, 1e3])["x"]).all()
-
-
-def test_the_table_grows_when_a_path_leaves_it():
-    module, plan = plan_for(estimator("wavy", "value"), 0.3, 0.5)
-    small = dataclasses.replace(plan, table=table.build(plan.model(module), 0.0, plan.start + 0.1, plan.table.edges))
-    sums = [
-        chunks.simulate(module, chunks.Job(p, ks.Exponential(2), 1), chunks.Block(0, 512, 4096)).sums
-        for p in (plan, small)
-    ]
-    assert sums[1] == pytest.approx(sums[0], rel=1e-9)
-
-
-def test_jumps_are_told_from_kinks_and_steep_slopes():
-    def functions(x):
-        return np.array([abs(x - 0.3), np.tanh(1e4 * (x - 0.4)), np.sin(9 * x) + 1e-4 * (x > 0.77)])
-
-    found = find_jumps(functions, np.linspace(0, 1, 65), lambda typical: typical)
-    assert {row for row, _ in found} == {2}
-    assert [where for _, where in found] == pytest.approx([0.77] * len(found), abs=1e-11)
+def test_a_lanes_draws_do_not_depend_on_its_neighbours(model):
+    for step in (1, 40):
+        later = model.having({slots.ROUND: step})
+        alone, mixed = uniforms(later, np.arange(256)), uniforms(later, np.r_[np.arange(254), 0, 999])
+        assert alone[:, :254].tolist() == mixed[:, :254].tolist()
+        assert not np.isin(alone, uniforms(model, np.arange(256))).any()

@@ -21,12 +21,12 @@ def work(lanes, constants, table, count):
     angle = lanes[ROW] + 0.25
     lanes[0] = SCALE * wave(angle) + exp(0.0)
 
-ROUTINES, PROBES, ROWS, FACTS = {"work": [work]}, {}, 0, None
+MODULES = {"work": [work]}
 """
 
 
 def stage_of(source):
-    return load(source).routines["work"][0]
+    return load(source)["work"][0]
 
 
 def result(source):
@@ -70,7 +70,7 @@ def test_a_helper_of_the_module_itself_is_never_mistaken_for_another(definition)
 
 def test_the_disk_is_shared_between_models_but_not_between_optimisation_levels(tmp_path):
     def entries(source, **variables):
-        script = f"from killedsde.codegen.load import load; load({source!r}).routines['work'][0].address"
+        script = f"from killedsde.codegen.load import load; load({source!r})['work'][0].address"
         environment = os.environ | {"KILLEDSDE_CACHE": str(tmp_path)} | variables
         subprocess.run([sys.executable, "-c", script], env=environment, check=True)
         return {path: path.stat().st_mtime_ns for path in tmp_path.glob("*.bin")}
