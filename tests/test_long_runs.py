@@ -13,7 +13,7 @@ import dask
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from support import COMMAND, LOOPBACK, run, shell
+from support import CASES, COMMAND, LOOPBACK, run, shell
 
 from killedsde import progress
 
@@ -30,7 +30,7 @@ WAVY = [
     "0.5",
 ]
 RUNS = [
-    ("wavy", "hitting_density", "auto", {"paths": 3e5}),
+    ("wavy", "hitting_density", "auto", {"paths": 2e6}),
     ("wavy", "survival", "auto", {"tol": 1e-3, "guide": False, "T": np.linspace(0.1, 0.5, 70)}),
     ("near-barrier", "mean_slope", "reflection", {"paths": 2e6}),
 ]
@@ -88,7 +88,7 @@ def test_dask_gives_the_same_bits_even_if_a_worker_is_killed(expected, tmp_path)
         assert bits(0, executor=killing) == expected[0]
         client.wait_for_workers(2)
         assert set(client.run(os.getpid).values()) != before
-        flags = ["--paths", "3e5", "--seed", "1", "--json", "--scheduler", cluster.scheduler_address]
+        flags = ["--paths", "2e6", "--seed", "1", "--json", "--scheduler", cluster.scheduler_address]
         remote = json.loads(shell("run", "hitting_density", *WAVY, *flags).stdout)
         assert np.array([remote["mean"], remote["stderr"]]).tobytes() == expected[0][0]
 
@@ -131,9 +131,10 @@ def test_an_interrupt_keeps_the_estimate(monkeypatch):
 
     monkeypatch.setattr(progress.Progress, "update", interrupt)
     monkeypatch.setattr("killedsde.runtime.sampling.run._WORTH_KEEPING", 0)
-    result = run("wavy", "value", x0=[0.3, 0.4], paths=1e11)
+    result = run("wavy", "hitting_density", x0=[0.3, 0.4], paths=1e11)  # each start has a guide of its own
     assert result.interrupted and "interrupted" in result.warnings[0] and result.paths < 1e8
-    assert result.mean[0] == pytest.approx(0.29614855, abs=4 * result.stderr[0] + 1e-8)
+    truth = CASES["wavy"]["expected"]["hitting_density"]
+    assert result.mean[0] == pytest.approx(truth, abs=4 * result.stderr[0] + 1e-6)
     assert result.to_dict()["mean"][1] is None
 
 

@@ -9,297 +9,424 @@
 #   f = 'max(x-1,0)'
 #   p0 = 'k'
 
-from math import fabs, inf, sqrt
-from killedsde.runtime.native import layout
+from math import inf, nan, sqrt
+from killedsde.runtime.native import layout, slots
 from killedsde.runtime.native.facts import Facts
 from killedsde.runtime.native.jit import stage
+from killedsde.runtime.native.module import Module
 from killedsde.runtime.native.primitives import vectorise
-from killedsde.runtime.native.vmath import exp, heaviside, maximum, minimum, phi3
-
-STRIDE = layout.STRIDE
-NOW_POSITION = 25 * STRIDE
-NOW_PAID = 26 * STRIDE
-NOW_P = 27 * STRIDE
-NOW_BETA = 28 * STRIDE
-NEW_POSITION = 29 * STRIDE
-NEW_PAID = 30 * STRIDE
-NEW_P = 31 * STRIDE
-NEW_BETA = 32 * STRIDE
-SCRATCH = 34 * STRIDE
-ROWS = 39
+from killedsde.runtime.native.vmath import exp, expm1, finite, if_positive, maximum, minimum, phi3
 
 
-# start: The state of a new path.
-
-
-@stage
-def start(lanes, constants, table, count):
-    vectorise()
-    lower = constants[layout.LOWER]
-    p0 = constants[layout.PARAMETERS + 0]
-    sign = constants[layout.SIGN]
-    for i in range(count):
-        position = lanes[layout.POSITION + i]
-        x_start = 0.5 * position * sign + lower
-        beta_start = (2.0 * (1.0 - x_start) * p0) * sign
-        lanes[NEW_POSITION + i] = position
-        lanes[NEW_PAID + i] = 0.0
-        lanes[NEW_P + i] = 1.0
-        lanes[NEW_BETA + i] = beta_start
-
-
-# step: One step that ends before T.
-
-
-@stage
-def step_propose(lanes, constants, table, count):
-    vectorise()
-    p0 = constants[layout.PARAMETERS + 0]
-    sign = constants[layout.SIGN]
-    slope_limit = constants[layout.SLOPE_LIMIT]
-    ratio_start_w = -p0 * sign
-    beta_start_w = ratio_start_w * sign
-    kappa_start = maximum(minimum(beta_start_w, slope_limit), -slope_limit)
-    for i in range(count):
-        beta = lanes[NOW_BETA + i]
-        dt = lanes[layout.DT + i]
-        normal = lanes[layout.NORMAL + i]
-        position = lanes[layout.POSITION + i]
-        kappa_dt = dt * kappa_start
-        phi_3 = phi3(kappa_dt)
-        phi_2 = 0.5 + kappa_dt * phi_3
-        phi_1 = 1.0 + kappa_dt * phi_2
-        J = 1.0 + dt * kappa_start * phi_1
-        m = beta * dt * phi_1 + position
-        v = 0.5 * (1.0 + J) * dt * phi_1
-        u7 = 1.0 / v
-        omega = J * u7
-        free = sqrt(v) * normal + m
-        y = fabs(free)
-        lanes[layout.LANDING + i] = y
-        lanes[NEW_POSITION + i] = y
-        lanes[SCRATCH + 0 * STRIDE + i] = u7
-        lanes[SCRATCH + 1 * STRIDE + i] = m
-        lanes[SCRATCH + 2 * STRIDE + i] = omega
-
-
-@stage
-def step_locate(lanes, constants, table, count):
-    vectorise()
-    lower = constants[layout.LOWER]
-    sign = constants[layout.SIGN]
-    for i in range(count):
-        y = lanes[NEW_POSITION + i]
-        x_end = 0.5 * sign * y + lower
-        lanes[SCRATCH + 3 * STRIDE + i] = x_end
-
-
-@stage
-def step_coefficients(lanes, constants, table, count):
-    vectorise()
-    p0 = constants[layout.PARAMETERS + 0]
-    sign = constants[layout.SIGN]
-    for i in range(count):
-        x_end = lanes[SCRATCH + 3 * STRIDE + i]
-        beta_end = (2.0 * (1.0 - x_end) * p0) * sign
-        lanes[NEW_BETA + i] = beta_end
-
-
-@stage
-def step_weights(lanes, constants, table, count):
-    vectorise()
-    level = constants[layout.LEVEL]
-    p0 = constants[layout.PARAMETERS + 0]
-    sign = constants[layout.SIGN]
-    slope_limit = constants[layout.SLOPE_LIMIT]
-    ratio_start_w = -p0 * sign
-    beta_start_w = ratio_start_w * sign
-    kappa_start = maximum(minimum(beta_start_w, slope_limit), -slope_limit)
-    delta_y = beta_start_w - kappa_start
-    for i in range(count):
-        P = lanes[NOW_P + i]
-        u7 = lanes[SCRATCH + 0 * STRIDE + i]
-        beta = lanes[NOW_BETA + i]
-        beta_end = lanes[NEW_BETA + i]
-        ell = lanes[layout.ELL + i]
-        m = lanes[SCRATCH + 1 * STRIDE + i]
-        omega = lanes[SCRATCH + 2 * STRIDE + i]
-        paid = lanes[layout.PAID + i]
-        position = lanes[layout.POSITION + i]
-        y = lanes[NEW_POSITION + i]
-        G = 1.0 / (1.0 + exp(-2.0 * u7 * m * y))
-        e = -2.0 * omega * position * y
-        u16 = exp(e)
-        R = 1.0 - u16
-        q = G * R
-        mu = (y - position) * kappa_start + beta
-        delta = beta_end - mu
-        u19 = 2.0 * y - 2.0 * m
-        G_y = -0.5 * G * u19 * u7
-        e_y = -2.0 * omega * position
-        r_y = u16 * e_y
-        q_y = G_y * R - G * r_y
-        flux_y = delta * q_y + delta_y * q
-        pull = -0.5 * u19 * u7 - mu
-        r_y_y = e_y * r_y
-        e_t = 2.0 * (u7 + kappa_start) * omega * position * y
-        r_t = u16 * e_t
-        rho = r_t - pull * r_y - 0.5 * r_y_y
-        K = (G * rho - flux_y) * ell + q
-        lanes[NEW_PAID + i] = P * ell * flux_y * level + paid
-        lanes[NEW_P + i] = K * P
-
-
-# finish: The last step, and what it adds to the estimate.
-
-
-@stage
-def finish_propose(lanes, constants, table, count):
-    vectorise()
-    horizon = constants[layout.HORIZON]
-    p0 = constants[layout.PARAMETERS + 0]
-    sign = constants[layout.SIGN]
-    slope_limit = constants[layout.SLOPE_LIMIT]
-    ratio_start_w = -p0 * sign
-    beta_start_w = ratio_start_w * sign
-    kappa_start = maximum(minimum(beta_start_w, slope_limit), -slope_limit)
-    for i in range(count):
-        beta = lanes[NOW_BETA + i]
-        last_normal = lanes[layout.LAST_NORMAL + i]
-        position = lanes[layout.POSITION + i]
-        time = lanes[layout.TIME + i]
-        rest = horizon - time
-        kappa_dt = kappa_start * rest
-        phi_3 = phi3(kappa_dt)
-        phi_2 = 0.5 + kappa_dt * phi_3
-        phi_1 = 1.0 + kappa_dt * phi_2
-        J = 1.0 + kappa_start * phi_1 * rest
-        m = beta * phi_1 * rest + position
-        v = 0.5 * (1.0 + J) * phi_1 * rest
-        u7 = 1.0 / v
-        omega = J * u7
-        free = sqrt(v) * last_normal + m
-        y = fabs(free)
-        lanes[layout.LANDING + i] = y
-        lanes[SCRATCH + 0 * STRIDE + i] = u7
-        lanes[SCRATCH + 1 * STRIDE + i] = m
-        lanes[SCRATCH + 2 * STRIDE + i] = omega
-
-
-@stage
-def finish_locate(lanes, constants, table, count):
-    vectorise()
-    lower = constants[layout.LOWER]
-    sign = constants[layout.SIGN]
-    for i in range(count):
-        y = lanes[layout.LANDING + i]
-        x_end = 0.5 * sign * y + lower
-        lanes[SCRATCH + 4 * STRIDE + i] = x_end
-
-
-@stage
-def finish_weights(lanes, constants, table, count):
-    vectorise()
-    for i in range(count):
-        u7 = lanes[SCRATCH + 0 * STRIDE + i]
-        m = lanes[SCRATCH + 1 * STRIDE + i]
-        omega = lanes[SCRATCH + 2 * STRIDE + i]
-        position = lanes[layout.POSITION + i]
-        y = lanes[layout.LANDING + i]
-        G = 1.0 / (1.0 + exp(-2.0 * u7 * m * y))
-        e = -2.0 * omega * position * y
-        R = 1.0 - exp(e)
-        q = G * R
-        lanes[SCRATCH + 3 * STRIDE + i] = q
-
-
-@stage
-def finish_payoff(lanes, constants, table, count):
-    vectorise()
-    for i in range(count):
-        P = lanes[NOW_P + i]
-        q = lanes[SCRATCH + 3 * STRIDE + i]
-        x_end = lanes[SCRATCH + 4 * STRIDE + i]
-        lanes[layout.ESTIMATE + i] = P * maximum(x_end - 1.0, 0.0) * q
-
-
-# inspect: The model at a point (t, x).
+# inspect: The formulas at a point (t, x), and the quantity in terms of them.
 
 
 @stage
 def inspect(lanes, constants, table, count):
     vectorise()
-    lower = constants[layout.LOWER]
-    p0 = constants[layout.PARAMETERS + 0]
-    sign = constants[layout.SIGN]
-    u5 = 1.0 / sign
+    lower = constants[slots.LOWER]
+    p0 = constants[slots.PARAMETERS + 0]
     for i in range(count):
-        at = lanes[layout.AT + i]
-        u1 = 1.0 - at
+        state = lanes[layout.STATE + i]
+        u1 = 1.0 - state
         u3 = maximum(-u1, 0.0)
-        lanes[layout.PROBED + 0 * STRIDE + i] = u1 * p0
-        lanes[layout.PROBED + 1 * STRIDE + i] = 0.5
-        lanes[layout.PROBED + 2 * STRIDE + i] = 0.0
-        lanes[layout.PROBED + 3 * STRIDE + i] = 0.0
-        lanes[layout.PROBED + 4 * STRIDE + i] = lower
-        lanes[layout.PROBED + 5 * STRIDE + i] = u3
-        lanes[layout.PROBED + 6 * STRIDE + i] = heaviside(-u1, 0.5)
-        lanes[layout.PROBED + 7 * STRIDE + i] = u3
-        lanes[layout.PROBED + 8 * STRIDE + i] = 2.0 * u5 * (at - lower)
+        lanes[layout.B_FORMULA + i] = u1 * p0
+        lanes[layout.SIGMA + i] = 0.5
+        lanes[layout.DISCOUNT + i] = 0.0
+        lanes[layout.F_FORMULA + i] = u3
+        lanes[layout.LOWER_LEVEL + i] = lower
+        lanes[layout.UPPER_LEVEL + i] = inf
+        lanes[layout.REBATE + i] = 0.0
+        lanes[layout.ROOT + i] = nan
+        lanes[layout.EXPONENT + i] = 0.0
+        lanes[layout.READS_VALUE + i] = 1.0
+        lanes[layout.READS_SLOPE + i] = 0.0
+        lanes[layout.READS_BEND + i] = 0.0
+        lanes[layout.OFFSET + i] = 0.0
+        lanes[layout.PAYOFF + i] = u3
+        lanes[layout.RUNNING + i] = 0.0
+        lanes[layout.AT_ONCE + i] = u3
+        lanes[layout.WHEN_DEAD + i] = 0.0
 
 
-# survey: The chain's coefficients at a point (t, w).
+# start: The place and the weights of a path that starts at a point (t, x).
 
 
 @stage
-def survey(lanes, constants, table, count):
+def start(lanes, constants, table, count):
     vectorise()
-    lower = constants[layout.LOWER]
-    p0 = constants[layout.PARAMETERS + 0]
-    sign = constants[layout.SIGN]
+    lower = constants[slots.LOWER]
+    sign = constants[slots.SIGN]
+    u1 = 1.0 / sign
+    for i in range(count):
+        state = lanes[layout.STATE + i]
+        lanes[layout.AT + i] = 2.0 * u1 * (state - lower)
+        lanes[layout.SIGMA + i] = 0.5 * sign
+        lanes[layout.P + i] = 1.0
+        lanes[layout.A + i] = 0.0
+        lanes[layout.B + i] = 0.0
+
+
+# frame: What depends on time alone.
+
+
+@stage
+def frame(lanes, constants, table, count):
+    vectorise()
+    for i in range(count):
+        lanes[layout.WIDTH + i] = 1.0
+        lanes[layout.WIDTH_T + i] = 0.0
+        lanes[layout.REBATE_LOW + i] = 0.0
+        lanes[layout.REBATE_LOW_T + i] = 0.0
+        lanes[layout.REBATE_HIGH + i] = 0.0
+        lanes[layout.REBATE_HIGH_T + i] = 0.0
+
+
+# coefficients: The chain's coefficients at a point (t, ξ).
+
+
+@stage
+def coefficients(lanes, constants, table, count):
+    vectorise()
+    lower = constants[slots.LOWER]
+    p0 = constants[slots.PARAMETERS + 0]
+    sign = constants[slots.SIGN]
     ratio_here_w = -p0 * sign
     beta_here_w = ratio_here_w * sign
     for i in range(count):
         at = lanes[layout.AT + i]
         x_here = 0.5 * at * sign + lower
         beta_here = (2.0 * (1.0 - x_here) * p0) * sign
-        lanes[layout.PROBED + 0 * STRIDE + i] = beta_here
-        lanes[layout.PROBED + 1 * STRIDE + i] = beta_here_w
-        lanes[layout.PROBED + 2 * STRIDE + i] = 1.0
-        lanes[layout.PROBED + 3 * STRIDE + i] = inf
-        lanes[layout.PROBED + 4 * STRIDE + i] = x_here
+        lanes[layout.STATE + i] = x_here
+        lanes[layout.DRIFT + i] = beta_here
+        lanes[layout.DRIFT_W + i] = beta_here_w
+        lanes[layout.DRIFT_T + i] = 0.0
+        lanes[layout.DECAY + i] = 0.0
+        lanes[layout.SOURCE + i] = 0.0
+        lanes[layout.DIFFUSIVITY + i] = 1.0
 
 
-ROUTINES = {
-    'start': [start],
-    'step': [step_propose, step_locate, step_coefficients, step_weights],
-    'finish': [finish_propose, finish_locate, finish_weights, finish_payoff],
-    'inspect': [inspect],
-    'survey': [survey],
-    'regularity': [],
+# cross: What a date, or T, does to a path.
+
+
+@stage
+def cross(lanes, constants, table, count):
+    vectorise()
+    for i in range(count):
+        at = lanes[layout.AT + i]
+        atom = lanes[layout.ATOM + i]
+        final = lanes[layout.FINAL + i]
+        state = lanes[layout.STATE + i]
+        goes_on = (1.0 - final) * atom
+        lanes[layout.AFTER + i] = at
+        lanes[layout.SURVIVES + i] = if_positive(atom, if_positive(goes_on, 1.0, 0.0), 1.0)
+        lanes[layout.DUE + i] = if_positive(final, maximum(state - 1.0, 0.0), 0.0)
+
+
+# freeze: What a step keeps of the coefficients at its start.
+
+
+@stage
+def freeze(lanes, constants, table, count):
+    vectorise()
+    for i in range(count):
+        decay = lanes[layout.DECAY + i]
+        drift = lanes[layout.DRIFT + i]
+        drift_t = lanes[layout.DRIFT_T + i]
+        drift_w = lanes[layout.DRIFT_W + i]
+        slope_limit = lanes[layout.SLOPE_LIMIT + i]
+        trend_limit = lanes[layout.TREND_LIMIT + i]
+        width = lanes[layout.WIDTH + i]
+        u3 = maximum(minimum(finite(drift_w), slope_limit), -slope_limit)
+        u6 = maximum(minimum(finite(drift_t), trend_limit), -trend_limit)
+        lanes[layout.FROZEN_DRIFT + i] = drift
+        lanes[layout.KAPPA + i] = u3
+        lanes[layout.ETA + i] = u6
+        lanes[layout.FROZEN_DECAY + i] = decay
+        lanes[layout.FROZEN_WIDTH + i] = width
+
+
+# moments: The Gaussian that a point is drawn from, a time SPAN after the start.
+
+
+@stage
+def moments(lanes, constants, table, count):
+    vectorise()
+    for i in range(count):
+        eta = lanes[layout.ETA + i]
+        frozen_drift = lanes[layout.FROZEN_DRIFT + i]
+        frozen_width = lanes[layout.FROZEN_WIDTH + i]
+        kappa = lanes[layout.KAPPA + i]
+        position = lanes[layout.POSITION + i]
+        span = lanes[layout.SPAN + i]
+        x = frozen_width * position
+        kappa_dt = kappa * span
+        phi_2 = 0.5 + phi3(kappa_dt) * kappa_dt
+        phi_1 = 1.0 + kappa_dt * phi_2
+        J = 1.0 + kappa_dt * phi_1
+        m = (frozen_drift * phi_1 + eta * phi_2 * span) * span + x
+        variance2 = 0.5 * (1.0 + J) * phi_1 * span
+        lanes[layout.MEAN + i] = m
+        lanes[layout.VARIANCE + i] = variance2
+        lanes[layout.PULL + i] = (1.0 / J) * variance2
+
+
+# residual: What the guide fails the equation by.
+
+
+@stage
+def residual(lanes, constants, table, count):
+    vectorise()
+    for i in range(count):
+        at = lanes[layout.AT + i]
+        decay = lanes[layout.DECAY + i]
+        drift = lanes[layout.DRIFT + i]
+        lift_low = lanes[layout.LIFT_LOW + i]
+        open_low = lanes[layout.OPEN_LOW + i]
+        source = lanes[layout.SOURCE + i]
+        v = lanes[layout.V + i]
+        v_t = lanes[layout.V_T + i]
+        v_x = lanes[layout.V_X + i]
+        v_xx = lanes[layout.V_XX + i]
+        width = lanes[layout.WIDTH + i]
+        width_t = lanes[layout.WIDTH_T + i]
+        u1 = 1.0 / lift_low
+        u3 = 1.0 - u1 * at
+        u4 = u3 * u3
+        u5 = 3.0 - 2.0 * u3
+        chi = if_positive(u3, u4 * u5, 0.0)
+        lifted = v - chi * open_low * v
+        u8 = 1.0 / width
+        xi_t = -u8 * at * width_t
+        V_t = v_x * xi_t + v_t
+        u12 = 2.0 * u3 * u5 - 2.0 * u4
+        chi_t = if_positive(u3, (-u1 * xi_t) * u12, 0.0)
+        lifted_t = V_t - V_t * chi * open_low - chi_t * open_low * v
+        V_w = u8 * v_x
+        u16 = -u1 * u8
+        chi_w = if_positive(u3, u12 * u16, 0.0)
+        lifted_w = V_w - V_w * chi * open_low - chi_w * open_low * v
+        V_x_w = u8 * v_xx
+        V_w_w = V_x_w * u8
+        chi_w_w = if_positive(u3, (u16 * u16) * (6.0 - 12.0 * u3), 0.0)
+        lifted_w_w = V_w_w - V_w_w * chi * open_low - chi_w_w * open_low * v - 2.0 * V_w * chi_w * open_low
+        r = drift * lifted_w + lifted_t + source + 0.5 * lifted_w_w - decay * lifted
+        lanes[layout.RESIDUAL + i] = r
+        lanes[layout.VALUE + i] = lifted
+
+
+# operator: The equation that the solver is given: the residual's factors of V and its derivatives.
+
+
+@stage
+def operator(lanes, constants, table, count):
+    vectorise()
+    for i in range(count):
+        at = lanes[layout.AT + i]
+        decay = lanes[layout.DECAY + i]
+        drift = lanes[layout.DRIFT + i]
+        lift_low = lanes[layout.LIFT_LOW + i]
+        open_low = lanes[layout.OPEN_LOW + i]
+        width = lanes[layout.WIDTH + i]
+        width_t = lanes[layout.WIDTH_T + i]
+        u1 = 1.0 / lift_low
+        u3 = 1.0 - u1 * at
+        u4 = u3 * u3
+        u5 = 3.0 - 2.0 * u3
+        chi = if_positive(u3, u4 * u5, 0.0)
+        u7 = 1.0 / width
+        xi_t = -u7 * at * width_t
+        u10 = 2.0 * u3 * u5 - 2.0 * u4
+        chi_t = if_positive(u3, u10 * (-u1 * xi_t), 0.0)
+        u12 = -u1 * u7
+        chi_w = if_positive(u3, u10 * u12, 0.0)
+        chi_w_w = if_positive(u3, (u12 * u12) * (6.0 - 12.0 * u3), 0.0)
+        lifted_t_V = -chi_t * open_low
+        lifted_w_w_V = -chi_w_w * open_low
+        lifted_w_V = -chi_w * open_low
+        lifted_V = 1.0 - chi * open_low
+        r_V = drift * lifted_w_V + lifted_t_V + 0.5 * lifted_w_w_V - decay * lifted_V
+        lifted_t_V2 = xi_t - chi * open_low * xi_t
+        lifted_w_w_V2 = -2.0 * u7 * chi_w * open_low
+        lifted_w_V2 = u7 - u7 * chi * open_low
+        r_V2 = drift * lifted_w_V2 + lifted_t_V2 + 0.5 * lifted_w_w_V2
+        V_w_w_V = u7 * u7
+        lifted_w_w_V3 = V_w_w_V - V_w_w_V * chi * open_low
+        lanes[layout.SECOND + i] = 0.5 * lifted_w_w_V3
+        lanes[layout.FIRST + i] = r_V2
+        lanes[layout.ZEROTH + i] = r_V
+
+
+# weigh: The proxy's density at a payment, over the density that its point was drawn from.
+
+
+@stage
+def weigh(lanes, constants, table, count):
+    vectorise()
+    for i in range(count):
+        at = lanes[layout.AT + i]
+        eta = lanes[layout.ETA + i]
+        frozen_decay = lanes[layout.FROZEN_DECAY + i]
+        frozen_drift = lanes[layout.FROZEN_DRIFT + i]
+        frozen_width = lanes[layout.FROZEN_WIDTH + i]
+        kappa = lanes[layout.KAPPA + i]
+        p = lanes[layout.P + i]
+        position = lanes[layout.POSITION + i]
+        span = lanes[layout.SPAN + i]
+        volume = lanes[layout.VOLUME + i]
+        width = lanes[layout.WIDTH + i]
+        x = frozen_width * position
+        kappa_dt = kappa * span
+        phi_2 = 0.5 + phi3(kappa_dt) * kappa_dt
+        phi_1 = 1.0 + kappa_dt * phi_2
+        J = 1.0 + kappa_dt * phi_1
+        m = (frozen_drift * phi_1 + eta * phi_2 * span) * span + x
+        variance2 = 0.5 * (1.0 + J) * phi_1 * span
+        y = at * width
+        u13 = 1.0 / variance2
+        u14 = y - m
+        G = 0.3989422804014327 * (1.0 / sqrt(variance2)) * exp(-frozen_decay * span - 0.5 * u13 * (u14 * u14))
+        omega = J * u13
+        e = -2.0 * omega * x * y
+        q = -G * expm1(e)
+        lanes[layout.WEIGHT + i] = p * q * volume * width
+
+
+# pay: What a step adds to the estimate.
+
+
+@stage
+def pay(lanes, constants, table, count):
+    vectorise()
+    for i in range(count):
+        atom = lanes[layout.ATOM + i]
+        due = lanes[layout.DUE + i]
+        later = lanes[layout.LATER + i]
+        residual = lanes[layout.RESIDUAL + i]
+        survives = lanes[layout.SURVIVES + i]
+        value = lanes[layout.VALUE + i]
+        volume = lanes[layout.VOLUME + i]
+        weight = lanes[layout.WEIGHT + i]
+        amount2 = if_positive(atom, if_positive(survives, later * survives, 0.0) + due - value, residual)
+        lanes[layout.AMOUNT + i] = amount2
+        lanes[layout.PAID + i] = if_positive(volume, amount2 * weight, 0.0)
+
+
+# step: The weight after a step.
+
+
+@stage
+def step_weights(lanes, constants, table, count):
+    vectorise()
+    for i in range(count):
+        after = lanes[layout.AFTER + i]
+        at = lanes[layout.AT + i]
+        decay = lanes[layout.DECAY + i]
+        drift = lanes[layout.DRIFT + i]
+        drift_w = lanes[layout.DRIFT_W + i]
+        ell = lanes[layout.ELL + i]
+        eta = lanes[layout.ETA + i]
+        frozen_decay = lanes[layout.FROZEN_DECAY + i]
+        frozen_drift = lanes[layout.FROZEN_DRIFT + i]
+        frozen_width = lanes[layout.FROZEN_WIDTH + i]
+        kappa = lanes[layout.KAPPA + i]
+        p = lanes[layout.P + i]
+        position = lanes[layout.POSITION + i]
+        span = lanes[layout.SPAN + i]
+        stay = lanes[layout.STAY + i]
+        survives = lanes[layout.SURVIVES + i]
+        volume = lanes[layout.VOLUME + i]
+        width = lanes[layout.WIDTH + i]
+        x = frozen_width * position
+        kappa_dt = kappa * span
+        phi_2 = 0.5 + phi3(kappa_dt) * kappa_dt
+        phi_1 = 1.0 + kappa_dt * phi_2
+        J = 1.0 + kappa_dt * phi_1
+        m = (frozen_drift * phi_1 + eta * phi_2 * span) * span + x
+        variance2 = 0.5 * (1.0 + J) * phi_1 * span
+        y = at * width
+        u13 = 1.0 / variance2
+        u14 = y - m
+        G = 0.3989422804014327 * (1.0 / sqrt(variance2)) * exp(-frozen_decay * span - 0.5 * u13 * (u14 * u14))
+        omega = J * u13
+        e = -2.0 * omega * x * y
+        u19 = expm1(e)
+        q = -G * u19
+        mu = eta * span + (y - x) * kappa + frozen_drift
+        delta = drift - mu
+        delta_y = drift_w - kappa
+        G_y = -G * u13 * u14
+        e_y = -2.0 * omega * x
+        u24 = -1.0 - u19
+        R_y = u24 * e_y
+        q_y = G * R_y - G_y * u19
+        pull2 = -u13 * u14 - mu
+        R_y_y = R_y * e_y
+        e_t = 2.0 * (u13 + kappa) * omega * x * y
+        R_t = u24 * e_t
+        rho = R_y * pull2 + 0.5 * R_y_y - R_t
+        defect = G * rho - (decay - frozen_decay) * q - delta * q_y - delta_y * q
+        K = defect * ell + q * stay
+        u37 = if_positive(survives, K * p * survives * volume * width, 0.0)
+        lanes[layout.NEW_P + i] = u37
+        lanes[layout.NEW_POSITION + i] = after
+        lanes[layout.CARRIER + i] = 1.0
+
+
+# figure: The quantity, as the guide has it.
+
+
+@stage
+def figure(lanes, constants, table, count):
+    vectorise()
+    for i in range(count):
+        at = lanes[layout.AT + i]
+        lift_low = lanes[layout.LIFT_LOW + i]
+        open_low = lanes[layout.OPEN_LOW + i]
+        p = lanes[layout.P + i]
+        v = lanes[layout.V + i]
+        u3 = 1.0 - (1.0 / lift_low) * at
+        chi = if_positive(u3, (u3 * u3) * (3.0 - 2.0 * u3), 0.0)
+        lifted = v - chi * open_low * v
+        lanes[layout.FIGURE + i] = lifted * p
+        lanes[layout.CARRIER + i] = 1.0
+
+
+MODULES = {
+    'main': Module(
+        routines={
+            'inspect': (inspect,),
+            'start': (start,),
+            'frame': (frame,),
+            'coefficients': (coefficients,),
+            'cross': (cross,),
+            'freeze': (freeze,),
+            'moments': (moments,),
+            'residual': (residual,),
+            'operator': (operator,),
+            'weigh': (weigh,),
+            'pay': (pay,),
+            'step': (step_weights,),
+            'figure': (figure,),
+        },
+        scratch=0,
+        facts=Facts(
+            guided=True,
+            barriers=('lower',),
+            monitors=(),
+            direction=1,
+            adjoint=False,
+            order=0,
+            banks=1,
+            varies_parameters=False,
+            moves_x0=False,
+            smoothness=(0, 1),
+            branches=False,
+            pays_between=False,
+            vanishes=False,
+            tabulated=False,
+            frame_moves=False,
+            timed=False,
+        ),
+    ),
 }
-PROBES = {
-    'inspect': ('b', 'sigma', 'discount', 'rebate', 'lower', 'f', 'f_slope', 'payoff', 'position'),
-    'survey': ('drift', 'slope', 'diffusivity', 'width', 'x'),
-    'regularity': (),
-}
-FACTS = Facts(
-    refined=True,
-    barriers=('lower',),
-    direction=1,
-    state_rows=4,
-    weight_rows=1,
-    backward=False,
-    branches=False,
-    defers=False,
-    stakes=False,
-    survival=False,
-    last_drawn=True,
-    flat=False,
-    one_horizon=False,
-    exact=False,
-    vanishes=False,
-    tabulated=False,
-    frame_moves=False,
-    timed=False,
-)
