@@ -17,7 +17,7 @@ def test_default_scheme(name, key):
     goal = 0.01 * max(abs(truth), 0.3)
     result = run(name, key, paths=2**16, guide=False)
     if result.stderr > goal:
-        result = run(name, key, tol=0.9 * goal, paths=1e6, guide=False)
+        result = run(name, key, tol=0.9 * goal, paths=4e6, guide=False)
     assert agrees(result, truth, goal, slack=1e-6 * max(1, abs(truth)))
 
 
@@ -50,7 +50,7 @@ def test_a_lamperti_weight_without_its_correction_fails(name, quantity, monkeypa
     right = estimator(name, quantity)
     monkeypatch.setattr(kernel.Kernel, "defect", 0)
     monkeypatch.setattr(emit, "_section", emit._write)  # neither from the cache nor into it
-    result = misprints.rederived(right).run(CASES[name]["x0"], CASES[name]["T"], paths=2**18, seed=1, guide=False)
+    result = misprints.rederived(right).run(CASES[name]["x0"], CASES[name]["T"], paths=2**21, seed=1, guide=False)
     assert not agrees(result, CASES[name]["expected"][quantity], 0.02)
 
 
