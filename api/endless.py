@@ -2,8 +2,6 @@
 
 import functools
 import itertools
-from collections.abc import Collection
-from typing import cast
 
 import numpy as np
 
@@ -13,8 +11,7 @@ from killedsde.runtime.endless.green import End, solve
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native.facts import Facts
-from killedsde.runtime.planning.plan import Question
-from killedsde.symbolic.breaks.formulas import Formulas
+from killedsde.runtime.planning.question import Question
 from killedsde.symbolic.parser import T
 from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.quantities import QUANTITIES, kind
@@ -42,10 +39,10 @@ def require(request: Request, facts: Facts) -> None:
 
 @np.errstate(all="ignore")
 def estimate(
-    question: Question, problem: Problem, walls: Collection[str], varied: tuple[str, ...]
+    question: Question, problem: Problem, varied: tuple[str, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The quantity and a bound on its error, by [point, output]. `varied` names the parameters of the banks."""
-    line, x0 = _Line(question, problem, walls, varied), question.x0
+    line, x0 = _Line(question, problem, varied), question.x0
     value, error = np.empty((2, question.model.facts.banks, 3, len(x0)))
     waiting = x0.argsort()
     while len(waiting):  # a zero of σ may part the starts
@@ -71,9 +68,9 @@ def _product(factors: np.ndarray, u: np.ndarray) -> np.ndarray:
 class _Line:
     """A model that is free of time, along x."""
 
-    def __init__(self, question: Question, problem: Problem, walls: Collection[str], varied: tuple[str, ...]) -> None:
-        self.model, self.formulas = question.model, cast(Formulas, question.formulas)
-        self.problem, self.walls = problem, walls
+    def __init__(self, question: Question, problem: Problem, varied: tuple[str, ...]) -> None:
+        self.model, self.formulas = question.model, question.formulas
+        self.problem = problem
         self.indices, self.varied = question.varied, varied
 
     def coefficients(self, x: np.ndarray) -> np.ndarray:
@@ -90,7 +87,7 @@ class _Line:
             name = self.varied[np.flatnonzero(level[1:])[0]]
             raise InputError(f"wrt: {name!r} moves the {side} barrier off a zero of sigma, and has no derivative there")
         rebate = self.model.inspect(0.0, level, at.REBATE, tangents=True)[0, :, 0]
-        return End("wall" if side in self.walls else "barrier", level[:, 0], rebate)
+        return End("wall" if side in self.problem.walls else "barrier", level[:, 0], rebate)
 
     def _singularity(self, start: float, level: float, out: int) -> float | None:
         """The nearest zero or pole of σ, or pole of b, short of the level."""

@@ -1,8 +1,6 @@
 """A compiled quantity of a model."""
 
 import contextlib
-import dataclasses
-import functools
 import secrets
 import time
 import warnings
@@ -14,7 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from killedsde import arguments
+from killedsde import arguments, terms
+from killedsde.jobs import Asked, Jobs
 from killedsde.parameters import parameter_values, stored
 from killedsde.progress import Progress
 from killedsde.request import Request
@@ -27,19 +26,8 @@ from killedsde.runtime.sampling.cores import all_cores
 from killedsde.runtime.sampling.goal import Goal
 from killedsde.runtime.sampling.run import Estimates, Run
 from killedsde.runtime.sampling.spread import Spread
-from killedsde.table import Table
-from killedsde.terms import Asked, Sum
+from killedsde.variants import Variants
 from killedsde.weights import Weights
-
-
-@dataclasses.dataclass
-class _Variant:
-    request: Request
-    source: str
-
-    @functools.cached_property
-    def weights(self) -> Weights:
-        return Weights(self.request.terms["main"], self.request.names)
 
 
 class Estimator:
@@ -50,8 +38,7 @@ class Estimator:
     """
 
     def __init__(self, request: Request, source: str) -> None:
-        self._request, self._last = request, _Variant(request, source)
-        self._variants = {tuple(request.choices(request.params).items()): self._last}
+        self._request, self._variants = request, Variants(request, source)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (self._request,)
@@ -76,7 +63,7 @@ class Estimator:
     @property
     def source(self) -> str:
         """The text of the module that runs."""
-        return self._last.source
+        return self._variants.last.source
 
     @property
     def path(self) -> Path:
@@ -86,7 +73,7 @@ class Estimator:
     @property
     def weights(self) -> Weights:
         """The weights that the estimator rests on, as SymPy expressions, by name."""
-        return self._last.weights
+        return self._variants.last.weights
 
     def run(
         self,
@@ -123,13 +110,9 @@ class Estimator:
         if not isinstance(guide, bool | np.bool_):
             raise InputError(f"guide must be True or False, not {guide!r}")
 
-        variant = self._last = self._variant(values)
-        tables = {k: value for k, value in enumerate(values.values()) if isinstance(value, Table)}
         run = Run(seed, jumps, bool(guide), longest, Spread(threads, executor))
         with contextlib.closing(Progress(progress)) as bar:
-            found = Sum(variant.request, variant.source, tables, run, bar).estimate(
-                Asked.of(points, values, shape), goal
-            )
+            found = terms.estimate(Jobs(self._variants, values, run, bar), Asked.of(points, values, shape), goal)
         notes = list(dict.fromkeys(run.warnings + run.spread.warnings + _shortfall(run, goal, found)))
         for note in notes:
             warnings.warn(note, EstimateWarning, stacklevel=2)
@@ -155,13 +138,6 @@ class Estimator:
             problem=self._describe(values, points) | {key: value for key, value in asked.items() if value is not None},
             guide=figure if run.solved else None,
         )
-
-    def _variant(self, values: Mapping[str, Any]) -> _Variant:
-        key = tuple(self._request.choices(values).items())
-        if key not in self._variants:
-            request = self._request.for_run(values)
-            self._variants[key] = _Variant(request, request.source())
-        return self._variants[key]
 
     def _parameters(self, params: Mapping[str, Any] | None) -> dict[str, Any]:
         request = self._request

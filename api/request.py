@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Hashable, Mapping
-from typing import Any, cast
+from collections.abc import Mapping
+from typing import Any
 
 import sympy as sp
 
@@ -53,18 +53,18 @@ class Request:
     reflect: str | None = None
     dates: tuple[float, ...] | None = None
     tables: tuple[tuple[str, str], ...] = ()  # the parameters that are tables, with their axes
+    zeros: tuple[tuple[str, str, str], ...] = ()  # a term, a side on which its domain ends by itself, and how
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Request, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
 
-    def choices(self, values: Mapping[str, Any]) -> dict[str, Hashable]:
-        """The fields that the parameters' values decide. Some values may be missing, until there is a run."""
-        tables = tuple((name, values[name].axes) for name in self.names if isinstance(values.get(name), Table))
-        return {"tables": tables}
+    def tables_in(self, values: Mapping[str, Any]) -> tuple[tuple[str, str], ...]:
+        """Some values may be missing, until there is a run."""
+        return tuple((name, values[name].axes) for name in self.names if isinstance(values.get(name), Table))
 
-    def for_run(self, values: Mapping[str, Any]) -> "Request":
+    def for_run(self, values: Mapping[str, Any], zeros: tuple[tuple[str, str, str], ...] = ()) -> "Request":
         """The request for a run with these values, checked."""
-        variant = dataclasses.replace(self, **cast(dict[str, Any], self.choices(values)))
+        variant = dataclasses.replace(self, tables=self.tables_in(values), zeros=zeros)
         _check_variant(variant)
         return variant
 
@@ -105,11 +105,14 @@ class Request:
         given |= {side: _BARRIERS[side] for side in self.levels}
         wrt = tuple(numbered[sp.Symbol(name)] for name in self.varied)
         options: dict[str, Any] = {"monitored": self.dates is not None, "knocks_in": self.knock == "in", "wrt": wrt}
-        return Problem(self.quantity, self.scheme, self.side, **given, **options)
+        return Problem(self.quantity, self.scheme, self.side, walls=self.walls, **given, **options)
 
     @functools.cached_property
     def terms(self) -> dict[str, Problem]:
-        return terms(self.problem)
+        return {
+            name: dataclasses.replace(term, zeros=tuple(zero[1:] for zero in self.zeros if zero[0] == name))
+            for name, term in terms(self.problem).items()
+        }
 
     @functools.cached_property
     def breaks(self) -> dict[str, Breaks]:
@@ -132,6 +135,7 @@ class Request:
         header = {"quantity": self.quantity, "scheme": self.scheme, **self.texts}
         header |= {key: str(value) for key, value in self.options.items()}
         header |= dict.fromkeys([*self.levels, *["dates"] * (self.dates is not None)], "given at run time")
+        header |= {f"{side} end of {term}": kind for term, side, kind in self.zeros}
         header |= {f"p{k}": name for k, name in enumerate(self.names)}
         return header | {f"axes of p{self.names.index(name)}": axes for name, axes in self.tables}
 

@@ -117,7 +117,7 @@ class Passes:
         ]
         loop += lines(body) + [f"lanes[{row} + i] = {self.printer(value, text).code}" for row, value in stored]
         statements = ["vectorise()", *head, "for i in range(count):", *(f"    {line}" for line in loop)]
-        return "\n    ".join([f"@stage\ndef {name}(lanes, constants, table, count):", *statements])
+        return "\n    ".join([f"@stage\ndef {name}(lanes, constants, count):", *statements])
 
 
 def _occurrences(value: sp.Expr) -> list[sp.Symbol]:

@@ -12,7 +12,7 @@ _MODULES = {
     "math": "acos acosh asin asinh atan atanh erf erfc fabs sqrt",
     "killedsde.runtime.native.vmath": """cos cosh exp expm1 exprel exprel_slope finite heaviside if_positive log
         logrel logrel_slope maximum mills minimum phi3 power sin sinh tan tanh""",
-    "killedsde.runtime.native.lookup": "corridor curve inverse surface",
+    "killedsde.runtime.native.lookup": "bessel_log bessel_slope integral locate scheduled",
     "killedsde.runtime.native.splines": "spline_t spline_tx spline_x",
 }
 FUNCTIONS = {name: module for module, names in _MODULES.items() for name in names.split()}
@@ -33,8 +33,7 @@ class Printer:
 
     def call(self, name: str, *arguments: str) -> Text:
         self.imports.add((FUNCTIONS[name], name))
-        table = ["table"] if FUNCTIONS[name].endswith("lookup") else []
-        return Text(f"{name}({', '.join([*table, *arguments])})")
+        return Text(f"{name}({', '.join(arguments)})")
 
     def number(self, node: sp.Expr) -> Text:
         """Every number is a double with all its digits. One that is not real is NaN, as libm would have it."""

@@ -99,7 +99,7 @@ def _special(name: str) -> float:
 
 
 @stage
-def _exponential_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def _exponential_gaps(lanes: Pointer, constants: Pointer, count: int) -> None:
     vectorise()
     for i in range(count):
         lanes[at.GAP + i] = -plain_log(lanes[at.GAP_UNIFORM + i]) / constants[slots.LAW]
@@ -107,14 +107,14 @@ def _exponential_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count:
 
 
 @stage
-def _exponential_survival(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def _exponential_survival(lanes: Pointer, constants: Pointer, count: int) -> None:
     vectorise()
     for i in range(count):
         lanes[at.SURVIVAL + i] = exp(-constants[slots.LAW] * lanes[at.DT + i])
 
 
 @stage
-def _power_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def _power_gaps(lanes: Pointer, constants: Pointer, count: int) -> None:
     vectorise()
     a, scale = constants[slots.LAW], constants[slots.LAW + 2]
     for i in range(count):
@@ -126,7 +126,7 @@ def _power_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count: int) 
 
 
 @stage
-def _power_survival(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def _power_survival(lanes: Pointer, constants: Pointer, count: int) -> None:
     vectorise()
     a, scale = constants[slots.LAW], constants[slots.LAW + 2]
     for i in range(count):
@@ -136,7 +136,7 @@ def _power_survival(lanes: Pointer, constants: Pointer, table: Pointer, count: i
 
 
 @stage
-def _beta_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def _beta_gaps(lanes: Pointer, constants: Pointer, count: int) -> None:
     a, b, scale = constants[slots.LAW], constants[slots.LAW + 1], constants[slots.LAW + 2]
     log_beta = math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)
     for i in range(count):
@@ -148,7 +148,7 @@ def _beta_gaps(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -
 
 
 @stage
-def _beta_survival(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def _beta_survival(lanes: Pointer, constants: Pointer, count: int) -> None:
     a, b, scale = constants[slots.LAW], constants[slots.LAW + 1], constants[slots.LAW + 2]
     for i in range(count):
         share = max(lanes[at.DT + i] / scale, 0.0)

@@ -35,8 +35,8 @@ class Frame:
     def locate(self, w: sp.Expr) -> sp.Expr:
         return self.anchor + self.problem.direction * w
 
-    def position(self, x: sp.Expr, wanted: Any = 1) -> sp.Expr:
-        """The inverse of `locate`. Where it is dear, it is found only if `wanted` is positive."""
+    def position(self, x: sp.Expr) -> sp.Expr:
+        """The inverse of `locate`."""
         return self.problem.direction * (x - self.anchor)
 
     def shift(self, place: "Place") -> sp.Expr:
@@ -55,10 +55,12 @@ class Frame:
         return self._corridor() if self.problem.corridor else (sp.S.One, sp.S.Zero)
 
     def _corridor(self) -> tuple[sp.Expr, sp.Expr]:
-        upper = Point(self.sheet, "upper", self.t, self.now("upper", self.problem.upper))
+        level = self.problem.barriers["upper"]
+        upper = Point(self.sheet, "upper", self.t, self.now("upper", level))
         width = self.sheet.variable("H", self.position(upper.x))
-        speed = self.now("upper", self.problem.upper, in_t=1) / self.scale(upper)
-        return width, self.sheet.let("H_t", speed + self.shift(Place(self, width, "upper")))
+        speed = self.now("upper", level, in_t=1)
+        place = Place(self, width, "upper", x=upper.x)
+        return width, self.sheet.let("H_t", (speed and speed / self.scale(upper)) + self.shift(place))
 
 
 class Lamperti(Frame):
@@ -106,7 +108,7 @@ class PowerLaw(Lamperti):
         # With the root at 0, these keep every digit of a small x.
         return self.anchor * ((1 + reach / 2) ** 2 if bend == sp.S.Half else sp.exp(reach * stretch))
 
-    def position(self, x: sp.Expr, wanted: Any = 1) -> sp.Expr:
+    def position(self, x: sp.Expr) -> sp.Expr:
         scale, closeness, bend = self._shape
         distance = (x - self.anchor) * fn.logrel((x - self.anchor) * closeness)
         return distance * fn.exprel(bend * closeness * distance) / scale
@@ -117,50 +119,49 @@ class PowerLaw(Lamperti):
 
 
 class Tabulated(Lamperti):
-    """Any other map. Between two barriers the table runs over u = w/H, so that it ends on both."""
+    """Any other map, from a table of ∫ dx/|σ|."""
 
-    def _read(self, u: sp.Expr, in_t: int = 0, in_u: int = 0) -> sp.Expr:
-        found = fn.surface(self.t, u, in_t, in_u, 0) if self.problem.frame_moves else fn.curve(u, in_u, 0)
-        return self.sheet.let("_", found)
+    @property
+    def _time(self) -> sp.Expr:
+        return self.t if self.problem.sigma.has(T) else sp.S.Zero
+
+    def _integral(self, x: sp.Expr, in_t: int = 0) -> sp.Expr:
+        """From the anchor, in the chain's direction."""
+        ends = (self.sheet.let("_", fn.integral(slot.map, self._time, end, in_t, 0, 0)) for end in (x, self.anchor))
+        return self.problem.direction * (next(ends) - next(ends))
 
     def locate(self, w: sp.Expr) -> sp.Expr:
-        return self._read(self.sheet.let("_", w / self.width[0]))
+        origin = self.sheet.let("_", fn.integral(slot.map, self._time, self.anchor, 0, 0, 0))
+        return fn.locate(slot.map, self._time, self.sheet.let("_", origin + self.problem.direction * w))
 
-    def position(self, x: sp.Expr, wanted: Any = 1) -> sp.Expr:
-        u = self.sheet.let("_", fn.inverse(self.t if self.problem.frame_moves else 0, x, wanted))
-        return (u - (self._read(u) - x) / self._read(u, in_u=1)) * self.width[0]
+    def position(self, x: sp.Expr) -> sp.Expr:
+        return self._integral(x)
 
     def shift(self, place: "Place") -> sp.Expr:
         if not self.problem.frame_moves:
             return sp.S.Zero
-        u = self.sheet.let("_", place.w / self.width[0])
-        value = u * self.width[1] - self._read(u, in_t=1) / place.scale
+        speed = self.now("anchor", self.problem.anchor, in_t=1)
+        value = speed and -speed / self.scale(Point(self.sheet, "anchor", self.t, self.anchor))
+        value += self._integral(place.x, 1) if self.problem.sigma.has(T) else 0
         # Its derivative in time would only feed the trend that a step freezes, which is a free choice.
         slope = -self.scale(place.point, in_t=1) / place.scale
         shift = self.sheet.variable(f"w_t_{place.label}", value, lambda d: slope * d(place.w))
         self.sheet.meanings[shift] = shift
         return shift
 
-    def _corridor(self) -> tuple[sp.Expr, sp.Expr]:
-        moves = self.problem.frame_moves
-        width = self.sheet.variable("H", fn.corridor(self.t if moves else 0, 0, 0))
-        rate = self.sheet.variable("H_t", fn.corridor(self.t, 1, 0)) if moves else sp.S.Zero
-        self.sheet.meanings |= {width: width, rate: rate}
-        return width, rate
-
 
 class Place:
     """A point given in the chain's coordinate.
 
     On a barrier, `inward` is a typical step into the domain. A formula may switch exactly on the
-    barrier, so one that has switches is read a hair inside.
+    barrier, so one that has switches is read a hair inside. `x` may be given if it is known.
     """
 
-    def __init__(self, frame: Frame, w: Any, label: str, inward: Any = 0) -> None:
+    def __init__(self, frame: Frame, w: Any, label: str, inward: Any = 0, x: sp.Expr | None = None) -> None:
         self.frame, self.label, sheet = frame, label, frame.sheet
         self.w = w if w in sheet.rules else sheet.variable(f"w_{label}", w)
         hair = 1e-10 * inward if inward != 0 and frame.problem.switches else 0
-        self.x = sheet.variable(f"x_{label}", frame.locate(self.w + hair), self._move)
+        self.x = sheet.variable(f"x_{label}", frame.locate(self.w + hair) if x is None else x, self._move)
         self.point = Point(sheet, label, frame.t, self.x)
         self.along_w = Derivation(sheet, "w", {self.w: 1})
         self.along_t = Derivation(sheet, "t", {frame.t: 1, self.w: 0})
@@ -217,4 +218,4 @@ def _is_linear(formula: sp.Expr) -> bool:
 
 
 def lamperti_frame(problem: Problem) -> type[Lamperti]:
-    return PowerLaw if power_law(problem.sigma) else Tabulated
+    return PowerLaw if power_law(problem.sigma) and not problem.singular else Tabulated

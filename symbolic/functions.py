@@ -138,38 +138,48 @@ class mills(sp.Function):
 
 
 class Lookup(sp.Function):
-    """A value from the table of the Lamperti map. Its last argument is a bank."""
+    """A value from a table, whose address is its first argument. It is never differentiated in time."""
 
     def in_bank(self, bank: int) -> sp.Expr:
-        """Its derivative in that bank's parameter, with the other arguments fixed."""
+        """Its derivative in that bank's parameter, with its arguments fixed. The last of them is a bank."""
         return self.func(*self.args[:-1], bank)
 
 
-class curve(Lookup):
-    """curve(u, n, bank) is the n-th derivative of x(u), for a map that does not depend on time."""
+class scheduled(Lookup):
+    """scheduled(address, t, m, bank) is the m-th derivative of a function of time."""
+
+
+class integral(Lookup):
+    """integral(address, t, x, m, n, bank) is ∂ₜᵐ∂ₓⁿ of ∫ dx/|σ|."""
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
-        u, order, bank = self.args
-        return curve(u, order + 1, bank)
+        address, t, x, in_t, in_x, bank = self.args
+        return integral(address, t, x, in_t, in_x + 1, bank)
 
 
-class surface(Lookup):
-    """surface(t, u, m, n, bank) is ∂ₜᵐ∂ᵤⁿ x(t, u). Time is never differentiated through it."""
-
-    def fdiff(self, argindex: int = 1) -> sp.Expr:
-        t, u, in_t, in_u, bank = self.args
-        return surface(t, u, in_t, in_u + 1, bank)
-
-
-class corridor(Lookup):
-    """corridor(t, m, bank) is the m-th derivative of the distance between the barriers, in w."""
-
-
-class inverse(sp.Function):
-    """inverse(t, x, wanted) is the u of that x, where `wanted` is positive. A step of Newton's gives its slopes."""
+class locate(Lookup):
+    """locate(address, t, level) is the x at which that integral has the level."""
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
-        return sp.S.Zero
+        return 1 / integral(*self.args[:2], self, 0, 1, 0)
+
+    def in_bank(self, bank: int) -> sp.Expr:
+        return -integral(*self.args[:2], self, 0, 0, bank) * self.fdiff()
+
+
+class bessel_log(sp.Function):
+    """bessel_log(address, ν, z) is log(√(2πz)·exp(−z)·I_ν(z))."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return bessel_slope(*self.args) / self.args[2]
+
+
+class bessel_slope(sp.Function):
+    """Its derivative in log z. The next one follows from Bessel's equation."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        _, order, z = self.args
+        return (order**2 - sp.Rational(1, 4) + self - self**2) / z - 2 * self
 
 
 SWITCHES = heaviside, maximum, minimum, fabs
@@ -188,6 +198,8 @@ _STANDARD = {
     exprel: lambda u: (sp.exp(u) - 1) / u,
     logrel: lambda u: sp.log(1 + u) / u,
     phi3: lambda u: (sp.exp(u) - 1 - u - u**2 / 2) / u**3,
+    bessel_log: lambda _, order, z: sp.log(sp.sqrt(2 * sp.pi * z) * sp.besseli(order, z)) - z,
+    bessel_slope: lambda _, order, z: sp.S.Half + order - z + z * sp.besseli(order + 1, z) / sp.besseli(order, z),
     mills: lambda u: sp.sqrt(sp.pi / 2) * sp.exp(u**2 / 2) * sp.erfc(u / sp.sqrt(2)),
 }
 

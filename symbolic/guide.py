@@ -4,7 +4,7 @@ The runtime holds a table V(t, ξ) with a continuous slope. Whatever V is, these
 the conditions on the barriers exactly, so that all it fails is the equation:
 
     a value:    v = V + rebate·χ        χ falls smoothly from 1 on a barrier to 0 in the mesh
-    a density:  v = V·carrier           the carrier is a point mass at t = 0, spreading as killed Brownian motion
+    a density:  v = V·carrier           the carrier is a point mass at t = 0, spreading as a killed Gaussian process
 """
 
 import functools
@@ -12,28 +12,31 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from killedsde.symbolic.functions import if_positive, maximum
+from killedsde.symbolic.ends import Ends
+from killedsde.symbolic.functions import exprel, if_positive, maximum
 from killedsde.symbolic.inputs import row, slot
-from killedsde.symbolic.kernel import Local, missing
+from killedsde.symbolic.kernel import Local
 from killedsde.symbolic.sheet import Derivation, Sheet
 
 
 class Shape(NamedTuple):
     """All that the kernel and the guide need to know of a problem. Models of one shape share their code."""
 
-    barriers: int
+    ends: Ends
     adjoint: bool
     order: int
     rebate: bool
+    sites: bool  # it has a wall, or its drift may jump
 
 
-def generator(v: sp.Expr, dt: Derivation, dw: Derivation, here: Local) -> sp.Expr:
+def generator(v: sp.Expr, dt: Derivation, dw: Derivation, here: Local, ends: Ends) -> sp.Expr:
     """∂ₜv + 𝓛v."""
-    return dt(v) + dw(dw(v)) / 2 + here.drift * dw(v) - here.decay * v
+    return dt(v) + dw(dw(v)) / 2 + (here.drift + ends.pole(here.w, here.width)) * dw(v) - here.decay * v
 
 
 #: The adjoint chain's time is minus the model's.
 AGE = -row.at_time - slot.birth
+SPREAD = AGE * exprel(2 * slot.reversion * AGE)  # the carrier's variance
 CARRIED = slot.carry_until + row.at_time
 
 
@@ -59,12 +62,17 @@ class Guide:
         if not self.shape.adjoint:
             return sp.S.One
         sheet = self.sheet
-        age, centre = self._moving("age", AGE, -sp.S.One), self._moving("middle", row.centre, row.centre_t)
-        exponent = sheet.let("log_W", -((self.w - centre) ** 2) / (2 * age))
-        size = 1 if self.relative else sp.exp(exponent) / sp.sqrt(age) / sp.sqrt(2 * sp.pi)
-        W: sp.Expr = sheet.variable("W", size, lambda d: W * (d(exponent) - d(age) / (2 * age)))
-        distances = [(row.origin_low, self.w), (row.origin_high, self.width - self.w)][: self.shape.barriers]
-        killed = sheet.let("_", W * sp.Mul(*(missing(sheet, "B", -2 * a * b / age) for a, b in distances)))
+        centre, kappa = self._moving("middle", row.centre, row.centre_t), slot.reversion
+        spread: sp.Expr = sheet.variable("spread", SPREAD, lambda d: -(1 + 2 * kappa * spread) * d(self.t))
+        growth: sp.Expr = sheet.variable("growth", sp.exp(kappa * AGE), lambda d: -kappa * growth * d(self.t))
+        exponent = sheet.let("log_W", -((self.w - centre) ** 2) / (2 * spread))
+        size = 1 if self.relative else sp.exp(exponent) / sp.sqrt(spread) / sp.sqrt(2 * sp.pi)
+        W: sp.Expr = sheet.variable("W", size, lambda d: W * (d(exponent) - d(spread) / (2 * spread)))
+        origins, ends = (row.origin_low, row.origin_high), self.shape.ends
+        # At a pole this must be the bridge's own ω. At a barrier, one that does not die away keeps the layer.
+        omega = (growth if ends.pole(self.w, self.width) != 0 else (1 + growth) / 2) / spread
+        factor = ends.factor(sheet, "B", origins, sum(origins), self.w, self.width, omega, adjoint=True)
+        killed = sheet.let("_", W * factor)
         return sheet.let("carrier", if_positive(CARRIED, killed, 1))
 
     def _lift(self, distance: sp.Expr, reach: sp.Expr) -> sp.Expr:
@@ -80,7 +88,7 @@ class Guide:
             (1 - self.xi, 1 - row.lift_high, row.open_high, row.rebate_high, row.rebate_high_t),
         ]
         value = table = self.table[0]
-        for distance, reach, is_open, rebate, rate in ends[: self.shape.barriers]:
+        for distance, reach, is_open, rebate, rate in ends[: len(self.shape.ends.kinds)]:
             paid = self._moving("g", rebate, rate) if self.shape.rebate else 0
             value += (paid - is_open * table) * self._lift(distance, reach)
         return self.sheet.let("lifted", value)
@@ -91,7 +99,12 @@ class Guide:
 
     def residual(self, here: Local) -> sp.Expr:
         """∂ₜv + 𝓛v + the running payment, over the carrier."""
-        return self.sheet.let("r", generator(self.v, self.dt, self.dw, here) / self.carrier + row.source)
+        return self.sheet.let("r", generator(self.v, self.dt, self.dw, here, self.shape.ends) / self.carrier + row.source)
+
+    def flux(self, here: Local) -> sp.Expr:
+        """A density's, over the carrier, through a fixed ξ. It is 0 at a wall, and continuous."""
+        drift = here.drift - row.at * here.width_rate
+        return self.sheet.let("flux", (self.dw(self.v) / 2 + drift * self.v) / self.carrier)
 
     def factors(self, linear: sp.Expr) -> list[sp.Expr]:
         """Those of V, V' and V'' in an expression that is linear in them."""
@@ -101,6 +114,7 @@ class Guide:
 
 def bridged(sheet: Sheet, mean: sp.Expr, variance: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     """A Gaussian times the carrier's, as a mean and a variance: it heads for x0, and arrives at t = 0."""
-    share = sheet.let("pinned", if_positive(CARRIED, variance / (variance + maximum(AGE, 0)), 0))
-    narrowed = if_positive(CARRIED, share * AGE, variance)
+    spread = sheet.let("spread", maximum(SPREAD, 0))
+    share = sheet.let("pinned", if_positive(CARRIED, variance / (variance + spread), 0))
+    narrowed = if_positive(CARRIED, share * spread, variance)
     return mean + share * (row.centre - mean), narrowed

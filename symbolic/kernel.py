@@ -15,7 +15,8 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from killedsde.symbolic.functions import expm1, finite, maximum, minimum, phi3
+from killedsde.symbolic.ends import Ends
+from killedsde.symbolic.functions import finite, heaviside, if_positive, maximum, minimum, phi3
 from killedsde.symbolic.inputs import row
 from killedsde.symbolic.sheet import Derivation, Sheet
 
@@ -24,7 +25,7 @@ class Local(NamedTuple):
     """The chain's coefficients at one point."""
 
     w: sp.Expr
-    drift: sp.Expr
+    drift: sp.Expr  # less its poles at the ends
     slope: sp.Expr  # of the drift in w,
     trend: sp.Expr  # and in time
     decay: sp.Expr  # the discount, and for the adjoint chain β' as well
@@ -69,19 +70,25 @@ class Proxy:
         return -((y - self.mean) ** 2) / (2 * self.variance) - self.c * self.dt
 
 
-def missing(sheet: Sheet, name: str, exponent: sp.Expr) -> sp.Expr:
-    """1 − eᵉ: the chance that a bridge misses a straight barrier."""
-    e = sheet.let("e", exponent)
-    chance: sp.Expr = sheet.variable(name, -expm1(e), lambda d: (chance - 1) * d(e))
-    return chance
+def secant(start: Local, ends: Ends) -> tuple[sp.Expr, Local]:
+    """±1 if the lower or the upper end is near and needs the frozen line to be 0 on it; and the line to freeze."""
+    side, line = sp.S.Zero, frozen(start)
+    for end, distance in zip(ends.returning, ends.distances(start.w, start.width), strict=False):
+        if end:
+            near = heaviside(end.secant * sp.sqrt(2 / row.slope_limit) - distance, 0)
+            near *= heaviside(start.width - 2 * distance, 0) if all(ends.returning) and len(ends.kinds) == 2 else 1
+            side += end.inward * near
+            slope = if_positive(near, end.inward * start.drift / distance, line.slope)
+            line = line._replace(slope=slope, trend=if_positive(near, 0, line.trend))
+    return side, line
 
 
 class Kernel:
     """The proxy q and its defect at one end y."""
 
-    def __init__(self, proxy: Proxy, barriers: int, end: Local) -> None:
+    def __init__(self, proxy: Proxy, ends: Ends, end: Local) -> None:
         sheet = self.sheet = proxy.sheet
-        self.proxy, self.end = proxy, end
+        self.proxy, self.ends, self.end = proxy, ends, end
         y = self.y = sheet.variable("y", end.w)
         self.dy, self.dx = Derivation(sheet, "y", {y: 1}), Derivation(sheet, "x", {proxy.x: 1})
         gaussian = sp.exp(proxy.exponent(y)) / sp.sqrt(proxy.variance) / sp.sqrt(2 * sp.pi)
@@ -89,16 +96,29 @@ class Kernel:
         # A bridge of the frozen process meets a barrier as a Brownian one of length sinh(κΔ)/κ = 1/ω would.
         self.omega = sheet.variable("omega", proxy.J / proxy.variance)
         self.width = sheet.variable("H", end.width)
-        distances = [(proxy.x, y), (proxy.start.width - proxy.x, self.width - y)][:barriers]
-        self.R = sheet.let("R", sp.Mul(*(missing(sheet, "R", -2 * self.omega * a * b) for a, b in distances)))
+        starts = ends.distances(proxy.x, proxy.start.width)
+        self.R = sheet.let("R", ends.factor(sheet, "R", starts, proxy.start.width, y, self.width, self.omega))
         self.q = sheet.let("q", self.G * self.R)
+
+    @functools.cached_property
+    def _drift(self) -> sp.Expr:
+        return self.sheet.variable("beta_y", self.end.drift, lambda d: self.end.slope * d(self.y))
+
+    def mass(self, below: sp.Expr, adjoint: bool) -> sp.Expr:
+        """The defect's point mass at a site: the jump of the flux ½∂ᵧq − βq, which is 0 beyond a wall.
+
+        `below` is the drift just below a break. For the adjoint chain the mass of β' in its decay cancels that of βq.
+        """
+        drift = 0 if adjoint else self._drift - self.y / self.width * self.end.width_rate
+        on_wall = row.site * (self.dy(self.q) / 2 - (drift + self.ends.pole(self.y, self.width)) * self.q)
+        on_break = 0 if adjoint else (below - self._drift) * self.q
+        return self.sheet.let("mass", if_positive(row.site - 1, self.sheet.let("_", on_break), self.sheet.let("_", on_wall)))
 
     @functools.cached_property
     def defect(self) -> sp.Expr:
         """½∂ᵧ²q − ∂ᵧ(βq) − cq − ∂ₜq, less the large terms that cancel because G solves its own equation."""
         sheet, end = self.sheet, self.end
-        drift = sheet.variable("beta_y", end.drift, lambda d: end.slope * d(self.y))
-        missed = sheet.let("delta", drift - self.proxy.line(self.y))
+        missed = sheet.let("delta", self._drift + self.ends.pole(self.y, self.width) - self.proxy.line(self.y))
         decay = sheet.variable("_", end.decay - self.proxy.c)
         return sheet.let("defect", -self.dy(missed * self.q) - decay * self.q + self.G * self._rho)
 

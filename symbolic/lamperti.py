@@ -3,13 +3,15 @@
 A step does two things. It pays the guide's residual at one point within its reach, and it moves the path on.
 """
 
+from collections.abc import Callable
+
 import sympy as sp
 
 from killedsde.symbolic import guide
-from killedsde.symbolic.functions import if_positive
+from killedsde.symbolic.functions import fabs, if_positive
 from killedsde.symbolic.guide import Guide, Shape
-from killedsde.symbolic.inputs import row
-from killedsde.symbolic.kernel import Kernel, Local, Proxy, frozen
+from killedsde.symbolic.inputs import row, slot
+from killedsde.symbolic.kernel import Kernel, Local, Proxy, secant
 from killedsde.symbolic.routine import Outputs
 from killedsde.symbolic.sheet import Sheet
 
@@ -19,27 +21,52 @@ _START = Local(
 )
 
 
+def _proxy(sheet: Sheet, shape: Shape) -> Proxy:
+    start = _START
+    if any(shape.ends.returning):  # the line stays on the end when a parameter changes
+        through = row.kappa * (start.w - if_positive(row.secant, 0, start.width))
+        start = start._replace(drift=if_positive(fabs(row.secant), sheet.let("_", through), start.drift))
+    return Proxy(sheet, start, row.span)
+
+
 def _kernel(sheet: Sheet, shape: Shape) -> Kernel:
-    return Kernel(Proxy(sheet, _START, row.span), shape.barriers, _HERE)
+    return Kernel(_proxy(sheet, shape), shape.ends, _HERE)
+
+
+def _on_site(sheet: Sheet, shape: Shape, there: Callable[[], sp.Expr], elsewhere: sp.Expr) -> sp.Expr:
+    if not shape.sites:
+        return elsewhere
+    return sheet.let("_", if_positive(fabs(row.site), sheet.let("_", there()), sheet.let("_", elsewhere)))
 
 
 def freeze(sheet: Sheet, shape: Shape) -> Outputs:
-    line = frozen(_HERE)
-    kept = row.frozen_drift, row.kappa, row.eta, row.frozen_decay, row.frozen_width
-    return dict(zip(kept, (line.drift, line.slope, line.trend, line.decay, line.width), strict=True))
+    side, line = secant(_HERE, shape.ends)
+    kept = row.frozen_drift, row.kappa, row.eta, row.frozen_decay, row.frozen_width, row.secant
+    return dict(zip(kept, (line.drift, line.slope, line.trend, line.decay, line.width, side), strict=True))
 
 
 def moments(sheet: Sheet, shape: Shape) -> Outputs:
-    proxy = Proxy(sheet, _START, row.span)
-    mean, variance = proxy.mean, proxy.variance
+    proxy = _proxy(sheet, shape)
+    mean, variance = shape.ends.repelled(proxy.mean, proxy.variance, row.width), proxy.variance
     if shape.adjoint:
         mean, variance = guide.bridged(sheet, mean, variance)
     return {row.mean: mean, row.variance: variance, row.pull: variance / proxy.J}
 
 
+def below(sheet: Sheet, shape: Shape) -> Outputs:
+    flux = {row.below_flux: Guide(sheet, shape, relative=True).flux(_HERE)} if shape.adjoint else {}
+    return {row.below_drift: row.drift, **flux}
+
+
 def residual(sheet: Sheet, shape: Shape) -> Outputs:
     v = Guide(sheet, shape, relative=True)
-    return {row.residual: v.residual(_HERE), row.value: v.value}
+
+    def flux_jump() -> sp.Expr:
+        flux = v.flux(_HERE)
+        return if_positive(row.site - 1, sheet.let("_", flux - row.below_flux), sheet.let("_", row.site * flux))
+
+    found = v.residual(_HERE)
+    return {row.residual: _on_site(sheet, shape, flux_jump, found) if shape.adjoint else found, row.value: v.value}
 
 
 def operator(sheet: Sheet, shape: Shape) -> Outputs:
@@ -47,13 +74,19 @@ def operator(sheet: Sheet, shape: Shape) -> Outputs:
     zeroth, first, second = v.factors(v.residual(_HERE))
     outputs = {row.second: second, row.first: first, row.zeroth: zeroth}
     if shape.adjoint:  # as t → 0 the density is the carrier times exp(∫ drift)
-        outputs |= {row.far_slant: (row.centre_t - row.drift) * row.width, row.end_slant: -zeroth / first}
+        line = slot.reversion * (_HERE.w - row.centre) - row.centre_t
+        tilt = -row.drift - line + shape.ends.flattening(sheet, _HERE.w, row.width)
+        outputs |= {row.far_slant: tilt * row.width, row.end_slant: -zeroth / first}
+    if shape.adjoint and shape.sites:
+        level, slope, _ = v.factors(v.flux(_HERE))
+        outputs[row.wall_slant] = -level / slope
     return outputs
 
 
 def weigh(sheet: Sheet, shape: Shape) -> Outputs:
     kernel = _kernel(sheet, shape)
-    return {row.weight: kernel.applied(kernel.q, shape.order) * Guide(sheet, shape).carrier * row.width * row.volume}
+    extent = _on_site(sheet, shape, lambda: sp.S.One, row.width)
+    return {row.weight: kernel.applied(kernel.q, shape.order) * Guide(sheet, shape).carrier * extent * row.volume}
 
 
 def later(sheet: Sheet, shape: Shape) -> Outputs:
@@ -70,7 +103,9 @@ def pay(sheet: Sheet, shape: Shape) -> Outputs:
 def step(sheet: Sheet, shape: Shape) -> Outputs:
     sheet.job = "weights"
     kernel = _kernel(sheet, shape)
-    weight = kernel.applied(row.stay * kernel.q + row.ell * kernel.defect, shape.order) * row.width * row.volume
+    K = (row.stay * kernel.q + row.ell * kernel.defect) * row.width
+    K = _on_site(sheet, shape, lambda: row.ell * kernel.mass(row.below_drift, shape.adjoint), K)
+    weight = kernel.applied(K, shape.order) * row.volume
     goes_on = if_positive(row.survives, sheet.let("_", weight * row.survives), 0)
     spent = dict.fromkeys((row.new_a, row.new_b)[: shape.order], sp.S.Zero)
     return {row.new_p: goes_on, **spent, row.new_position: row.after, row.carrier: Guide(sheet, shape).carrier}
@@ -88,6 +123,7 @@ def figure(sheet: Sheet, shape: Shape) -> Outputs:
 ROUTINES = {
     freeze: "What a step keeps of the coefficients at its start.",
     moments: "The Gaussian that a point is drawn from, a time SPAN after the start.",
+    below: "What is kept from just below a break, before the lanes step over it.",
     residual: "What the guide fails the equation by.",
     operator: "The equation that the solver is given: the residual's factors of V and its derivatives.",
     weigh: "The proxy's density at a payment, over the density that its point was drawn from.",

@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from killedsde.symbolic.coordinates import Frame, Place, Tabulated, lamperti_frame, power_law
-from killedsde.symbolic.functions import fabs, heaviside, if_positive, maximum, minimum
+from killedsde.runtime.native.facts import ABSORBS, KILL, SINGULAR, STAYS
+from killedsde.symbolic.coordinates import Frame, Place, Tabulated, lamperti_frame
+from killedsde.symbolic.ends import Ends
+from killedsde.symbolic.functions import exprel, fabs, heaviside, if_positive, maximum, minimum, scheduled
 from killedsde.symbolic.inputs import row, slot
 from killedsde.symbolic.jets import Point
 from killedsde.symbolic.kernel import Local
-from killedsde.symbolic.parser import X
 from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.quantities import Quantity, Solution
 from killedsde.symbolic.routine import Outputs
@@ -43,12 +44,25 @@ class View(NamedTuple):
         """At a time of the chain."""
         return self.frames(sheet, self.problem, self.arrow * time, label)
 
+    @property
+    def ends(self) -> Ends:
+        return Ends(tuple(self.problem.ends.values()))
+
     def local(self, place: Place) -> Local:
-        """The density solves the backward equation of a chain that has the opposite drift, and decays by β' too."""
-        arrow, slope, (width, rate) = self.arrow, place.along_w(place.drift), place.frame.width
-        trend = place.along_t(place.drift) if self.problem.timed else sp.S.Zero
-        decay = place.discount + slope if self.adjoint else place.discount
-        return Local(place.w, arrow * place.drift, arrow * slope, trend, decay, width, arrow * rate)
+        """The density, over the ends' own `measure`, solves the backward equation of another chain.
+
+        That one has the same poles, the opposite of the rest of the drift, and decays by that rest's divergence too.
+        """
+        arrow, ends, (width, rate) = self.arrow, self.ends, place.frame.width
+        drift, slope, pole = place.drift, place.along_w(place.drift), sp.S.Zero
+        trend = place.along_t(drift) if self.problem.timed else sp.S.Zero
+        if self.problem.singular:  # the pole is taken at the x that was rounded to, as the formulas' own is
+            w = place.frame.sheet.variable("_", place.frame.position(place.x))
+            pole = place.frame.sheet.let("pole", ends.pole(w, width))
+            drift, slope = drift - pole, slope - Derivation(place.frame.sheet, "w", {w: 1})(pole)
+            pole = 2 * pole * drift + ends.spreading(w, width, rate)
+        decay = place.discount + slope + pole if self.adjoint else place.discount
+        return Local(place.w, arrow * drift, arrow * slope, trend, decay, width, arrow * rate)
 
 
 def _factors(sheet: Sheet, linear: sp.Expr, unknowns: list[sp.Expr]) -> list[sp.Expr]:
@@ -61,9 +75,6 @@ def inspect(sheet: Sheet, view: View) -> Outputs:
     names |= {"lower": row.lower_level, "upper": row.upper_level, "rebate": row.rebate}
     formulas = {"lower": -sp.oo, "upper": sp.oo} | p.formulas
     outputs = {symbol: point(name, formulas[name]) for name, symbol in names.items()}
-    base, exponent = power_law(p.sigma) or (sp.S.One, sp.S.Zero)
-    root = row.state - point("base", base) / point("base", base, in_x=1) if base.has(X) else sp.nan
-    outputs |= {row.root: root, row.exponent: point("exponent", exponent)}
 
     u = Solution(*sp.symbols("u0:3", cls=sp.Dummy))
     reading, payoff = quantity.read(u, point), sheet.let("_", quantity.payoff(point))
@@ -95,13 +106,19 @@ def start(sheet: Sheet, view: View) -> Outputs:
         assert quantity.recurrence
         return outputs | weights | quantity.recurrence().start(scale)
     # u and its derivatives in w. A density in x is that in w over |σ|.
+    w = sheet.variable("w", frame.position(row.state), lambda d: d(row.state) / scale)
     bend = sheet.variable("u_ww", 0)
-    slope = sheet.variable("u_w", 0, lambda d: bend * d(row.state) / scale)
-    value = sheet.variable("u", 0, lambda d: slope * d(row.state) / scale)
-    jets, along_x = [value / fabs(scale) if view.adjoint else value], Derivation(sheet, "x", {row.state: 1})
+    slope = sheet.variable("u_w", 0, lambda d: bend * d(w))
+    value = sheet.variable("u", 0, lambda d: slope * d(w))
+    in_w = value * view.ends.measure(w, frame.width[0])
+    jets, along_x = [in_w / fabs(scale) if view.adjoint else value], Derivation(sheet, "x", {row.state: 1})
     while len(jets) < len(Solution._fields):
         jets.append(along_x(jets[-1]) if len(jets) <= quantity.order else sp.S.Zero)
     reading = quantity.read(Solution(*jets), point)
+    for side, end, distance in zip(view.problem.ends, view.ends, view.ends.distances(w, frame.width[0]), strict=True):
+        if end.kind == ABSORBS and "side" in quantity.takes:  # the density is C·distance there, and its flux ν·C
+            flux, inward = sheet.let("_", end.order * in_w / distance), row.inward * (1 if side == "lower" else -1)
+            reading = sheet.let("_", if_positive(inward, flux, sheet.let("_", reading)))
     return outputs | dict(zip(weights, _factors(sheet, reading, [value, slope, bend]), strict=True))
 
 
@@ -109,16 +126,22 @@ def frame(sheet: Sheet, view: View) -> Outputs:
     p, now = view.problem, view.frame(sheet, row.at_time, "now")
     outputs = {row.width: now.width[0], row.width_t: view.arrow * now.width[1]}
     rows = (row.rebate_low, row.rebate_low_t), (row.rebate_high, row.rebate_high_t)
-    for rebate, pair in zip([*map(p.rebate_on, p.barriers), sp.S.Zero, sp.S.Zero], rows, strict=False):
-        outputs |= {symbol: now.now("rebate", rebate, in_t=k) for k, symbol in enumerate(pair)}
+    outputs |= dict.fromkeys(sum(rows, ()), sp.S.Zero)
+    for side, end, pair in zip(p.ends, view.ends, rows, strict=False):
+        for k, symbol in enumerate(pair):
+            if end.kind in (KILL, ABSORBS):
+                outputs[symbol] = now.now("rebate", p.rebate_on(side), in_t=k)
+            elif end.kind == STAYS and not view.adjoint:
+                outputs[symbol] = scheduled(end.staying, now.t, k, 0)
     if view.adjoint:
         birth = view.frames(sheet, p, slot.birth, "birth")
         centre = origin = sheet.let("origin", birth.position(slot.x0))
-        speed = slot.lean
-        if p.frame_moves and view.frames is not Tabulated:  # it follows x0, which takes the frame's motion out of V
+        age = sheet.let("age", now.t - slot.birth)
+        speed = slot.lean * sp.exp(slot.reversion * age)
+        if p.frame_moves and not p.singular:  # it follows x0, which takes the frame's motion out of V
             centre = sheet.let("_", now.position(slot.x0))
-            speed += Place(now, centre, "centre").shift
-        outputs |= {row.centre: centre + slot.lean * (now.t - slot.birth), row.centre_t: -speed}
+            speed += Place(now, centre, "centre", x=slot.x0).shift
+        outputs |= {row.centre: centre + slot.lean * age * exprel(slot.reversion * age), row.centre_t: -speed}
         outputs |= {row.origin_low: origin, row.origin_high: birth.width[0] - origin}
     return outputs
 
@@ -128,7 +151,11 @@ def _place(sheet: Sheet, view: View) -> Place:
     now = view.frame(sheet, row.at_time, "now")
     if view.problem.corridor:
         now.width = row.width, view.arrow * row.width_t
-    return Place(now, row.at * now.width[0], "here")
+    sheet.job = "locate" if isinstance(now, Tabulated) else ""  # a search does not vectorise, so it has its own pass
+    place = Place(now, view.ends.clamped(row.at * now.width[0], now.width[0]), "here")
+    sheet.let("_", place.shift)
+    sheet.job = ""
+    return place
 
 
 def coefficients(sheet: Sheet, view: View) -> Outputs:
@@ -151,7 +178,8 @@ def cross(sheet: Sheet, view: View) -> Outputs:
     before, after = view.frame(sheet, row.at_time, "before"), view.frame(sheet, row.resume, "after")
     on = Point(sheet, "on", view.arrow * row.meets, 0)
     alive, level, sides = sp.S.One, x, {"lower": (1, maximum), "upper": (-1, minimum)}
-    for side, formula in p.levels.items() if p.timed else ():
+    fences = {side: p.barriers[side] for side, kind in p.ends.items() if kind not in SINGULAR} | p.monitors
+    for side, formula in fences.items() if p.timed else ():
         (inward, nearer), barrier = sides[side], on(side, formula)
         inside = heaviside(inward * (x - barrier), 0)
         alive *= 1 - row.checked * (1 - inside) if side in p.monitors else inside
@@ -159,9 +187,11 @@ def cross(sheet: Sheet, view: View) -> Outputs:
     alive, moved, stretch = let("alive", alive), row.at, sp.S.One
     goes_on = let("goes_on", row.atom * (1 - row.final) * alive)
     if p.frame_moves:
-        moved = let("moved", after.position(x, goes_on) / after.width[0])
+        w = let("_", after.position(x))
+        moved = let("moved", w / after.width[0])
         if view.adjoint:  # a density in w changes with σ
             stretch = before.scale(Point(sheet, "before", before.t, x)) / after.scale(Point(sheet, "", after.t, x))
+            stretch *= view.ends.measure(w, after.width[0]) / view.ends.measure(row.at * row.width, row.width)
     payoff = let("_", if_positive(row.final, let("_", view.quantity.payoff(Point(sheet, "end", on.t, x))), 0))
     rebate = Point(sheet, "level", on.t, level)("rebate", p.rebate)
     return {

@@ -2,7 +2,7 @@
 
 import sympy as sp
 
-from killedsde.symbolic.coordinates import Place
+from killedsde.symbolic.coordinates import Place, Tabulated
 from killedsde.symbolic.guide import generator
 from killedsde.symbolic.inputs import row
 from killedsde.symbolic.kernel import Kernel, Local, Proxy, frozen
@@ -18,11 +18,12 @@ def named_weights(sheet: Sheet, view: View, parameters: list[str]) -> dict[str, 
     before, after = view.frame(sheet, row.time, "start"), view.frame(sheet, row.time + row.dt, "end")
     first, last = Place(before, row.position, "0"), Place(after, sp.Symbol("w_1"), "1")
     sheet.meanings |= {first.w: first.w, last.w: sp.Symbol("w_1"), first.x: sp.Symbol("x"), last.x: sp.Symbol("y")}
+    sheet.meanings |= {width: width for frame in (before, after) for width in frame.width if view.frames is Tabulated and width.is_Symbol}
     start, end = (
         Local(*(value if value.is_Number else sheet.variable("_", value) for value in local))
         for local in (frozen(view.local(first)), view.local(last))
     )
-    kernel = Kernel(Proxy(sheet, start, row.dt), len(view.problem.barriers), end)
+    kernel = Kernel(Proxy(sheet, start, row.dt), view.ends, end)
     found = {}
     for suffix, K in (("", sheet.let("K", kernel.q + row.ell * kernel.defect)), ("_last", kernel.q)):
         found["theta" + suffix] = K
@@ -36,7 +37,7 @@ def named_weights(sheet: Sheet, view: View, parameters: list[str]) -> dict[str, 
         found |= dict.fromkeys(
             ("backward_boundary", "backward_boundary_upper")[: len(view.problem.barriers)], sp.S.Zero
         )
-    found["residual"] = _residual(sheet, end) + view.quantity.running(last.point)
+    found["residual"] = _residual(sheet, end, view) + view.quantity.running(last.point)
     for bank, name in enumerate(parameters, 1):
         seeds = {
             value: sp.Symbol(f"d{label}/d{name}({place})") if label else 0
@@ -48,6 +49,6 @@ def named_weights(sheet: Sheet, view: View, parameters: list[str]) -> dict[str, 
     return found
 
 
-def _residual(sheet: Sheet, here: Local) -> sp.Expr:
+def _residual(sheet: Sheet, here: Local, view: View) -> sp.Expr:
     v, v_t, v_w, v_ww = sp.symbols("V V_t V_w V_ww")
-    return generator(v, Derivation(sheet, None, {v: v_t}), Derivation(sheet, None, {v: v_w, v_w: v_ww}), here)
+    return generator(v, Derivation(sheet, None, {v: v_t}), Derivation(sheet, None, {v: v_w, v_w: v_ww}), here, view.ends)

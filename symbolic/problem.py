@@ -5,7 +5,8 @@ import functools
 
 import sympy as sp
 
-from killedsde.symbolic.functions import SWITCHES
+from killedsde.runtime.native.facts import DISTANT, KILL, REMOTE, RETURNS, SINGULAR, STAYS, WALL
+from killedsde.symbolic.functions import is_regular, maximum, minimum
 from killedsde.symbolic.inputs import slot
 from killedsde.symbolic.parser import T, X
 
@@ -25,6 +26,8 @@ class Problem:
     running: sp.Expr = sp.S.Zero
     monitored: bool = False  # the barriers are checked on dates alone
     knocks_in: bool = False
+    walls: tuple[str, ...] = ()  # the sides whose barriers reflect
+    zeros: tuple[tuple[str, str], ...] = ()  # the sides on which σ vanishes or b has a pole, and what paths do there
     wrt: tuple[sp.Symbol, ...] = ()
 
     @property
@@ -34,17 +37,32 @@ class Problem:
 
     @property
     def killers(self) -> dict[str, sp.Expr]:
-        return self.levels
-
-    @property
-    def barriers(self) -> dict[str, sp.Expr]:
-        """Those that the chain runs between. The first is at 0 in its coordinate."""
-        return {} if self.monitored else self.levels
+        """The user's barriers that paths can be killed at."""
+        spared = [*self.walls, *(side for side, kind in self.zeros if kind in (STAYS, RETURNS, REMOTE))]
+        return {side: level for side, level in self.levels.items() if side not in spared or side in self.monitors}
 
     @property
     def monitors(self) -> dict[str, sp.Expr]:
         """Those that are checked on dates."""
-        return {name: level for name, level in self.levels.items() if name not in self.barriers}
+        return {side: level for side, level in self.levels.items() if self.monitored and side not in self.walls}
+
+    @property
+    def ends(self) -> dict[str, str]:
+        """By side: what each end of the chain's domain does. The first is at 0 in its coordinate."""
+        kinds = {side: WALL if side in self.walls else KILL for side in self.levels if side not in self.monitors}
+        kinds |= {side: kind for side, kind in self.zeros if kind != DISTANT}
+        return {side: kinds[side] for side in ("lower", "upper") if kinds.get(side, REMOTE) != REMOTE}
+
+    @property
+    def barriers(self) -> dict[str, sp.Expr]:
+        """Where those are."""
+        places = {"lower": (slot.lower_end, maximum), "upper": (slot.upper_end, minimum)}
+        found = {side: places[side][0] if kind in SINGULAR else self.levels[side] for side, kind in self.ends.items()}
+        return found | {side: places[side][1](found[side], places[side][0]) for side, kind in self.zeros if kind == DISTANT}
+
+    @property
+    def singular(self) -> bool:
+        return any(kind in SINGULAR for kind in self.ends.values())
 
     @property
     def anchor(self) -> sp.Expr:
@@ -77,8 +95,8 @@ class Problem:
 
     @functools.cached_property
     def switches(self) -> bool:
-        """Whether b or σ may jump or have a kink."""
-        return any(formula.has(*SWITCHES) for formula in (self.b, self.sigma))
+        """Whether b or σ may jump or have a kink in x."""
+        return not all(is_regular(formula, X) for formula in (self.b, self.sigma))
 
     def rebate_on(self, side: str) -> sp.Expr:
-        return self.rebate.xreplace({X: self.levels[side]})
+        return self.rebate.xreplace({X: self.barriers[side]})

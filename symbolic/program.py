@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from killedsde.runtime.native.facts import Facts
+from killedsde.runtime.native.facts import STAYS, WALL, Facts
 from killedsde.symbolic import inputs, lamperti, model
 from killedsde.symbolic.coordinates import Tabulated
 from killedsde.symbolic.functions import if_positive
@@ -13,6 +13,7 @@ from killedsde.symbolic.guide import Shape
 from killedsde.symbolic.inputs import row
 from killedsde.symbolic.jets import Point
 from killedsde.symbolic.model import View
+from killedsde.symbolic.parser import T, X
 from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.quantities import define
 from killedsde.symbolic.recurrences import Recurrence
@@ -68,7 +69,9 @@ _PAPER = {step: "A step that ends in a jump.", finish: "The last step, and what 
 
 
 def shape_of(view: View) -> Shape:
-    return Shape(len(view.problem.barriers), view.adjoint, view.quantity.order, view.problem.rebate != 0)
+    p = view.problem
+    paid = p.rebate != 0 or (STAYS in view.ends.kinds and not view.adjoint)
+    return Shape(view.ends, view.adjoint, view.quantity.order, paid, WALL in view.ends.kinds or p.switches)
 
 
 def derive(problem: Problem) -> Program:
@@ -79,7 +82,7 @@ def derive(problem: Problem) -> Program:
     recipes = [Recipe(*item, view, parameters) for item in model.ROUTINES.items() if item[0] not in unused]
     if view.guided:
         anonymous = (inputs.parameter(0),) * len(parameters)  # these routines hold none
-        unused = [lamperti.later] * (not problem.timed)
+        unused = [lamperti.later] * (not problem.timed) + [lamperti.below] * (not problem.switches)
         recipes += [
             Recipe(*item, shape_of(view), anonymous) for item in lamperti.ROUTINES.items() if item[0] not in unused
         ]
@@ -87,10 +90,11 @@ def derive(problem: Problem) -> Program:
         recipes += [Recipe(*item, view, ()) for item in _PAPER.items()]
     passes = None if view.guided else _recurrence(view).direction
     point = Point(Sheet(), "", row.at_time, row.state)
-    pays_between = view.adjoint or quantity.running(point) != 0 or problem.rebate != 0
+    pays_between = view.adjoint or quantity.running(point) != 0 or shape_of(view).rebate
     facts = Facts(
         guided=view.guided,
         barriers=tuple(problem.barriers),
+        ends=view.ends.kinds,
         monitors=tuple(problem.monitors),
         direction=problem.direction,
         adjoint=view.adjoint,
@@ -98,11 +102,14 @@ def derive(problem: Problem) -> Program:
         banks=1 + len(parameters),
         varies_parameters=bool(problem.wrt),
         moves_x0=bool(problem.wrt or quantity.varies) or (quantity.order > 0 and not quantity.adjoint),
-        smoothness=(1, 2) if passes else (0, 1),
+        smoothness=(-1, 0) if view.guided else (1, 2) if passes else (0, 1),
         branches=passes == "backward",
         pays_between=pays_between,
         vanishes=view.guided and not pays_between and quantity.payoff(point) == 0,
         tabulated=tabulated,
+        may_end=problem.switches or (bool(problem.barriers) and problem.sigma.has(X)),
+        switches=problem.switches,
+        sigma_moves=problem.sigma.has(T),
         frame_moves=problem.frame_moves,
         timed=problem.timed,
     )

@@ -187,7 +187,7 @@ def terms(problem: Problem) -> dict[str, Problem]:
     """The problems whose answers add up to this one's, by name."""
     changed = functools.partial(dataclasses.replace, problem, knocks_in=False)
     if problem.knocks_in:  # every path is paid f, and one that never met a barrier has the rebate in its place
-        free = dict.fromkeys(problem.killers) | {"monitored": False, "rebate": sp.S.Zero}
+        free = dict.fromkeys(problem.levels.keys() - set(problem.walls)) | {"monitored": False, "rebate": sp.S.Zero}
         return {"main": changed(f=problem.rebate - problem.f, rebate=sp.S.Zero), "vanilla": changed(**free)}
     if kind(problem.quantity, problem.f) is RoughMeanSlope and problem.scheme == "lamperti":
         return {"main": problem, "jumps": changed(quantity="density")}

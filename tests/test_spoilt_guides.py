@@ -76,28 +76,28 @@ def cancel(lanes, constants, i):
 
 
 @stage
-def unpaid_inside(lanes, constants, table, count):
+def unpaid_inside(lanes, constants, count):
     for i in range(count):
         if lanes[at.ATOM + i] == 0.0:
             cancel(lanes, constants, i)
 
 
 @stage
-def unpaid_at_the_end(lanes, constants, table, count):
+def unpaid_at_the_end(lanes, constants, count):
     for i in range(count):
         if lanes[at.FINAL + i] > 0.0 and lanes[at.ATOM + i] > 0.0:
             cancel(lanes, constants, i)
 
 
 @stage
-def unpaid_at_dates(lanes, constants, table, count):
+def unpaid_at_dates(lanes, constants, count):
     for i in range(count):
         if lanes[at.FINAL + i] == 0.0 and lanes[at.ATOM + i] > 0.0:
             cancel(lanes, constants, i)
 
 
 @stage
-def unpaid_beyond_the_mesh(lanes, constants, table, count):
+def unpaid_beyond_the_mesh(lanes, constants, count):
     for i in range(count):
         if abs(patch_at(constants, index(lanes, at.SLAB + i), lanes[at.AT + i])[2]) > 1.0:
             cancel(lanes, constants, i)

@@ -17,7 +17,7 @@ ROW = 1
 SCALE = 2.0
 
 @stage
-def work(lanes, constants, table, count):
+def work(lanes, constants, count):
     angle = lanes[ROW] + 0.25
     lanes[0] = SCALE * wave(angle) + exp(0.0)
 

@@ -5,11 +5,12 @@ Every choice here may depend on where the step starts, and none on where it ends
 
 import math
 
-from killedsde.runtime.chain.finding import patch_at, search, slab_at
+from killedsde.runtime.chain.finding import patch_at, slab_at
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.jit import Pointer, inlined, stage
+from killedsde.runtime.native.lookup import search
 from killedsde.runtime.native.primitives import array_at, index, select, vectorise
 from killedsde.runtime.native.vmath import exp
 
@@ -29,7 +30,7 @@ def _before(stop: float, span: float) -> float:
 
 
 @stage
-def schedule(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def schedule(lanes: Pointer, constants: Pointer, count: int) -> None:
     """The step runs to a jump, or to its limit. Jumps come faster than the law says where the model is hard.
 
     A differentiated step must not keep q at a jump, since that may come at once, when q is too sharp. So it takes
@@ -51,7 +52,9 @@ def schedule(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> 
             last = limit == room and deadline == stop and slabs[atom * of.SLAB_FIELDS + of.FINAL] > 0.0
             share = select(last, 1.0, 0.5)
             u = lanes[at.GAP_UNIFORM + i] / share
-            gap, ell, stay, reach = limit * u * u, 2.0 * limit * u / share, select(u < 1.0, 0.0, 2.0), limit
+            gap = limit * select(constants[slots.ROUGH] > 0.0, exp(_LOG_RANGE * (u - 1.0)), u * u)
+            ell = gap * select(constants[slots.ROUGH] > 0.0, _LOG_RANGE, 2.0 / u) / share
+            stay, reach = select(u < 1.0, 0.0, 2.0), limit
         dt = min(gap, limit)
         lanes[at.DT + i], lanes[at.ELL + i], lanes[at.STAY + i] = dt, select(gap < limit, ell, 0.0), stay
         lanes[at.END_TIME + i] = select(dt == room, deadline, min(time + dt, _before(stop, dt)))
@@ -71,7 +74,7 @@ def _density(slabs: Pointer, slab: int) -> float:
 
 
 @stage
-def aim_payment(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def aim_payment(lanes: Pointer, constants: Pointer, count: int) -> None:
     """Draw a time within the step's reach by the slabs' masses: the date at its end, or a time before that."""
     slabs, order = array_at(constants, slots.SLABS), constants[slots.ORDER] * (constants[slots.ROUND] == 0.0)
     near = select(order > 0.0, _NEAR, 0.0)
@@ -105,21 +108,22 @@ def aim_payment(lanes: Pointer, constants: Pointer, table: Pointer, count: int) 
             when = min(time + span, _before(slabs[index(slabs, first + of.STOP) * of.SLAB_FIELDS + of.END], reach))
         lanes[at.SPAN + i], lanes[at.AT_TIME + i], lanes[at.VOLUME + i] = span, when, volume
         lanes[at.NORMAL + i], lanes[at.CHOICE + i] = lanes[at.PAY_NORMAL + i], lanes[at.PAY_CHOICE + i]
-        lanes[at.SHARE + i] = _BY_RESIDUAL * constants[slots.GUIDED]
+        lanes[at.SHARE + i], lanes[at.SPECIAL + i] = _BY_RESIDUAL * constants[slots.GUIDED], lanes[at.PAY_SPECIAL + i]
+        lanes[at.MASSES + i] = constants[slots.ADJOINT]
 
 
 @stage
-def aim_step(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def aim_step(lanes: Pointer, constants: Pointer, count: int) -> None:
     vectorise()
     for i in range(count):
         lanes[at.PAID_TIME + i], lanes[at.PAID_AT + i] = lanes[at.AT_TIME + i], lanes[at.AT + i]
         lanes[at.SPAN + i], lanes[at.AT_TIME + i], lanes[at.VOLUME + i] = lanes[at.DT + i], lanes[at.END_TIME + i], 1.0
         lanes[at.NORMAL + i], lanes[at.CHOICE + i] = lanes[at.STEP_NORMAL + i], lanes[at.STEP_CHOICE + i]
-        lanes[at.SHARE + i] = 0.0
+        lanes[at.SHARE + i], lanes[at.SPECIAL + i], lanes[at.MASSES + i] = 0.0, lanes[at.STEP_SPECIAL + i], -1.0
 
 
 @stage
-def advance(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def advance(lanes: Pointer, constants: Pointer, count: int) -> None:
     """Move the clock on, and say what each path is now worth."""
     patches, cells = array_at(constants, slots.PATCHES), array_at(constants, slots.CELLS)
     for i in range(count):
@@ -137,7 +141,7 @@ def advance(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> N
 
 
 @stage
-def schedule_plainly(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def schedule_plainly(lanes: Pointer, constants: Pointer, count: int) -> None:
     """The paper's clock: a step ends at the next jump, or at T."""
     vectorise()
     for i in range(count):
@@ -151,7 +155,7 @@ def schedule_plainly(lanes: Pointer, constants: Pointer, table: Pointer, count: 
 
 
 @stage
-def advance_plainly(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def advance_plainly(lanes: Pointer, constants: Pointer, count: int) -> None:
     """All living paths are worth the same, so none is resampled. A NaN is passed on, to be reported."""
     vectorise()
     for i in range(count):

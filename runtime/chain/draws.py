@@ -136,7 +136,7 @@ def resampling_uniform(lanes: Pointer, constants: Pointer, i: int) -> float:
 
 
 @stage
-def uniforms(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def uniforms(lanes: Pointer, constants: Pointer, count: int) -> None:
     """Fill the rows from GAP_UNIFORM on, two to a draw: with Philox's words, or with the point that they scramble."""
     vectorise()
     pairs = index(constants, slots.PAIRS)
@@ -144,7 +144,7 @@ def uniforms(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> 
         draw, first = index(constants, slots.ROUND) * pairs + pair, at.GAP_UNIFORM + 2 * pair * at.STRIDE
         limit, points = constants[slots.QUASI_PATHS] * (draw < QUASI_DRAWS), min(draw, QUASI_DRAWS - 1) * 256
         for i in range(count):
-            path, quasi = index(lanes, at.PATH + i), int64(lanes[at.PATH + i] < limit)
+            path, quasi = index(lanes, at.PATH + i) >> index(constants, slots.PAIRED), int64(lanes[at.PATH + i] < limit)
             a, b, c, d = _words(lanes, constants, i, path * (1 - quasi), draw, _OWN + quasi * _SCRAMBLING)
             point = _SOBOL[uint64(points + (path & 127))] ^ _SOBOL[uint64(points + 128 + (path >> 7 & 127))]
             mask = uint64(-quasi)
@@ -153,7 +153,7 @@ def uniforms(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> 
 
 
 @stage
-def normals(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def normals(lanes: Pointer, constants: Pointer, count: int) -> None:
     """STEP_NORMAL and PAY_NORMAL by inversion, which keeps the evenness of Sobol' points."""
     vectorise()
     edge = math.exp(-_CENTRE)
@@ -171,6 +171,8 @@ def normals(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> N
             u = lanes[at.STEP_UNIFORM + row + i]
             if 4.0 * u * (1.0 - u) < edge:
                 lanes[at.STEP_NORMAL + row + i] = math.copysign(_tail_quantile(min(u, 1.0 - u)), u - 0.5)
+        for i in range(count if constants[slots.PAIRED] > 0.0 and constants[slots.ROUND] == 0.0 else 0):
+            lanes[at.STEP_NORMAL + row + i] *= 1.0 - 2.0 * (index(lanes, at.PATH + i) & 1)
 
 
 @inlined

@@ -94,7 +94,7 @@ def _start_path(lanes: Pointer, constants: Pointer, i: int, slot: int, path: int
 
 
 @stage
-def drive(lanes: Pointer, constants: Pointer, table: Pointer, replicates: int) -> None:
+def drive(lanes: Pointer, constants: Pointer, replicates: int) -> None:
     """Simulate so many replicates of every point, with the step that STAGES lists."""
     job, flushing = array_at(constants, slots.INDICES), flush_to_zero(True)
     points, slot, path, parked, branches = index(job, POINTS), 0, 0, 0, _FIRST_BRANCH
@@ -112,7 +112,7 @@ def drive(lanes: Pointer, constants: Pointer, table: Pointer, replicates: int) -
                     slot, path = slot + 1, 0
         constants[slots.ROUND] = 0.0
         while count and job[FAILURE] == 0.0:
-            run_list(array_at(constants, slots.STAGES), lanes, constants, table, count)
+            run_list(array_at(constants, slots.STAGES), lanes, constants, count)
             job[STEPS] += count
             parked = _collect(lanes, constants, count, parked)
             if constants[slots.ROUND] > 10 * MOST_STEPS:

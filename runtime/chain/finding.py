@@ -4,18 +4,8 @@ from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.jit import Pointer, inlined, stage
+from killedsde.runtime.native.lookup import search
 from killedsde.runtime.native.primitives import array_at, index, select
-
-
-@inlined
-def search(data: Pointer, first: int, stride: int, count: int, value: float) -> int:
-    """The last of so many rising entries that is no more than the value, or else 0."""
-    found = 0
-    while count > 1:
-        half = count // 2
-        found += half * (data[first + (found + half) * stride] <= value)
-        count -= half
-    return found
 
 
 @inlined
@@ -44,14 +34,15 @@ def _enter(lanes: Pointer, constants: Pointer, i: int, first_field: int) -> None
 
 
 @stage
-def find(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def find(lanes: Pointer, constants: Pointer, count: int) -> None:
     """Fill the rows that depend on the slab."""
     for i in range(count):
         _enter(lanes, constants, i, of.ATOM)
+        lanes[at.SITE + i] = 0.0
 
 
 @stage
-def hop(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def hop(lanes: Pointer, constants: Pointer, count: int) -> None:
     """Look at where `cross` has sent each lane. The rows that tell of the date stay as they are."""
     for i in range(count):
         lanes[at.AT_TIME + i] = select(lanes[at.ATOM + i] > 0.0, lanes[at.RESUME + i], lanes[at.AT_TIME + i])
@@ -71,7 +62,7 @@ def _motion(constants: Pointer, cell: int, bank: int, s: float) -> tuple[float, 
 
 
 @stage
-def pin(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def pin(lanes: Pointer, constants: Pointer, count: int) -> None:
     """Let each point move with the mesh as a parameter changes. No break then passes over it."""
     for i in range(count):
         _, cell, s = patch_at(constants, index(lanes, at.SLAB + i), lanes[at.AT + i])
@@ -82,7 +73,7 @@ def pin(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
 
 
 @stage
-def blank(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def blank(lanes: Pointer, constants: Pointer, count: int) -> None:
     """The plain chain's table: 1 under the carrier, and else 0."""
     for bank in range(index(constants, slots.BANKS)):
         for row in range(at.V, at.V_XX + 1, at.STRIDE):
@@ -93,7 +84,7 @@ def blank(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> Non
 
 
 @stage
-def read(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def read(lanes: Pointer, constants: Pointer, count: int) -> None:
     """V and its derivatives. Beyond the mesh V goes on along its tangent."""
     slabs, values, banks = (
         array_at(constants, slots.SLABS),

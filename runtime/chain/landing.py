@@ -6,20 +6,21 @@ by their residual. The Gaussians are folded back once at a barrier that they pas
 
 import math
 
-from killedsde.runtime.chain.finding import patch_at, search
+from killedsde.runtime.chain.finding import patch_at
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.jit import Pointer, stage
+from killedsde.runtime.native.lookup import search
 from killedsde.runtime.native.primitives import array_at, index, select, vectorise
 from killedsde.runtime.native.vmath import exp
 
 _UNSTEERED = 0.1  # the share of Gaussian draws that ignore the steering, which bounds the harm if it is wrong
-_STEERED, _DENSITY = at.PULL, at.WORTH  # rows that are free meanwhile
+STEERED, _DENSITY = at.PULL, at.WORTH  # rows that are free meanwhile
 
 
 @stage
-def land(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def land(lanes: Pointer, constants: Pointer, count: int) -> None:
     vectorise()
     barriers, guided = index(constants, slots.BARRIERS), constants[slots.GUIDED] > 0.0
     bottom, beyond = select(barriers > 0, 0.0, -math.inf), select(barriers > 1, 0.0, math.inf)
@@ -34,7 +35,8 @@ def land(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None
         y += spread * lanes[at.NORMAL + i]
         y = select(y < bottom, -y, select(y > width + beyond, 2.0 * width - y, y))
         inside = (y > bottom) & (y < width + beyond)
-        lanes[at.AT + i], lanes[_STEERED + i], lanes[_DENSITY + i] = select(inside, y / width, 0.5), steered, 0.0
+        lanes[at.AT + i], lanes[STEERED + i], lanes[_DENSITY + i] = select(inside, y / width, 0.5), steered, 0.0
+        lanes[at.TIME_VOLUME + i] = lanes[at.VOLUME + i]
         lanes[at.VOLUME + i] *= select(inside | (lanes[at.CHOICE + i] < share), 1.0, y - y)
 
     if lanes[at.SHARE] > 0.0:
@@ -54,7 +56,7 @@ def land(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None
             lanes[_DENSITY + i] = select(abs(s) <= 1.0 + 1e-9, share * density, 0.0)
 
     for part in range(1 + guided):
-        centre = _STEERED if part else at.MEAN
+        centre = STEERED if part else at.MEAN
         weight = select(guided, select(part > 0, 1.0 - _UNSTEERED, _UNSTEERED), 1.0) / math.sqrt(2.0 * math.pi)
         for mirror in range(1 + barriers):
             sign, shift = select(mirror > 0, -1.0, 1.0), select(mirror > 1, 2.0, 0.0)

@@ -1,8 +1,8 @@
 """What one step consists of, as lists of generated routines and of the runtime's stages."""
 
-from killedsde.runtime.chain import clock, draws, finding, landing
+from killedsde.runtime.chain import clock, draws, finding, landing, sites
 from killedsde.runtime.laws import Law
-from killedsde.runtime.native.facts import Facts
+from killedsde.runtime.native.facts import KILL, Facts
 from killedsde.runtime.native.module import Call
 
 Calls = tuple[Call, ...]
@@ -19,15 +19,22 @@ def owed(facts: Facts, solved: bool, dated: bool) -> Calls:
     return "cross", *(finding.hop, "frame", read, "later") * dated, "pay"
 
 
-def step(facts: Facts, law: Law, solved: bool, dated: bool) -> Calls:
+def is_special(facts: Facts, breaks: bool) -> bool:
+    """Whether some points are drawn by `sites`."""
+    return breaks or any(end != KILL for end in facts.ends)
+
+
+def step(facts: Facts, law: Law, solved: bool, dated: bool, breaks: bool) -> Calls:
     gaps, survival = law.stages()
     drawn = draws.uniforms, draws.normals, gaps
     if not facts.guided:
         return *drawn, clock.schedule_plainly, survival, "step", "finish", clock.advance_plainly
-    landed = finding.find, "frame", "moments", landing.land, *pinned(facts)
     read = finding.read if solved else finding.blank
+    below = (*pinned(facts), *(read,) * facts.adjoint, "below", sites.step_over) * breaks
+    landed = finding.find, "frame", "moments", landing.land, *(sites.land_specially,) * is_special(facts, breaks)
     return (
         *(*drawn, clock.schedule, "frame", "coefficients", "freeze"),
-        *(clock.aim_payment, *landed, read, "residual", "weigh", *owed(facts, solved, dated)),
-        *(clock.aim_step, *landed, "cross", "step", clock.advance),
+        *(clock.aim_payment, *landed, *below * facts.adjoint, *pinned(facts), read, "residual", "weigh"),
+        *owed(facts, solved, dated),
+        *(clock.aim_step, *landed, *below, *pinned(facts), "cross", "step", clock.advance),
     )

@@ -6,6 +6,7 @@ import numpy as np
 
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.facts import KILL, WALL
 from killedsde.runtime.planning.plan import Plan
 
 #: How much residual a cell of size h beside an anchor leaves goes as h to these powers.
@@ -89,7 +90,7 @@ def _barriers(plan: Plan) -> list[Anchors]:
     else:
         checked, meets = dates, np.append(first[1:], last[-1] if plan.extinct else plan.question.end)
     for side, row in (("lower", at.LOWER_LEVEL), ("upper", at.UPPER_LEVEL)):
-        if side in facts.barriers + facts.monitors:
+        if side in facts.monitors or dict(zip(facts.barriers, facts.ends, strict=True)).get(side) in (KILL, WALL):
             t = checked if side in facts.monitors else meets
             level = plan.model.inspect(t[t == t], plan.question.x0[0], row, tangents=True)[0]
             found.append(_placed(plan, epoch[t == t], level, JUMP if side in facts.monitors else KINK))
@@ -102,6 +103,8 @@ def find_anchors(plan: Plan) -> Anchors:
     parts = [nothing, *_barriers(plan), *_coefficients(plan), *_payoff(plan)]
     epoch, places, order, since = (np.concatenate(field, axis=-1) for field in zip(*parts, strict=True))
     low, high = plan.low[epoch], plan.high[epoch]
-    kept = np.flatnonzero(np.minimum(places[0] - low, high - places[0]) > 1e-11 * (high - low))
+    clear = np.where(order < np.inf, 1e-11, 1e-6) * (high - low)
+    inner = np.maximum(low + clear, 3 * plan.inside[0]), np.minimum(high - clear, 3 * plan.inside[1] - 2)
+    kept = np.flatnonzero((places[0] > inner[0]) & (places[0] < inner[1]))
     kept = kept[np.lexsort((since[kept], places[0, kept], epoch[kept]))]
     return Anchors(epoch[kept], places[:, kept], order[kept], since[kept])

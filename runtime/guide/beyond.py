@@ -7,6 +7,7 @@ import numpy as np
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.guide.guide import Guide
 from killedsde.runtime.native import layout as at
+from killedsde.runtime.native import records as of
 from killedsde.runtime.planning.plan import DEPTHS, Plan
 from killedsde.runtime.planning.starts import Starts
 
@@ -52,19 +53,17 @@ def unreached(guide: Guide, starts: Starts, outside: float) -> np.ndarray:
         return 0 * guide.figure
     at_ends = guide.seen.size[ends] if grid.solved else guide.seen.mass[ends]
     size = outside if plan.model.facts.adjoint else max(outside, at_ends.max())
-    length = np.sqrt(grid.slabs[-1, 1] - starts.time) / plan.depth
+    length = np.sqrt(grid.slabs[-1, of.END] - starts.time) / plan.depth
     weight = sum(abs(starts.state[1 + k, 0]) / length**k for k in range(3))
     return np.asarray(math.erfc(plan.depth / math.sqrt(2)) * size * weight * guide.seen.norms[:, None])
 
 
 def unmet(guide: Guide, starts: Starts, paths: np.ndarray) -> np.ndarray:
-    """By [bank, point]: what the plain chain may have missed. It is the largest payment that so many paths need not meet."""
-    presence, mass = guide.worth.presence, guide.seen.mass
-    counts, which = np.unique(paths, return_inverse=True)
-    missed = np.array([(mass * np.minimum(presence, 1 / count)).max() for count in counts])[which]
-    if guide.grid.model.facts.adjoint:
-        return np.asarray(missed * abs(guide.figure))
-    length = np.sqrt(guide.grid.slabs[-1, 1] - starts.time)
-    return np.asarray(
-        missed * sum(abs(starts.state[1 + k, 0]) / length**k for k in range(3)) * guide.seen.norms[:, None]
-    )
+    """By point: what the plain chain may have missed of a payoff, as the largest part that so many paths need not meet."""
+    grid = guide.grid
+    if grid.model.facts.adjoint or grid.model.facts.banks > 1:
+        return np.zeros(len(paths))
+    final, (counts, which) = slice(grid.firsts[-1], None), np.unique(paths, return_inverse=True)
+    missed = (guide.seen.mass[final] * np.minimum(guide.worth.presence[final], 1 / counts[:, None])).max(axis=1)[which]
+    length = np.sqrt(grid.slabs[-1, of.END] - starts.time)
+    return np.asarray(missed * sum(abs(starts.state[1 + k, 0]) / length**k for k in range(3)))

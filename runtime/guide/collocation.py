@@ -37,6 +37,7 @@ _TWICE = polynomial.polyint(_lagrange(GAUSS), 2, lbnd=-1)
 INTEGRAL, _SECOND_INTEGRAL = (_at(np.append(GAUSS, 1), powers) for powers in (polynomial.polyder(_TWICE), _TWICE))
 _SLOPES, _VALUES = INTEGRAL.ravel(), _SECOND_INTEGRAL.ravel()
 _DERIVATIVE = _at(RADAU, polynomial.polyder(_lagrange(np.append(0, RADAU))))[:, 1:].ravel()
+_STEADY = _DERIVATIVE.reshape(STAGES, STAGES).sum(axis=1)
 _TIME_POWERS = _lagrange(1 - 2 * np.append(0, RADAU))[:, 1:].ravel()
 
 
@@ -53,17 +54,14 @@ _POWERS = _to_powers()
 _BENDS = STAGES * POINTS
 _UNKNOWNS = _BENDS + STAGES  # then come the values at the left edge, or the slopes if the values are fixed
 _SIDES = 40  # the column at which the right-hand sides start: those of the right edge's values, then the banks'
+_EDGE, _RISE = POINTS * POINTS, POINTS * of.TERMS  # where the right edge's row starts, and that of the rise
 _PATCH = of.TERMS * of.TIME_TERMS
+_SOLUTION = _UNKNOWNS + STAGES  # a cell's record has its left slopes and then its unknowns, as affine functions
 
 
 def work_size(cells: int, columns: int) -> int:
-    wide = _wide.py_func(columns)  # type: ignore[attr-defined]
-    return int(_UNKNOWNS * (_SIDES + wide) + (cells + 1) * (_UNKNOWNS + STAGES) * wide + 8 * of.TERMS + 2 * _UNKNOWNS)
-
-
-@internal
-def _wide(columns: int) -> int:
-    return (STAGES + columns + 7) // 8 * 8
+    wide = (STAGES + columns + 7) // 8 * 8
+    return _UNKNOWNS * (_SIDES + wide) + (cells + 1) * _SOLUTION * wide + _UNKNOWNS + STAGES + of.TERMS
 
 
 @internal
@@ -72,8 +70,8 @@ def _eliminate(work: Pointer, row: int) -> None:
     for k in range(_UNKNOWNS):
         best, largest = k, 0.0
         for r in range(k, _UNKNOWNS):
-            if abs(work[r * row + k]) > largest:
-                best, largest = r, abs(work[r * row + k])
+            size = abs(work[r * row + k])
+            best, largest = r if size > largest else best, max(size, largest)
         for n in range(k, row if best > k else k):
             work[k * row + n], work[best * row + n] = work[best * row + n], work[k * row + n]
         inverse = 1.0 / work[k * row + k]
@@ -85,84 +83,18 @@ def _eliminate(work: Pointer, row: int) -> None:
         inverse = 1.0 / work[k * row + k]
         for n in range(_SIDES, row):
             work[k * row + n] *= inverse
-        for r in range(k):
-            for n in range(_SIDES, row, 8):
+        for n in range(_SIDES, row, 8):
+            for r in range(k):
                 subtract_eight(work, r * row + n, k * row + n, work[r * row + k])
 
 
 @internal
-def _earliest(values: Pointer, first: int, s: float) -> float:
-    """A patch's polynomial at the start of its slab."""
-    total = 0.0
-    for n in range(of.TERMS - 1, -1, -1):
-        term = 0.0
-        for m in range(of.TIME_TERMS - 1, -1, -1):
-            term = values[first + m * of.TERMS + n] - term
-        total = total * s + term
-    return total
-
-
-@internal
-def _assemble(constants: Pointer, slab: int, j: int, first_bank: int, slopes: int, free: float) -> None:
-    """The equations at the Gauss points of a slab's j-th cell. `slopes` is where its left slopes are, in terms of its last unknowns."""
-    work, slabs, values = (
-        array_at(constants, slots.WORK),
-        array_at(constants, slots.SLABS),
-        array_at(constants, slots.VALUES),
-    )
-    given, dates, columns = (
-        array_at(constants, slots.INPUTS),
-        array_at(constants, slots.INDICES),
-        index(constants, slots.COLUMNS),
-    )
-    wide, banks = _wide(columns), index(constants, slots.BANKS)
-    last = (index(constants, slots.SLAB_COUNT) - 1) * of.SLAB_FIELDS
-    patches, cells = (
-        int(slabs[last + of.PATCH] + slabs[last + of.CELL_COUNT]),
-        int(slabs[last + of.CELL] + slabs[last + of.CELL_COUNT]),
-    )
-    row, patch, cell = _SIDES + wide, index(slabs, slab + of.PATCH) + j, index(slabs, slab + of.CELL) + j
-    length, half = (
-        slabs[slab + of.END] - slabs[slab + of.START],
-        array_at(constants, slots.CELLS)[cell * of.CELL_FIELDS + of.HALF],
-    )
-    for n in range(_UNKNOWNS * row):
-        work[n] = 0.0
-    for q in range(POINTS):
-        for bank in range(columns):
-            if length > 0.0:
-                later = _earliest(
-                    values,
-                    ((patch + index(slabs, slab + of.CELL_COUNT)) * banks + first_bank + bank) * _PATCH,
-                    GAUSS[q],
-                )
-            else:  # what is known at the date, and a multiple of V at a point of the next epoch
-                k, field = q * cells + cell, POINTS * cells
-                later = _earliest(values, (index(dates, k) * banks + first_bank + bank) * _PATCH, dates[field + k])
-                later = dates[(3 + bank) * field + k] + dates[2 * field + k] * later
-            for i in range(STAGES):
-                work[(i * POINTS + q) * row + _SIDES + STAGES + bank] = later
-        for i in range(STAGES):
-            k, field, own = (i * POINTS + q) * patches + patch, _BENDS * patches, (i * POINTS + q) * row
-            bend, slope, decay = (
-                length * given[k] / (half * half),
-                length * given[field + k] / half,
-                length * given[2 * field + k],
-            )
-            scale, steady = 1.0 / (1.0 + abs(bend) + abs(slope) + abs(decay)), 0.0
-            for other in range(STAGES):
-                steady += _DERIVATIVE[i * STAGES + other]
-            for bank in range(columns):
-                side = own + _SIDES + STAGES + bank
-                work[side] = scale * (steady * work[side] + length * given[(3 + bank) * field + k])
-            for other in range(STAGES):
-                level = scale * (_DERIVATIVE[i * STAGES + other] - select(other == i, decay, 0.0))
-                tilt = select(other == i, -scale * slope, 0.0)
-                for r in range(POINTS):
-                    work[own + other * POINTS + r] = level * _VALUES[q * POINTS + r] + tilt * _SLOPES[q * POINTS + r]
-                work[own + _BENDS + other] += level * free
-                _add_slope(work, own, slopes + other * wide, level * (GAUSS[q] + 1.0) + tilt, columns)
-            work[own + i * POINTS + q] -= scale * bend
+def _earliest(values: Pointer, first: int) -> float:
+    """A patch's coefficient of one power of ξ, at the start of its slab."""
+    term = 0.0
+    for m in range(of.TIME_TERMS - 1, -1, -1):
+        term = values[first + m * of.TERMS] - term
+    return term
 
 
 @internal
@@ -175,6 +107,98 @@ def _add_slope(work: Pointer, equation: int, slope: int, factor: float, columns:
 
 
 @internal
+def _set_data(constants: Pointer, patch: int, cell: int, later: int, first_bank: int, row: int) -> None:
+    """V at the slab's end, on the right-hand sides of the first stage: from the patch `later`, or else from a date."""
+    work = array_at(constants, slots.WORK)
+    values = array_at(constants, slots.VALUES)
+    dates = array_at(constants, slots.INDICES)
+    cells = index(constants, slots.CELL_COUNT)
+    for q in range(POINTS):
+        k, field = q * cells + cell, POINTS * cells
+        source, s = (later, GAUSS[q]) if later > patch else (index(dates, k), dates[field + k])
+        for bank in range(index(constants, slots.COLUMNS)):
+            first, total = (source * index(constants, slots.BANKS) + first_bank + bank) * _PATCH, 0.0
+            for n in range(of.TERMS - 1, -1, -1):
+                total = total * s + _earliest(values, first + n)
+            if later == patch:
+                total = dates[(3 + bank) * field + k] + dates[2 * field + k] * total
+            work[q * row + _SIDES + STAGES + bank] = total
+
+
+@internal
+def _collocate(constants: Pointer, patch: int, length: float, half: float, slopes: int, free: float, row: int) -> None:
+    """The equations at a cell's Gauss points. `slopes` is where its left slopes are, in terms of its last unknowns."""
+    work = array_at(constants, slots.WORK)
+    given = array_at(constants, slots.INPUTS)
+    columns, patches = index(constants, slots.COLUMNS), index(constants, slots.PATCH_COUNT)
+    for equation in range(_BENDS - 1, -1, -1):
+        i, q = equation // POINTS, equation % POINTS
+        k, field, own = equation * patches + patch, _BENDS * patches, equation * row
+        bend, slope = length * given[k] / (half * half), length * given[field + k] / half
+        decay = length * given[2 * field + k]
+        scale = 1.0 / (1.0 + abs(bend) + abs(slope) + abs(decay))
+        for bank in range(columns):
+            side = _SIDES + STAGES + bank
+            work[own + side] = scale * (_STEADY[i] * work[q * row + side] + length * given[(3 + bank) * field + k])
+        for other in range(STAGES):
+            level = scale * (_DERIVATIVE[i * STAGES + other] - select(other == i, decay, 0.0))
+            tilt = select(other == i, -scale * slope, 0.0)
+            for r in range(POINTS):
+                work[own + other * POINTS + r] = level * _VALUES[q * POINTS + r] + tilt * _SLOPES[q * POINTS + r]
+            work[own + _BENDS + other] += level * free
+            _add_slope(work, own, slopes + other * (row - _SIDES), level * (GAUSS[q] + 1.0) + tilt, columns)
+        work[own + equation] -= scale * bend
+
+
+@internal
+def _sweep_right(constants: Pointer, number: int, first_bank: int, row: int, records: int) -> None:
+    """Solve each cell of a slab in terms of the values at its right edge. The last has a condition there instead."""
+    work = array_at(constants, slots.WORK)
+    slabs = array_at(constants, slots.SLABS)
+    joints = array_at(constants, slots.JOINTS)
+    slab, columns, wide = number * of.SLAB_FIELDS, index(constants, slots.COLUMNS), row - _SIDES
+    count, length = index(slabs, slab + of.CELL_COUNT), slabs[slab + of.END] - slabs[slab + of.START]
+    before = 1.0
+    for n in range(STAGES * wide):
+        work[records + n] = 0.0
+    for j in range(count):
+        patch, cell, own = index(slabs, slab + of.PATCH) + j, index(slabs, slab + of.CELL) + j, records + j * _SOLUTION * wide
+        half, joint = array_at(constants, slots.CELLS)[cell * of.CELL_FIELDS + of.HALF], (patch + number) * (1 + columns) * STAGES
+        free = select(math.isnan(joints[joint]), 0.0, 1.0)
+        for i in range(STAGES):
+            for n in range(STAGES + columns):
+                step = joints[joint + i * (1 + columns) + max(n - STAGES + 1, 0)] * half * (n == i or n >= STAGES)
+                work[own + i * wide + n] = select(free > 0.0, work[own + i * wide + n] * half / before + step, 1.0 * (n == i))
+        for n in range(_UNKNOWNS * row):
+            work[n] = 0.0
+        _set_data(constants, patch, cell, patch + count * (length > 0.0), first_bank, row)
+        _collocate(constants, patch, length, half, own, free, row)
+        for i in range(STAGES):
+            equation, condition = (_BENDS + i) * row, joint + (STAGES + i) * (1 + columns)
+            tilt = select(j == count - 1 and not math.isnan(joints[condition]), 1.0, 0.0)
+            level = select(tilt > 0.0, -half * joints[condition], 1.0)
+            for bank in range(columns):
+                work[equation + _SIDES + STAGES + bank] = select(tilt > 0.0, half * joints[condition + 1 + bank], 0.0)
+            for r in range(POINTS):
+                work[equation + i * POINTS + r] = level * _VALUES[_EDGE + r] + tilt * _SLOPES[_EDGE + r]
+            work[equation + _BENDS + i], work[equation + _SIDES + i] = level * free, 1.0
+            _add_slope(work, equation, own + i * wide, 2.0 * level + tilt, columns)
+        _eliminate(work, row)
+        for k in range(_UNKNOWNS):
+            for n in range(wide):
+                work[own + (STAGES + k) * wide + n] = work[k * row + _SIDES + n]
+        for i in range(STAGES):
+            for n in range(STAGES + columns):
+                slope = select(n >= STAGES, work[own + i * wide + n], 0.0)
+                for k in range(STAGES):
+                    slope += work[own + i * wide + k] * work[(_BENDS + k) * row + _SIDES + n]
+                for r in range(POINTS):
+                    slope += _SLOPES[_EDGE + r] * work[(i * POINTS + r) * row + _SIDES + n]
+                work[own + (_SOLUTION + i) * wide + n] = slope
+        before = half
+
+
+@internal
 def _applied(work: Pointer, affine: int, known: int, bank: int) -> float:
     """An affine function of one edge's unknowns."""
     total = work[affine + STAGES + bank]
@@ -183,106 +207,57 @@ def _applied(work: Pointer, affine: int, known: int, bank: int) -> float:
     return float(total)
 
 
+@internal
+def _sweep_left(constants: Pointer, number: int, first_bank: int, bank: int, row: int, records: int) -> None:
+    """Pass one bank's values back from the right, and write each cell's polynomial."""
+    work = array_at(constants, slots.WORK)
+    slabs = array_at(constants, slots.SLABS)
+    values = array_at(constants, slots.VALUES)
+    slab, wide, banks = number * of.SLAB_FIELDS, row - _SIDES, index(constants, slots.BANKS)
+    count, patch, atom = index(slabs, slab + of.CELL_COUNT), index(slabs, slab + of.PATCH), slabs[slab + of.ATOM] > 0.0
+    solved, right, ending = _UNKNOWNS * row, _UNKNOWNS * (row + 1), _UNKNOWNS * (row + 1) + STAGES
+    for j in range(count - 1, -1, -1):
+        own, target = records + j * _SOLUTION * wide, ((patch + j) * banks + first_bank + bank) * _PATCH
+        joint = (patch + j + number) * (1 + index(constants, slots.COLUMNS)) * STAGES
+        fixed_left = math.isnan(array_at(constants, slots.JOINTS)[joint])
+        fixed_right = math.isnan(array_at(constants, slots.JOINTS)[joint + (1 + index(constants, slots.COLUMNS)) * STAGES])
+        for i in range(STAGES * (j == count - 1)):
+            work[right + i] = 0.0
+        for k in range(_UNKNOWNS):
+            work[solved + k] = _applied(work, own + (STAGES + k) * wide, right, bank)
+        for i in range(1 if atom else STAGES):  # an atom's stages are all the same
+            value, left = select(fixed_left, 0.0, work[solved + _BENDS + i]), _applied(work, own + i * wide, solved + _BENDS, bank)
+            rise, slope = 2.0 * left, left
+            for r in range(POINTS):
+                rise += _VALUES[_EDGE + r] * work[solved + i * POINTS + r]
+                slope += _SLOPES[_EDGE + r] * work[solved + i * POINTS + r]
+            rise = select(j < count - 1 or fixed_right, work[right + i] - value, rise)
+            for n in range(of.TERMS):
+                term = rise * _POWERS[_RISE + n] + left * _POWERS[_RISE + of.TERMS + n] + slope * _POWERS[_RISE + 2 * of.TERMS + n]
+                for r in range(POINTS):
+                    term += work[solved + i * POINTS + r] * _POWERS[r * of.TERMS + n]
+                term += select(n == 0, value, 0.0)
+                if i == 0:  # the slab ends as the next one starts
+                    values[target + n] = work[ending + n] = term if atom else _earliest(values, target + count * banks * _PATCH + n)
+                for m in range(of.TIME_TERMS):
+                    values[target + m * of.TERMS + n] += _TIME_POWERS[m * STAGES + i] * (term - work[ending + n])
+        for i in range(STAGES):
+            work[right + i] = work[solved + _BENDS + i]
+
+
 @stage
-def march(lanes: Pointer, constants: Pointer, table: Pointer, first_bank: int) -> None:
-    """Fill COLUMNS banks of VALUES, from this one on.
+def march(lanes: Pointer, constants: Pointer, first_bank: int) -> None:
+    """Fill COLUMNS banks of VALUES, which are 0, from this one on.
 
     INPUTS has a₂, a₁, a₀ and the banks' sources, by stage, point and patch. INDICES has, by point and cell, the patch
-    and place that a date leads to, the factor on V there, and the banks' known parts. ENDS has, by slab, side and
-    stage, the ρ and the banks' d of V' = ρV + d; or NaN, for V = 0.
+    and place that a date leads to, the factor on V there, and the banks' known parts. JOINTS has, by slab, edge and
+    stage, the ρ and the banks' d of ρV + d. That is the jump of V' at the edge, and at an end V' itself; NaN stands
+    for V = 0.
     """
-    work, slabs, cells = (
-        array_at(constants, slots.WORK),
-        array_at(constants, slots.SLABS),
-        array_at(constants, slots.CELLS),
-    )
-    values, ends, columns = (
-        array_at(constants, slots.VALUES),
-        array_at(constants, slots.ENDS),
-        index(constants, slots.COLUMNS),
-    )
-    wide, banks = _wide(columns), index(constants, slots.BANKS)
-    row, record = _SIDES + wide, (_UNKNOWNS + STAGES) * wide  # a cell keeps its left slopes, then its unknowns
-    right, solved = _UNKNOWNS * row, _UNKNOWNS * row + STAGES
-    nodes = solved + _UNKNOWNS
-    records = nodes + of.TERMS
+    columns = index(constants, slots.COLUMNS)
+    row = _SIDES + (STAGES + columns + 7) // 8 * 8
+    records = _UNKNOWNS * (row + 1) + STAGES + of.TERMS
     for number in range(index(constants, slots.SLAB_COUNT) - 1, -1, -1):
-        slab, end = number * of.SLAB_FIELDS, 2 * number * STAGES * (1 + columns)
-        count, halves = index(slabs, slab + of.CELL_COUNT), index(slabs, slab + of.CELL) * of.CELL_FIELDS + of.HALF
-        first_free, last_free = (
-            select(math.isnan(ends[end]), 0.0, 1.0),
-            not math.isnan(ends[end + STAGES * (1 + columns)]),
-        )
-        for i in range(STAGES):
-            for n in range(wide):
-                slant = ends[end + i * (1 + columns) + max(min(n - STAGES + 1, columns), 0)] * cells[halves]
-                work[records + i * wide + n] = select(first_free > 0.0, slant, 1.0 * (n == i)) * (n == i or n >= STAGES)
-        for j in range(count):
-            own = records + j * record
-            _assemble(constants, slab, j, first_bank, own, select(j > 0, 1.0, first_free))
-            for i in range(STAGES):
-                # The right value is given; or at the far end, the condition there holds.
-                equation, condition = (_BENDS + i) * row, end + (STAGES + i) * (1 + columns)
-                level, tilt = 1.0, 0.0
-                if j == count - 1 and last_free:
-                    level, tilt = -cells[halves + j * of.CELL_FIELDS] * ends[condition], 1.0
-                    for bank in range(columns):
-                        work[equation + _SIDES + STAGES + bank] = (
-                            cells[halves + j * of.CELL_FIELDS] * ends[condition + 1 + bank]
-                        )
-                for r in range(POINTS):
-                    work[equation + i * POINTS + r] = (
-                        level * _VALUES[POINTS * POINTS + r] + tilt * _SLOPES[POINTS * POINTS + r]
-                    )
-                work[equation + _BENDS + i], work[equation + _SIDES + i] = level * select(j > 0, 1.0, first_free), 1.0
-                _add_slope(work, equation, own + i * wide, 2.0 * level + tilt, columns)
-            _eliminate(work, row)
-            for k in range(_UNKNOWNS):
-                for n in range(wide):
-                    work[own + (STAGES + k) * wide + n] = work[k * row + _SIDES + n]
-            ratio = cells[halves + min(j + 1, count - 1) * of.CELL_FIELDS] / cells[halves + j * of.CELL_FIELDS]
-            for i in range(STAGES):
-                for n in range(STAGES + columns):
-                    slope = select(n >= STAGES, work[own + i * wide + n], 0.0)
-                    for k in range(STAGES):
-                        slope += work[own + i * wide + k] * work[(_BENDS + k) * row + _SIDES + n]
-                    for r in range(POINTS):
-                        slope += _SLOPES[POINTS * POINTS + r] * work[(i * POINTS + r) * row + _SIDES + n]
-                    work[own + record + i * wide + n] = slope * ratio
-
+        _sweep_right(constants, number, first_bank, row, records)
         for bank in range(columns):
-            for i in range(STAGES):
-                work[right + i] = 0.0
-            for j in range(count - 1, -1, -1):
-                own, half = records + j * record, cells[halves + j * of.CELL_FIELDS]
-                ratio = half / cells[halves + min(j + 1, count - 1) * of.CELL_FIELDS]
-                for k in range(_UNKNOWNS):
-                    work[solved + k] = _applied(work, own + (STAGES + k) * wide, right, bank)
-                target = ((index(slabs, slab + of.PATCH) + j) * banks + first_bank + bank) * _PATCH
-                for n in range(_PATCH):
-                    values[target + n] = 0.0
-                for i in range(STAGES):
-                    value = work[solved + _BENDS + i] * select(j > 0, 1.0, first_free)
-                    rise, left = work[right + i] - value, _applied(work, own + i * wide, solved + _BENDS, bank)
-                    if j == count - 1 and last_free:
-                        rise = 2.0 * left
-                        for r in range(POINTS):
-                            rise += _VALUES[POINTS * POINTS + r] * work[solved + i * POINTS + r]
-                    slope = _applied(work, own + record + i * wide, right, bank) * ratio
-                    for n in range(of.TERMS):
-                        term = rise * _POWERS[POINTS * of.TERMS + n] + left * _POWERS[(POINTS + 1) * of.TERMS + n]
-                        term += slope * _POWERS[(POINTS + 2) * of.TERMS + n] + select(n == 0, value, 0.0)
-                        for r in range(POINTS):
-                            term += work[solved + i * POINTS + r] * _POWERS[r * of.TERMS + n]
-                        if i == 0:  # the slab ends as the next one starts; an atom is the same throughout
-                            before = term
-                            if slabs[slab + of.ATOM] == 0.0:
-                                before = 0.0
-                                for m in range(of.TIME_TERMS - 1, -1, -1):
-                                    before = values[target + count * banks * _PATCH + m * of.TERMS + n] - before
-                            work[nodes + n] = values[target + n] = before
-                        change = (term - work[nodes + n]) * (1.0 - slabs[slab + of.ATOM])
-                        for m in range(of.TIME_TERMS):
-                            values[target + m * of.TERMS + n] += _TIME_POWERS[m * STAGES + i] * change
-                for i in range(STAGES):
-                    work[right + i] = work[solved + _BENDS + i]
+            _sweep_left(constants, number, first_bank, bank, row, records)

@@ -1,5 +1,7 @@
 """A mesh laid out as the tables that compiled code reads, with the indices that tie them together."""
 
+import functools
+
 import numpy as np
 
 from killedsde.runtime.guide.anchors import Anchors
@@ -40,13 +42,14 @@ class Grid:
         self.motion = self._motion(anchors)
         self.values = np.zeros((len(self.slab) * solved, plan.model.facts.banks, of.TIME_TERMS, of.TERMS))
         numbers = {slots.SLAB_COUNT: len(counts), slots.GUIDED: solved}
+        numbers |= {slots.CELL_COUNT: len(self.half), slots.PATCH_COUNT: len(self.slab)}
         self.model = plan.model.having(arrays | numbers | {slots.MOTION: self.motion, slots.VALUES: self.values})
 
     @property
     def dated(self) -> bool:
         return len(self.atoms) > 1
 
-    @property
+    @functools.cached_property
     def closed(self) -> np.ndarray:
         """By [side, epoch]: whether the mesh ends on a barrier."""
         cells, barriers = self.mesh.cells, len(self.plan.model.facts.barriers)
@@ -54,8 +57,13 @@ class Grid:
             [(cells.left[self.heads] == 0) & (barriers > 0), (cells.right[self.tails] == 1) & (barriers > 1)]
         )
 
+    def ends_in(self, *kinds: str) -> np.ndarray:
+        """By [side, slab]: whether the mesh ends on an end of one of these kinds."""
+        own = [kind in kinds for kind in (*self.plan.model.facts.ends, "", "")[:2]]
+        return np.asarray(self.closed[:, self.epoch] & np.array(own)[:, None])
+
     def _slabs(self) -> np.ndarray:
-        plan, (cells, slabs, _), atoms = self.plan, self.mesh, self.atoms
+        plan, (cells, slabs), atoms = self.plan, self.mesh, self.atoms
         first, last, dates = plan.epochs
         if plan.arrow > 0:
             stop, resume, dates = last, np.append(first[1:], last[-1]), dates

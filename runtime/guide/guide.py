@@ -15,7 +15,9 @@ from killedsde.runtime.guide.survey import Survey, survey
 from killedsde.runtime.guide.worth import Worth, set_worth
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
+from killedsde.runtime.native.facts import WALL
 from killedsde.runtime.planning.plan import Plan
+from killedsde.runtime.planning.sites import HAIR
 from killedsde.runtime.planning.starts import Starts
 
 # What no path can correct, relative to the guide's size at the start: rounding, and the Lamperti table.
@@ -53,7 +55,7 @@ class Guide:
         grid, masses = self.grid, self.masses
         in_cells = np.bincount(grid.cell, masses * self.seen.cells_share)
         in_slabs = np.add.reduceat(masses * (1 - self.seen.cells_share), grid.firsts)[grid.timed]
-        return meshing.refined(grid.mesh, in_cells, in_slabs, self.seen.width[0, 0, grid.firsts[grid.atoms]], gain)
+        return meshing.refined(grid.plan, grid.mesh, in_cells, in_slabs, self.seen.width[0, 0, grid.firsts[grid.atoms]], gain)
 
 
 @np.errstate(all="ignore")
@@ -86,8 +88,9 @@ def make_guide(plan: Plan, mesh: meshing.Mesh, anchors: Anchors, starts: Starts,
     share = np.full(
         (facts.banks, 1), _ROUNDING * (1 + len(grid.slabs) / 100) + 10 * (first[1:] - last[:-1]).sum() / last[-1]
     )
+    share += 10 * HAIR * bool(plan.sites or WALL in facts.ends) * facts.adjoint + starts.error
     if facts.tabulated:
-        share[0], share[1:] = share[0] + _TABLE, _TABLE_SLOPE
+        share[0], share[1:] = share[0] + _TABLE, share[1:] + _TABLE_SLOPE
     return Guide(grid, seen, worth, figure, scale, share * scale, worth.ahead[patches])
 
 

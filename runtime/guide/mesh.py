@@ -8,16 +8,21 @@ import numpy as np
 from killedsde.runtime.guide.anchors import KINK, MILD, Anchors
 from killedsde.runtime.guide.intervals import Intervals, Knots, spanning
 from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.facts import WALL
 from killedsde.runtime.native.records import TERMS, TIME_TERMS
 from killedsde.runtime.planning.plan import Plan
 
 _CELL_RATIO, _SLAB_RATIO = 2.7, 3.5  # between neighbours, in grading towards a singular point
 _LONGEST_CELL = 2.0  # in standard deviations over the horizon
 _FEWEST_CELLS, _MOST_CELLS = 3, 24  # for the first mesh's extent, before grading
+_FOLDS, _MOST_FOLDED = 2.5, 300  # the payoff's e-folds to a cell, or its errors would swamp smaller values; and cells
 _PECLET = 6.0  # a cell at an end spans at most so many of the drift's boundary layers
 _SLAB_PER_CELL = 0.05  # the last slab, over the square of the finest cell: the time that a jump takes to fill it
 _SPREAD = 1.5  # the size of a cell beside what was sharp, over the distance that it has since spread
 _YOUNGEST = 1e-8  # of the horizon: a density's first slab is no shorter, or rounding in its carrier would show
+_FINEST_AT_END = 1e-3  # cell at a singular end, over the distance within which formulas are not read
+_CLEAR = 300.0  # landmarks within so many of those distances only mark the end's own power
+_LAYER = 0.5  # the cell at a wall, over the first slab's length and the wall's nearness to x0
 _MOST_PIECES, _DEEPEST_CUT = 6.0, 3e-3  # in one round: of any interval, and its smallest piece at a sharp end
 
 
@@ -26,7 +31,6 @@ class Mesh(NamedTuple):
 
     cells: Intervals
     slabs: Intervals
-    origin: float  # x0 in the last epoch, for a density; else NaN
 
 
 def in_chain_order(plan: Plan, epoch: np.ndarray) -> np.ndarray:
@@ -41,6 +45,7 @@ def first_mesh(plan: Plan, anchors: Anchors, shortest: float, accuracy: float) -
     width = np.maximum.reduceat(fan.width[:, 0], firsts)
     deviation = np.minimum(math.sqrt(horizon) / width, plan.high - plan.low)
     longest = np.clip(_LONGEST_CELL * deviation, *((plan.high - plan.low) / n for n in (_MOST_CELLS, _FEWEST_CELLS)))
+    longest = np.maximum(np.minimum(longest, _FOLDS / _growth(plan)), (plan.high - plan.low) / _MOST_FOLDED)
     own = np.minimum(deviation, np.sqrt(np.minimum(last - first, max(shortest, 1e-3 * horizon))) / width)
 
     def beside(epoch: np.ndarray, order: np.ndarray | float, since: np.ndarray | float) -> np.ndarray:
@@ -66,8 +71,13 @@ def first_mesh(plan: Plan, anchors: Anchors, shortest: float, accuracy: float) -
     knots.append(Knots.of(anchors.epoch, anchors.at[0], sizes, sharp))
     np.minimum.at(finest, anchors.epoch[sharp], sizes[sharp])
     marks = plan.question.formulas.landmarks(first, last, *plan.box)
-    if len(marks.x):
-        knots.append(Knots.of(marks.row, plan.start(((first + last) / 2)[marks.row], marks.x)[0, 0]))
+    rows, places = marks.row, marks.x
+    if len(shared := plan.question.knots):
+        rows, places = np.append(rows, every.repeat(len(shared))), np.append(places, np.tile(shared, len(every)))
+    if len(places):
+        places = plan.start(((first + last) / 2)[rows], places)[0, 0]
+        clear = (places > _CLEAR * plan.inside[0]) & (1 - places > _CLEAR * (1 - plan.inside[1]))
+        knots.append(Knots.of(rows[clear], places[clear]))
     knots = [own._replace(epoch=in_chain_order(plan, own.epoch)) for own in knots]
     cells = spanning(knots, plan.low[::arrow], plan.high[::arrow], longest[::arrow], _CELL_RATIO, 2)
 
@@ -85,15 +95,30 @@ def first_mesh(plan: Plan, anchors: Anchors, shortest: float, accuracy: float) -
         Knots.of(start.searchsorted(times, "right").clip(1) - 1, times, gaps),
     ]
     slabs = spanning(knots, start, stop, np.full(len(start), horizon / 2), _SLAB_RATIO, 1)
-    origin = anchors.at[0, (anchors.order == np.inf) & (anchors.epoch == 0)]
-    return _around_origin(Mesh(cells, slabs, origin[0] if len(origin) else np.nan), width[0])
+    return _at_birth(plan, Mesh(cells, slabs))
 
 
-def _around_origin(mesh: Mesh, width: float) -> Mesh:
-    """Cells at x0 that resolve a density's spread over the first slab."""
-    cells, size = mesh.cells, _SPREAD * math.sqrt(mesh.slabs.size[-1]) / width
-    ends = (np.where((cells.epoch == cells.epoch[-1]) & (edge == mesh.origin), size, np.inf) for edge in cells[1:3])
-    return mesh if math.isnan(mesh.origin) else mesh._replace(cells=cells.cut(*ends, cells.size, _CELL_RATIO))
+def _at_birth(plan: Plan, mesh: Mesh) -> Mesh:
+    """For a density, cells that resolve the first slab: its spread about x0, and its layer at a wall."""
+    facts, cells, first = plan.model.facts, mesh.cells, mesh.slabs.size[-1]
+    if not facts.adjoint:
+        return mesh
+    origin, width, born = plan.fan.at[0, 0], plan.fan.width[0, 0], cells.epoch == cells.epoch[-1]
+    edges = np.append(cells.left[born], cells.right[-1])
+    sizes = {edges[abs(edges - origin).argmin()]: _SPREAD * math.sqrt(first) / width}
+    for side, kind in enumerate(facts.ends):
+        if kind == WALL:
+            sizes[side] = min(sizes.get(side, np.inf), _LAYER * first / (abs(origin - side) * width + math.sqrt(first)) / width)
+    ends = (np.select([born & (edge == place) for place in sizes], list(sizes.values()), np.inf) for edge in cells[1:3])
+    return mesh._replace(cells=cells.cut(*ends, cells.size, _CELL_RATIO))
+
+
+def _growth(plan: Plan) -> float:
+    """The rate in ξ at which the payoff grows towards the mesh's ends."""
+    fan = plan.fan
+    sizes = abs(plan.model.inspect(plan.epochs.last[-1], fan.x[-1], at.PAYOFF)[0])
+    rates = np.log(sizes[2:] / sizes[:2]) / abs(fan.at[-1, 2:] - fan.at[-1, :2])
+    return float(np.max(rates, where=np.isfinite(rates) & (abs(fan.at[-1, 2:] - fan.at[-1, :2]) > 0.05 * np.ptp(fan.at[-1])), initial=1e-300))
 
 
 def _mismatched(plan: Plan, side: int) -> bool:
@@ -103,15 +128,17 @@ def _mismatched(plan: Plan, side: int) -> bool:
     return bool(payoff != rebate)
 
 
-def refined(mesh: Mesh, in_cells: np.ndarray, in_slabs: np.ndarray, width: np.ndarray, gain: float) -> Mesh:
+def refined(plan: Plan, mesh: Mesh, in_cells: np.ndarray, in_slabs: np.ndarray, width: np.ndarray, gain: float) -> Mesh:
     """A mesh with about 1/gain of the residual, given how much of that each cell and each slab is to blame for.
 
     `width` is each epoch's, to turn ξ into w.
     """
-    cells, slabs, origin = mesh
+    cells, slabs = mesh
     share = (in_cells.sum() + in_slabs.sum()) / gain / np.count_nonzero(np.concatenate([in_cells, in_slabs]) > 0)
     excess = np.maximum(in_cells / share, 1)
     size, fine = cells.size, cells.size * np.maximum(excess**-0.5, _DEEPEST_CUT)
+    for side, edge in enumerate((cells.left, cells.right) if plan.question.singular else ()):
+        fine = np.where(edge == side, np.maximum(fine, _FINEST_AT_END * abs(np.nan_to_num(plan.inside[side], posinf=side, neginf=side) - side)), fine)
     ends = [np.where(sharp, fine, np.inf) for sharp in (cells.sharp_left, cells.sharp_right)]
     finer = cells.cut(*ends, size / np.minimum(excess ** (1 / (TERMS - 2)), _MOST_PIECES), _CELL_RATIO)
     # Where a singular point has got finer cells, time has to follow.
@@ -120,8 +147,8 @@ def refined(mesh: Mesh, in_cells: np.ndarray, in_slabs: np.ndarray, width: np.nd
     excess = np.maximum(in_slabs / share, 1)
     final = np.minimum(slabs.size * np.maximum(1 / excess, _DEEPEST_CUT), (finest * width)[slabs.epoch] ** 2)
     longest = slabs.size / np.minimum(excess ** (1 / (TIME_TERMS - 1)), _MOST_PIECES)
-    if not math.isnan(origin):  # over its carrier, a density is smooth at its birth
+    if plan.model.facts.adjoint:  # over its carrier, a density is smooth at its birth
         final[-1] = max(slabs.size[-1] * max(excess[-1] ** -0.5, 0.1), -_YOUNGEST * slabs.left[0])
         longest[-1] = max(longest[-1], final[-1])
     slabs = slabs.cut(np.inf, np.where(slabs.sharp_right, final, np.inf), longest, _SLAB_RATIO)
-    return _around_origin(Mesh(finer, slabs, origin), width[-1])
+    return _at_birth(plan, Mesh(finer, slabs))

@@ -12,14 +12,18 @@ from killedsde.runtime.guide.grid import Grid
 from killedsde.runtime.guide.survey import PLACES, TIMES, Survey
 from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
+from killedsde.runtime.native.facts import KILL, WALL
 from killedsde.runtime.native.jit import Pointer, stage
 from killedsde.runtime.native.primitives import array_at, index
+from killedsde.runtime.planning.schedule import NODES
 
 #: Jumps to a horizon, where nothing asks for more.
 FEWEST_JUMPS = 0.5
 _NOISE = 0.2  # the standard deviation that one step's weight may have
 _THRIFT = 3.0  # a rate rises by at most this factor to keep a whole path's variance near 1 as well
 _CORRIDOR = 8.0  # steps to the square of its width, which keeps the second barrier's images small
+_PER_LEAP = 2.0  # jumps to a unit of time, over the square of a jump of the drift
+_BETWEEN_SECANTS = 320.0  # steps to the square of a width: a line goes through one end, so the other must be far
 _DEVIATIONS = 4.0  # a step's noise is taken to reach this far
 _LEVELS = 2.0  # paces are rounded down to so many to an octave, so that few steps end on a deadline
 _TREND_MARGIN = 3.0  # on the largest |∂ₜβ| that was seen
@@ -41,6 +45,31 @@ def _largest(values: np.ndarray) -> np.ndarray:
     return np.asarray(np.fmax.reduce(abs(values).reshape(-1, values.shape[-1])))
 
 
+def _at_ends(grid: Grid, seen: Survey) -> np.ndarray:
+    """A wall's point mass is twice the drift there. A line that is frozen through an end must not be too steep."""
+    rate, constants, cells = np.zeros(len(grid.slab)), grid.model.data.constants, grid.mesh.cells
+    for ends, on_wall in zip((grid.firsts, grid.lasts), grid.ends_in(WALL), strict=True):
+        rate[ends[on_wall]] = _PER_LEAP * _largest(2 * seen.drift)[ends[on_wall]] ** 2 if on_wall.any() else 0
+    secants = constants[[slots.SECANT_LOW, slots.SECANT_HIGH]] > 0
+    for side in np.flatnonzero(secants):
+        distance = abs(cells.left[grid.cell] + (1 + PLACES[:, None]) * grid.half[grid.cell] - side) * seen.width
+        rate = np.fmax(rate, 2 * _largest(seen.drift / np.maximum(distance, constants[slots.CLAMP_LOW + side])))
+    return np.fmax(rate, _BETWEEN_SECANTS / seen.width[0, 0] ** 2) if secants.all() else rate
+
+
+def _at_breaks(grid: Grid) -> np.ndarray:
+    rate, sites = np.zeros(len(grid.slab)), grid.plan.sites
+    if sites:
+        for time in abs(grid.slabs[:, of.START] + TIMES[:, None] * grid.length):
+            slices = (sites.edges.searchsorted(time, "right") - 1).clip(0, len(sites.edges) - 2)
+            node = (np.diff(sites.edges)[slices] * (1 + NODES[:, None]) / 2 + sites.edges[slices] < time).sum(axis=0).clip(max=len(NODES) - 1)
+            for places, leaps in zip(sites.places, sites.leaps, strict=True):
+                for way in (-1, 1):
+                    patches = grid.patch_at(np.arange(len(time)), places[slices, node] + way * sites.hair)[0]
+                    rate[patches] = np.maximum(rate[patches], _PER_LEAP * leaps[slices] ** 2)
+    return rate
+
+
 @np.errstate(all="ignore")
 def set_pace(grid: Grid, seen: Survey) -> None:
     facts, horizon = grid.model.facts, grid.plan.epochs.last[-1]
@@ -58,8 +87,10 @@ def set_pace(grid: Grid, seen: Survey) -> None:
             _steepest(values, np.diff(TIMES), 0) / length for values in (seen.trend, seen.slope, seen.decay)
         )
         jerk, fading = jerk + turn + twist * speed, fading + change
+        lag = np.diff(seen.drift, axis=0) / (np.diff(TIMES)[:, None, None] * length) + (seen.trend[1:] + seen.trend[:-1]) / 2
+        bend += np.fmin(_largest(lag), _largest(np.diff(seen.drift, axis=0)) / length * 3)  # what the frozen trend leaves out
     # To the frozen process a barrier is curved.
-    for ends, closed in zip((grid.firsts, grid.lasts), grid.closed[:, grid.epoch], strict=True):
+    for ends, closed in zip((grid.firsts, grid.lasts), grid.ends_in(KILL, WALL), strict=True):
         bend[ends[closed]] += (trend + slope * speed)[ends[closed]] / 4
     # A jump of the discount, or of β', falls on an edge.
     leap = np.zeros(len(half))
@@ -74,14 +105,14 @@ def set_pace(grid: Grid, seen: Survey) -> None:
     rates += [2 * leap, np.append(2 * leap[1:], 0)]
     if len(facts.barriers) == 2:
         rates.append(_CORRIDOR / width**2)
-    rate = np.fmax(np.fmax.reduce(rates), FEWEST_JUMPS / horizon)
+    rate = np.fmax(np.fmax.reduce([*rates, _at_ends(grid, seen), _at_breaks(grid)]), FEWEST_JUMPS / horizon)
     grid.patches[:, of.PACE] = np.where(length > 0, 1 / np.minimum(rate, 1e300), np.inf)
     grid.patches[:, of.TREND] = _TREND_MARGIN * np.nan_to_num(trend)
     grid.model.call(_spread, len(half), {slots.INPUTS: np.array([2 * half, np.nan_to_num(seen.drift[1, 2])])})
 
 
 @stage
-def _spread(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def _spread(lanes: Pointer, constants: Pointer, count: int) -> None:
     """Shorten the steps that could reach a harder patch. INPUTS has each patch's extent in w, and then its drift."""
     slabs, patches, given = (
         array_at(constants, slots.SLABS),

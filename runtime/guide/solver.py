@@ -12,6 +12,7 @@ from killedsde.runtime.guide.collocation import GAUSS, INTEGRAL, POINTS, RADAU, 
 from killedsde.runtime.guide.grid import Grid
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
+from killedsde.runtime.native.facts import ABSORBS, KILL, RETURNS, STAYS, WALL
 
 _WILDEST = 300.0  # the log of the largest first ratio of a density to its carrier
 _INSIDE = 1 - 1e-7  # where in an end cell the barrier's condition is read
@@ -34,7 +35,7 @@ def solve(grid: Grid) -> None:
         arrays = {
             slots.INPUTS: equation,
             slots.INDICES: _at_dates(grid, looked, dates, banks),
-            slots.ENDS: _at_ends(grid, looked, banks),
+            slots.JOINTS: _joints(grid, looked, banks),
             slots.WORK: np.zeros(collocation.work_size(int((grid.tails - grid.heads).max()) + 1, columns)),
         }
         grid.model.call(collocation.march, banks.start, {slots.COLUMNS: columns, **arrays})
@@ -91,17 +92,41 @@ def _normalise(grid: Grid, banks: slice) -> None:
         grid.values[:] /= value[0]
 
 
-def _at_ends(grid: Grid, looked: steps.Calls, banks: slice) -> np.ndarray:
-    """V is 0 on a barrier and level at an open end, except under the carrier, which has conditions of its own."""
-    closed = grid.closed[:, grid.epoch].T
-    found = np.zeros((len(closed), 2, STAGES, 1 + banks.stop - banks.start))
-    found[closed] = np.nan
-    if grid.model.facts.adjoint:
-        carried = np.flatnonzero(grid.epoch == grid.epoch[-1])
-        for side, patches in enumerate((grid.firsts, grid.lasts)):
-            points = grid.points(RADAU, _ENDS[side : side + 1], patches[carried])
-            seen = grid.model.probe((*looked, "operator"), points, [at.FAR_SLANT, at.END_SLANT, at.V], True)
-            far, end, value = seen.reshape(3, -1, STAGES, len(carried))
-            slant = np.where(closed[carried, side] & (grid.length[carried] > 0), end, far)
-            found[carried, side] = np.concatenate([slant[:1], slant[banks] * value[0]]).T
+def _joints(grid: Grid, looked: steps.Calls, banks: slice) -> np.ndarray:
+    """V is 0 where paths end and level at any other end. A density has conditions of its own, and kinks at breaks."""
+    numbers, adjoint = np.arange(len(grid.length)), grid.model.facts.adjoint
+    found = np.zeros((len(grid.slab) + len(numbers), STAGES, 1 + banks.stop - banks.start))
+    carried, born = (grid.epoch == grid.epoch[-1]) & adjoint, numbers == numbers[-1]
+
+    def slants(points: dict[int, np.ndarray], slabs: np.ndarray, row: np.ndarray) -> np.ndarray:
+        rows = [at.FAR_SLANT, at.END_SLANT, at.WALL_SLANT]
+        *seen, value = grid.model.probe((*looked, "operator"), points, [*rows, at.V], True).reshape(4, -1, STAGES, len(slabs))
+        slant = np.choose(np.searchsorted(rows, np.where(born[slabs], at.FAR_SLANT, row)), seen)
+        return np.concatenate([slant[:1], slant[banks] * value[0]]).T
+
+    for side, (patches, edges) in enumerate(((grid.firsts, grid.firsts + numbers), (grid.lasts, grid.lasts + numbers + 1))):
+        found[edges[grid.ends_in(KILL, ABSORBS, STAYS)[side]]] = np.nan
+        on_wall = grid.ends_in(WALL)[side] & adjoint
+        if len(own := np.flatnonzero((carried | on_wall) & ~grid.ends_in(RETURNS)[side])):
+            row = np.where(on_wall, at.WALL_SLANT, np.where(grid.ends_in(KILL)[side], at.END_SLANT, at.FAR_SLANT))[own]
+            found[edges[own]] = slants(grid.points(RADAU, _ENDS[side : side + 1], patches[own]), own, row)
+    if adjoint and (sites := grid.plan.sites):
+        slabs, patches = _on_breaks(grid)
+        points = grid.points(RADAU, np.array([-1.0]), patches)
+        above, below = (slants(points | {at.AT: points[at.AT] + way * sites.hair}, slabs, at.WALL_SLANT + 0 * slabs) for way in (1, -1))
+        found[patches + slabs] = above - below
     return found
+
+
+def _on_breaks(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """The slabs, and the patches whose left edge is on a break throughout its epoch."""
+    plan, sites = grid.plan, grid.plan.sites
+    assert sites
+    firsts = sites.edges.searchsorted(plan.epochs.first)
+    low, high = (extreme.reduceat(extreme.reduce(sites.places, axis=2), firsts, axis=1) for extreme in (np.minimum, np.maximum))
+    still = (high - low < sites.hair / 4) & (np.minimum.reduceat(sites.leaps, firsts, axis=1) > 0)
+    site, slabs = np.nonzero(still[:, :: plan.arrow][:, grid.epoch])
+    place = low[:, :: plan.arrow][site, grid.epoch[slabs]]
+    patches = grid.patch_at(slabs, place + sites.hair / 2)[0]
+    kept = (abs(grid.mesh.cells.left[grid.cell[patches]] - place) < sites.hair / 2) & (patches > grid.firsts[slabs])
+    return slabs[kept], patches[kept]

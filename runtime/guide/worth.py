@@ -12,6 +12,7 @@ from killedsde.runtime.guide.grid import Grid
 from killedsde.runtime.guide.survey import Survey
 from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
+from killedsde.runtime.native.facts import ABSORBS, KILL, STAYS
 from killedsde.runtime.native.jit import Pointer, stage
 from killedsde.runtime.native.primitives import array_at, index, select
 
@@ -44,7 +45,7 @@ def set_worth(grid: Grid, seen: Survey, starts: np.ndarray) -> Worth:
     given[_UP, :-1], given[_DOWN, 1:] = _bernoulli(-peclet) / gap, _bernoulli(peclet) / gap
     given[_UP, grid.lasts] = given[_DOWN, grid.firsts] = 0
     # The conditioned process ends where it is paid; the plain one, where it is killed.
-    sides = zip((grid.firsts, grid.lasts), grid.closed[:, grid.epoch], (seen.rebate_low, seen.rebate_high), strict=True)
+    sides = zip((grid.firsts, grid.lasts), grid.ends_in(KILL, ABSORBS, STAYS), (seen.rebate_low, seen.rebate_high), strict=True)
     for ends, closed, rebate in sides:
         ends = ends[closed]
         killed = abs(rebate[1, 0, ends]) / size[ends] if grid.solved or grid.model.facts.adjoint else 1.0
@@ -91,7 +92,7 @@ def _set_chances(grid: Grid, masses: np.ndarray) -> None:
 
 
 @stage
-def _relax(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def _relax(lanes: Pointer, constants: Pointer, count: int) -> None:
     """Implicit steps back through the slabs for the worth, and then their transposes forward for the presence."""
     slabs, given, found = (
         array_at(constants, slots.SLABS),

@@ -24,7 +24,7 @@ from numba.core.runtime import rtsys
 
 from killedsde.runtime.errors import KilledSDEError
 from killedsde.runtime.native import store
-from killedsde.runtime.native.primitives import STAGE_ARGUMENTS, call_stage, pointer
+from killedsde.runtime.native.primitives import STAGE_ARGUMENTS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Pointer: TypeAlias = Any  # a double*, indexed without bounds checks
@@ -32,7 +32,7 @@ Pointer: TypeAlias = Any  # a double*, indexed without bounds checks
 # Callees inherit these from their first caller unless set, so every decorator sets them.
 # Wider fast-math would hide NaN or undo the range reductions of vmath.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "boundscheck": False}
-_STAGE_TYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64)
+_STAGE_TYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 2, ctypes.c_int64)
 _LOCK = threading.RLock()
 _STAGES: dict[str, Any] = {}  # compiled, by the name of their content
 _LIBRARIES = "math", "numba", "numpy"  # their versions are in every key
@@ -98,21 +98,6 @@ def internal(function: Function) -> Function:
     return _dispatcher(function, no_cpython_wrapper=True, _nrt=False)
 
 
-def listing(function: Function) -> Function:
-    """Like `internal`, but it may take a list and add to it."""
-    return _dispatcher(function, no_cpython_wrapper=True)
-
-
-def summing(function: Function) -> Function:
-    """Like `internal`, but free to reorder its sums, so that they vectorise."""
-    return _dispatcher(function, no_cpython_wrapper=True, _nrt=False, fastmath={"contract", "reassoc"})
-
-
-def entry(function: Function) -> Function:
-    """A function for Python to call. It releases the GIL."""
-    return _dispatcher(function, nogil=True)
-
-
 def _is_plain(value: Any) -> bool:
     """Whether its `repr` tells all about it."""
     if type(value) is tuple:
@@ -159,7 +144,7 @@ def _compiled_stage(function: Callable[..., None]) -> Any:
 
 
 class Stage:
-    """One pass over the lanes, `function(lanes, constants, table, count)`, compiled on first use.
+    """One pass over the lanes, `function(lanes, constants, count)`, compiled on first use.
 
     A stage is called by address, so the driver is compiled once and serves every model.
     """
@@ -180,18 +165,9 @@ class Stage:
     def _native(self) -> Callable[..., None]:
         return _STAGE_TYPE(self.address)
 
-    def __call__(self, lanes: int, constants: int, table: int, count: int) -> None:
-        """Run from Python, on the addresses of three arrays."""
-        self._native(lanes, constants, table, count)
+    def __call__(self, lanes: int, constants: int, count: int) -> None:
+        """Run from Python, on the addresses of the two arrays."""
+        self._native(lanes, constants, count)
 
 
 stage = Stage
-
-
-@internal
-def run_stages(binding: tuple[int, int, int, int], count: int) -> None:
-    """Call each stage of a list that ends in a zero, given the addresses of it and of the three arrays."""
-    stages, k = pointer(binding[0]), 0
-    while stages[k] != 0.0:
-        call_stage(int(stages[k]), pointer(binding[1]), pointer(binding[2]), pointer(binding[3]), count)
-        k += 1

@@ -28,6 +28,8 @@ PAY_UNIFORM = _row()
 TIME_UNIFORM = _row()
 PAY_CHOICE = _row()
 STEP_CHOICE = _row()
+STEP_SPECIAL = _row()
+PAY_SPECIAL = _row()
 STEP_NORMAL = _row()
 PAY_NORMAL = _row()
 
@@ -44,6 +46,7 @@ SLOPE_LIMIT = _row()  # the largest |β'| and |∂ₜβ| that the step may freez
 TREND_LIMIT = _row()
 KAPPA = _row()  # what it does freeze
 ETA = _row()
+SECANT = _row()  # ±1 if the frozen line goes through 0 on the lower or the upper end
 
 # Drawing a point, for a payment or for the step's end.
 AT_TIME = _row()
@@ -55,6 +58,10 @@ STEER = _row()  # the slope of log WORTH at the start
 NORMAL = _row()
 CHOICE = _row()
 SHARE = _row()  # the chance of drawing a cell by its residual instead
+SPECIAL = _row()
+TIME_VOLUME = _row()  # 1/(the density of AT_TIME)
+MASSES = _row()  # 1 if a payment has point masses at sites, and −1 for a step
+SITE = _row()  # what kind of site AT is on, or 0
 PAID_TIME = _row()  # where the payment was read, for messages
 PAID_AT = _row()
 
@@ -121,6 +128,8 @@ DRIFT = _row()
 DRIFT_W = _row()
 DECAY = _row()
 SOURCE = _row()
+BELOW_DRIFT = _row()  # just below a break
+BELOW_FLUX = _row()  # the guide's, there
 FROZEN_DRIFT = _row()
 FROZEN_DECAY = _row()
 FROZEN_WIDTH = _row()
@@ -143,6 +152,7 @@ AMOUNT = _row()  # RESIDUAL, or at the end of an epoch the guide's jump
 WEIGHT = _row()  # what a payment multiplies AMOUNT by
 FAR_SLANT = _row()  # V'/V, as the solver should have it at an open end of the mesh,
 END_SLANT = _row()  # and at a barrier that the carrier vanishes on
+WALL_SLANT = _row()  # and at a wall, for a density
 FIGURE = _row()  # the quantity, as the guide has it
 
 # The user's formulas at STATE, and the quantity in terms of them.
@@ -155,8 +165,6 @@ PAYOFF = _row()
 REBATE = _row()
 LOWER_LEVEL = _row()
 UPPER_LEVEL = _row()
-ROOT = _row()  # of a σ that is a power law
-EXPONENT = _row()
 READS_VALUE = _row()  # the quantity is OFFSET + READS_VALUE·u + READS_SLOPE·∂ₓu + READS_BEND·∂ₓ²u
 READS_SLOPE = _row()
 READS_BEND = _row()

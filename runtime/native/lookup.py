@@ -1,10 +1,10 @@
-"""Reading the table of a Lamperti map, which `runtime.table` builds. Outside it the answer is NaN.
+"""Reading the tables that planning builds, by their addresses. Outside its range a table gives NaN.
 
-After a header come the edges of the time slices, and then a block for each bank. A block has a polynomial in time
-for the corridor's width on each slice, and then, by slice, by cell and by power of time, a polynomial for x. A map
-free of time has one slice and one power of time. Each polynomial's variable runs over [−1, 1] on its slice or cell.
+A *schedule* holds items that depend on time. After its header come the edges of its slices, and then for each slice
+and item a polynomial, whose variable runs over [−1, 1]. The Lamperti map is a schedule whose items are, by bank and
+segment, the coefficients of ∫ dx/|σ| in a variable that runs over [0, 1]; the segments' edges follow it.
 
-Orders of derivatives and banks come as doubles, as every number in generated code does.
+Addresses, orders of derivatives and banks come as doubles, as every number in generated code does.
 """
 
 import math
@@ -12,92 +12,119 @@ import math
 from numba import int64
 
 from killedsde.runtime.native.jit import Pointer, inlined, internal
-from killedsde.runtime.native.primitives import index, select
+from killedsde.runtime.native.primitives import index, pointer, select
+from killedsde.runtime.native.vmath import exp, log
 
-LOW, HIGH, CELLS, SLICES, BLOCK, EDGES = range(6)
-TERMS = 6
-TIME_TERMS = 8
-_BISECTIONS, _NEWTON_STEPS = 16, 2  # to within a cell of the largest table, and from there to rounding
+SLICES, ITEMS, POWERS, SEGMENTS, KNOTS, EDGES = range(6)
+TERMS = 10
+_NEWTON_STEPS = 3  # from a straight line to rounding, in a segment over which σ changes by a third at most
+_SLACK = 1e-7  # of a segment: rounding may put a barrier just outside
 
-
-@inlined
-def _cell(table: Pointer, u: float) -> tuple[int, float, float]:
-    """The cell that holds u, the variable on it, and that variable's rate."""
-    cells = table[CELLS]
-    rate = cells / (table[HIGH] - table[LOW])
-    s = (u - table[LOW]) * rate
-    cell = int64(select(s > 0.0, select(s < cells, s, cells - 1.0), 0.0))
-    inside = (s >= -1e-9) & (s <= cells + 1e-9)  # rounding may put a barrier just outside
-    return cell, select(inside, 2.0 * (s - cell) - 1.0, math.nan), 2.0 * rate
+#: A Bessel table covers these logs of z, in pieces of this length.
+LEAST_LOG, MOST_LOG, LOG_STEP = -40.0, 20.0, 0.5
 
 
 @inlined
-def _polynomial(table: Pointer, k: int, s: float, rate: float, order: float) -> float:
-    value = slope = half_bend = 0.0
-    for n in range(TERMS - 1, -1, -1):
-        value, slope, half_bend = value * s + table[k + n], slope * s + value, half_bend * s + slope
-    return float(select(order == 0.0, value, select(order == 1.0, slope * rate, 2.0 * half_bend * rate * rate)))
+def search(data: Pointer, first: int, stride: int, count: int, value: float) -> int:
+    """The last of so many rising entries that is no more than the value, or else 0."""
+    found = 0
+    while count > 1:
+        half = count // 2
+        found += half * (data[first + (found + half) * stride] <= value)
+        count -= half
+    return found
 
 
 @inlined
 def _slice(table: Pointer, t: float) -> tuple[int, float, float]:
-    """The same for the slice that holds t."""
-    first, count = 0, index(table, SLICES)
+    """Where the items of the slice that holds t start, the variable on it, and that variable's rate."""
+    slices = index(table, SLICES)
+    k = search(table, EDGES, 1, slices, t)
+    rate = 2.0 / (table[EDGES + k + 1] - table[EDGES + k])
+    return EDGES + slices + 1 + k * index(table, ITEMS) * index(table, POWERS), (t - table[EDGES + k]) * rate - 1.0, rate
+
+
+@inlined
+def _item(table: Pointer, first: int, item: int, r: float) -> tuple[float, float]:
+    powers = index(table, POWERS)
+    first += item * powers
+    value, change = table[first + powers - 1], 0.0
+    for k in range(powers - 2, -1, -1):
+        value, change = value * r + table[first + k], change * r + value
+    return value, change
+
+
+@internal
+def scheduled(address: float, t: float, in_t: float, item: float) -> float:
+    table = pointer(int64(address))
+    first, r, rate = _slice(table, t)
+    value, change = _item(table, first, int64(item), r)
+    return float(select(in_t == 0.0, value, change * rate))
+
+
+@internal
+def _in_segment(table: Pointer, first: int, segment: int, r: float, s: float, in_t: float) -> tuple[float, float]:
+    value = slope = 0.0
+    for n in range(TERMS - 1, -1, -1):
+        term, change = _item(table, first, segment * TERMS + n, r)
+        value, slope = value * s + select(in_t == 0.0, term, change), slope * s + value
+    return value, slope
+
+
+@internal
+def integral(address: float, t: float, x: float, in_t: float, in_x: float, bank: float) -> float:
+    """∫ dx/|σ| up to x, with at most one derivative in each of t, x and a parameter."""
+    table = pointer(int64(address))
+    (first, r, rate), knots, segments = _slice(table, t), index(table, KNOTS), index(table, SEGMENTS)
+    k = search(table, knots, 1, segments, x)
+    length = table[knots + k + 1] - table[knots + k]
+    s = (x - table[knots + k]) / length
+    value, slope = _in_segment(table, first, int64(bank) * segments + k, r, s, in_t)
+    value = select(in_x == 0.0, value, slope / length) * select(in_t == 0.0, 1.0, rate)
+    return float(select(abs(s - 0.5) <= 0.5 + _SLACK, value, math.nan))
+
+
+@internal
+def locate(address: float, t: float, level: float) -> float:
+    """The x at which that integral has this level."""
+    table = pointer(int64(address))
+    (first, r, _), k, count = _slice(table, t), 0, index(table, SEGMENTS)
     while count > 1:
         half = count // 2
-        first += half * (t >= table[EDGES + first + half])
+        k += half * (_item(table, first, (k + half) * TERMS, r)[0] <= level)
         count -= half
-    rate = 2.0 / (table[EDGES + first + 1] - table[EDGES + first])
-    return first, (t - table[EDGES + first]) * rate - 1.0, rate
+    s = (level - _item(table, first, k * TERMS, r)[0]) / _item(table, first, k * TERMS + 1, r)[0]
+    for _ in range(_NEWTON_STEPS + 1):
+        value, slope = _in_segment(table, first, k, r, min(max(s, -0.5), 1.5), 0.0)
+        step = (level - value) / slope
+        s += step
+        if abs(step) < 1e-8:
+            break
+    k += index(table, KNOTS)
+    return float(select(abs(s - 0.5) <= 0.5 + _SLACK, table[k] + s * (table[k + 1] - table[k]), math.nan))
 
 
 @inlined
-def _widths(table: Pointer, bank: float) -> int:
-    return int(EDGES + table[SLICES] + 1.0 + bank * table[BLOCK])
+def _bessel(address: float, z: float) -> tuple[float, float]:
+    """Below the table the function is a straight line in log z, and above it falls as 1/z."""
+    table, u = pointer(int64(address)), log(z)
+    inside = select(u > LEAST_LOG, select(u < MOST_LOG, u, MOST_LOG), LEAST_LOG)
+    place = (inside - LEAST_LOG) / LOG_STEP
+    piece = int64(min(place, (MOST_LOG - LEAST_LOG) / LOG_STEP - 0.5))
+    s, value, slope = 2.0 * (place - piece) - 1.0, 0.0, 0.0
+    for n in range(TERMS - 1, -1, -1):
+        value, slope = value * s + table[piece * TERMS + n], slope * s + value
+    slope, fading = slope * (2.0 / LOG_STEP), exp(min(inside - u, 0.0))
+    return (value + slope * min(u - inside, 0.0)) * fading, slope * fading
 
 
 @inlined
-def curve(table: Pointer, u: float, in_u: float, bank: float) -> float:
-    cell, s, rate = _cell(table, u)
-    return _polynomial(table, _widths(table, bank) + TIME_TERMS + cell * TERMS, s, rate, in_u)
+def bessel_log(address: float, order: float, z: float) -> float:
+    """log(√(2πz)·exp(−z)·I(z)), for the order that the table was made for."""
+    return _bessel(address, z)[0]
 
 
 @inlined
-def surface(table: Pointer, t: float, u: float, in_t: float, in_u: float, bank: float) -> float:
-    (cell, s, rate), (piece, r, speed) = _cell(table, u), _slice(table, t)
-    patch = piece * index(table, CELLS) + cell
-    start = _widths(table, bank) + (index(table, SLICES) + patch * TERMS) * TIME_TERMS
-    value = change = 0.0
-    for k in range(TIME_TERMS - 1, -1, -1):
-        value, change = value * r + _polynomial(table, start + k * TERMS, s, rate, in_u), change * r + value
-    return float(select(in_t == 0.0, value, change * speed))
-
-
-@inlined
-def corridor(table: Pointer, t: float, in_t: float, bank: float) -> float:
-    piece, r, speed = _slice(table, t)
-    value = change = 0.0
-    for k in range(TIME_TERMS - 1, -1, -1):
-        value, change = value * r + table[_widths(table, bank) + piece * TIME_TERMS + k], change * r + value
-    return float(select(in_t == 0.0, value, change * speed))
-
-
-@internal
-def _map(table: Pointer, t: float, u: float, in_u: float) -> float:
-    moves = table[BLOCK] > TIME_TERMS + table[CELLS] * TERMS
-    return surface(table, t, u, 0.0, in_u, 0.0) if moves else curve(table, u, in_u, 0.0)
-
-
-@internal
-def inverse(table: Pointer, t: float, x: float, wanted: float) -> float:
-    """For an x beyond the table, this is the nearer end of it."""
-    low, high = table[LOW], table[HIGH]
-    if wanted > 0.0:
-        rising = _map(table, t, low, 1.0) > 0.0
-        for _ in range(_BISECTIONS):
-            middle = 0.5 * (low + high)
-            low, high = (middle, high) if (_map(table, t, middle, 0.0) < x) == rising else (low, middle)
-        for _ in range(_NEWTON_STEPS):
-            low -= (_map(table, t, low, 0.0) - x) / _map(table, t, low, 1.0)
-            low = min(max(low, table[LOW]), table[HIGH])
-    return float(low)
+def bessel_slope(address: float, order: float, z: float) -> float:
+    """Its derivative in log z."""
+    return _bessel(address, z)[1]

@@ -48,15 +48,15 @@ def stage_list(module: Module, calls: tuple[Call, ...]) -> np.ndarray:
 
 
 @internal
-def run_list(stages: Pointer, lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def run_list(stages: Pointer, lanes: Pointer, constants: Pointer, count: int) -> None:
     k, padded = 0, (count + at.VECTOR - 1) // at.VECTOR * at.VECTOR
     while stages[k] != 0.0:
-        call_stage(index(stages, k), lanes, constants, table, padded)
+        call_stage(index(stages, k), lanes, constants, padded)
         k += 1
 
 
 @stage
-def _probe(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def _probe(lanes: Pointer, constants: Pointer, count: int) -> None:
     """INDICES has how many rows go in, how many come out, and then their offsets."""
     rows, flushing = array_at(constants, slots.INDICES), flush_to_zero(True)
     given, found, inputs = array_at(constants, slots.INPUTS), array_at(constants, slots.OUTPUTS), index(rows, 0)
@@ -66,7 +66,7 @@ def _probe(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> No
             row, source = index(rows, 2 + k), k * count + first
             for i in range(batch):
                 lanes[row + i] = given[source + i]
-        run_list(array_at(constants, slots.STAGES), lanes, constants, table, batch)
+        run_list(array_at(constants, slots.STAGES), lanes, constants, batch)
         for k in range(index(rows, 1)):
             row, target = index(rows, 2 + inputs + k), k * count + first
             for i in range(batch):
@@ -79,7 +79,6 @@ class Data:
     """All that a program runs on. It is plain data, so it travels to workers."""
 
     constants: np.ndarray
-    table: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(1))  # of the Lamperti map
     arrays: Mapping[int, np.ndarray] = dataclasses.field(default_factory=dict)  # by the slot for their address
 
 
@@ -92,7 +91,7 @@ class Model:
     def facts(self) -> Facts:
         return self.module.facts
 
-    def having(self, values: Mapping[int, Any], table: np.ndarray | None = None) -> "Model":
+    def having(self, values: Mapping[int, Any]) -> "Model":
         """With these numbers and arrays in their slots."""
         constants, arrays = self.data.constants.copy(), dict(self.data.arrays)
         for slot, value in values.items():
@@ -100,23 +99,23 @@ class Model:
                 arrays[slot] = value
             else:
                 constants[slot] = value
-        return Model(self.module, Data(constants, self.data.table if table is None else table, arrays))
+        return Model(self.module, Data(constants, arrays))
 
     @functools.cached_property
-    def _bound(self) -> tuple[np.ndarray, int]:
+    def _bound(self) -> np.ndarray:
         constants = self.data.constants.copy()
         constants[slots.BANKS], constants[slots.BARRIERS] = self.facts.banks, len(self.facts.barriers)
         for slot, array in self.data.arrays.items():
             constants[slot] = address(array)
-        return constants, address(self.data.table)
+        return constants
 
     def call(self, function: Stage, count: int, values: Mapping[int, Any]) -> None:
         """Run one stage, with more numbers, arrays and tuples of `Call`s in their slots for its duration."""
-        constants, held = self._bound[0].copy(), []
+        constants, held = self._bound.copy(), []
         for slot, value in values.items():
             held.append(stage_list(self.module, value) if isinstance(value, tuple) else value)
             constants[slot] = address(held[-1]) if isinstance(held[-1], np.ndarray) else value
-        function(self.module.lanes, address(constants), self._bound[1], count)
+        function(self.module.lanes, address(constants), count)
 
     def probe(
         self, calls: tuple[Call, ...], inputs: Mapping[int, Any], outputs: Sequence[int], tangents: bool = False

@@ -112,7 +112,7 @@ def polynomial(coefficients: Iterable[float]) -> Any:
 _F, _I, _U, _DOUBLES = types.float64, types.int64, types.uint64, types.CPointer(types.float64)
 _DOUBLE, _WORD, _HALF = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 
-STAGE_ARGUMENTS = _DOUBLES, _DOUBLES, _DOUBLES, _I  # lanes, constants, table, count
+STAGE_ARGUMENTS = _DOUBLES, _DOUBLES, _I  # lanes, constants, count
 
 #: Called first in a function: its pointers never overlap, and its loops should use the widest vectors.
 vectorise = _primitive("vectorise", types.void, (), _vectorise)

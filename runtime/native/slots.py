@@ -12,7 +12,19 @@ UPPER = _slot()
 SIGN = _slot()  # of dx/dw over σ
 BIRTH = _slot()  # the model's first time: 0, or just after it
 CARRY_UNTIL = _slot()  # the model's time at which the carrier ends
-LEAN = _slot()  # the carrier's drift
+LEAN = _slot()  # the carrier's drift at x0,
+REVERSION = _slot()  # and that drift's slope
+LOWER_END = _slot()  # a zero of σ or a pole of b, at which the domain ends
+UPPER_END = _slot()
+
+# The chain's ends. Each LOW is that of the end at 0, and the slot after it is that of the other.
+GAMMA_LOW, GAMMA_HIGH = _slot(), _slot()  # the drift is γ/distance there, but for a regular part
+NU_LOW, NU_HIGH = _slot(), _slot()  # the order of the kernel's Bessel function
+POWER_LOW, POWER_HIGH = _slot(), _slot()  # of the distance, in the density
+CLAMP_LOW, CLAMP_HIGH = _slot(), _slot()  # nothing is read nearer than this, in w
+SECANT_LOW, SECANT_HIGH = _slot(), _slot()  # within so many deviations, a step freezes a line through the end
+WALL_LOW, WALL_HIGH = _slot(), _slot()
+HAIR = _slot()  # how far from a site its sides are read, in ξ
 
 # Random numbers and the law of jumps.
 SEED_LOW = _slot()
@@ -29,8 +41,13 @@ LAW_SLOTS = LAW, _slot(), _slot(), _slot(), _slot()
 BANKS = _slot()
 BARRIERS = _slot()
 ORDER = _slot()  # how many derivatives the first step takes
+PAIRED = _slot()  # paths come in pairs that differ only in the sign of their first noise
+ROUGH = _slot()  # its defect may be as sharp as 1/Δ
+ADJOINT = _slot()
 GUIDED = _slot()
 SLAB_COUNT = _slot()
+CELL_COUNT = _slot()
+PATCH_COUNT = _slot()
 COLUMNS = _slot()  # how many right-hand sides the solver has
 
 # The addresses of arrays. `records` has the fields of the first three.
@@ -39,9 +56,13 @@ CELLS = _slot()
 PATCHES = _slot()
 VALUES = _slot()  # the guide's table: by patch, bank, power of time and power of ξ
 MOTION = _slot()  # the mesh's velocity in each parameter: by cell, parameter and power of ξ
+MAP = _slot()  # these are tables of `lookup`: the Lamperti map, the places of sites,
+SITES = _slot()
+BESSEL_LOW, BESSEL_HIGH = _slot(), _slot()  # each end's Bessel function,
+STAYING_LOW, STAYING_HIGH = _slot(), _slot()  # and what a path that stays on it is worth
 STAGES = _slot()  # a list of stages for a stage to call, ended by a zero
 OTHER_STAGES = _slot()
-ENDS = _slot()  # the solver's conditions at the ends of the mesh
+JOINTS = _slot()  # the solver's conditions at the edges of cells
 INPUTS = _slot()  # these four mean what the stage that reads them says
 OUTPUTS = _slot()
 INDICES = _slot()

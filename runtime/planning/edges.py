@@ -6,6 +6,7 @@ import numpy as np
 
 from killedsde.runtime.errors import InputError, NumericalError
 from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.facts import WALL
 from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning.epochs import SAME_TIME
 
@@ -44,8 +45,12 @@ def settle(
     slack = 1e-12 * abs(x0)
     lower = np.where((then_lower[0] > lower[0] + slack + 1e-12) | np.isnan(lower[0]), then_lower, lower)
     upper = np.where((then_upper[0] < upper[0] - slack - 1e-12) | np.isnan(upper[0]), then_upper, upper)
+    walls = [side for side, kind in zip(facts.barriers, facts.ends, strict=True) if kind == WALL]
+    for side, beyond in (("lower", x0 < lower[0]), ("upper", x0 > upper[0])):
+        if side in walls and beyond.any():
+            raise InputError(f"x0 = {x0[beyond][0]:g} is beyond the {side} wall")
     past = (x0 < lower[0]) | (x0 > upper[0])
-    on = (x0 == lower[0]) | (x0 == upper[0])
+    on = ((x0 == lower[0]) & ("lower" not in walls)) | ((x0 == upper[0]) & ("upper" not in walls))
     # On a barrier a derivative at x0 is one-sided, and has to be estimated.
     one_sided = not facts.monitors and facts.moves_x0
     dead, values, warnings = past if one_sided else past | on, np.zeros((facts.banks, len(x0))), []
@@ -62,8 +67,9 @@ def settle(
         if (now & (z == x0)).any():
             raise InputError("at T = 0 the density is a point mass at z = x0. Use T > 0.")
         lower, upper = _levels(model, T, checked)[:, 0]
-        sigma = model.inspect(T, z, at.SIGMA)[0] * model.inspect(T, x0, at.SIGMA)[0]
-        vanishes = not facts.monitors and facts.order == 0 and not facts.varies_parameters
+        sigma = model.inspect(T, z, at.SIGMA)[0]
+        sigma *= np.sign(model.inspect(T, x0, at.SIGMA)[0]) + (model.inspect(T, x0, at.SIGMA)[0] == 0) * np.sign(sigma)
+        vanishes = not (facts.monitors or walls) and facts.order == 0 and not facts.varies_parameters
         settled |= (
             (z < lower)
             | (z > upper)

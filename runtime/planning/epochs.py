@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.facts import KILL
 from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning.formulas import Formulas
 
@@ -55,7 +56,7 @@ def extinction(model: Model, epochs: Epochs, marks: np.ndarray) -> tuple[float, 
         seen = model.probe(("frame", "coefficients"), points, [at.WIDTH, at.DRIFT, at.DECAY]).reshape(3, len(times), -1)
         width, steps = seen[0, :, 0], np.diff(times)
         rate = np.maximum(np.pi / width - 2 * abs(seen[1]).max(axis=1), 0) ** 2 / 2 + np.minimum(seen[2].min(axis=1), 0)
-        rates = np.nan_to_num(np.minimum(rate[:-1], rate[1:]))
+        rates = np.nan_to_num(np.minimum(rate[:-1], rate[1:])) * (facts.ends == (KILL, KILL))
         spent = np.cumsum(rates * steps)
         alive = spent - rates * steps < _DEAD
         coarse = alive & (abs(np.diff(np.log(width))) > np.log(_WIDTH_RATIO)) & (steps > SAME_TIME * times[1:])

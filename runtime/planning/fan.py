@@ -21,6 +21,7 @@ _CURVES = 4  # the near ones, low and high, and then the deep ones
 _GRID, _TIMED_GRID = (np.arange(1, 17) / 16) ** 2, (np.arange(1, 129) / 128) ** 1.5
 _MOST_STEPS = 2000
 _HALVINGS = 12  # of a move that meets a fault, before the curve counts as stopped by it
+_OVERTAKING = 1.3  # a deep curve outruns the drift, so that what enters a mesh at its end stays clear of the paths
 _SPARE_WORK = 3.0  # a long horizon gives a path many tries at a hill
 _INSIDE = 1e-9  # a formula may switch or fail exactly on a barrier, so a curve stays this far off
 # Rows that the curves' own state is kept in.
@@ -42,7 +43,7 @@ class Fan(NamedTuple):
 
 
 @stage
-def _trace(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> None:
+def _trace(lanes: Pointer, constants: Pointer, count: int) -> None:
     """INPUTS has the times, and for each whether an epoch starts. INDICES has the two starts and the depth.
 
     A curve never moves inward. Climbing the drift's potential by V has a chance of about exp(−2V), which
@@ -72,7 +73,7 @@ def _trace(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> No
                         lanes[_X + i],
                         lanes[at.SIGMA + i],
                     )
-                run_list(remap, lanes, constants, table, _CURVES)
+                run_list(remap, lanes, constants, _CURVES)
             for i in range(_CURVES):
                 ratio = lanes[_MOVE + i] / lanes[at.SIGMA + i]
                 lanes[_SPREAD + i] *= ratio * ratio
@@ -81,7 +82,7 @@ def _trace(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> No
         t = select(dt < times[k] - t, t + dt, times[k])
         for i in range(_CURVES):
             lanes[at.AT_TIME + i] = arrow * t
-        run_list(look, lanes, constants, table, _CURVES)
+        run_list(look, lanes, constants, _CURVES)
         width = lanes[at.WIDTH]
         for i in range(_CURVES):
             if dt == 0.0:
@@ -89,7 +90,7 @@ def _trace(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> No
             else:
                 spread = lanes[_SPREAD + i]
                 noise = (math.sqrt(spread + dt) - math.sqrt(spread)) * math.sqrt(abs(lanes[at.DIFFUSIVITY + i]))
-                wanted = select(i < 2, NEAR, depth) * noise + max(lanes[_PUSH + i], 0.0) * dt
+                wanted = select(i < 2, NEAR, depth) * noise + max(lanes[_PUSH + i], 0.0) * dt * select(i < 2, 1.0, _OVERTAKING)
                 room = 2.0 * depth / NEAR * abs(lanes[_W + 1] - lanes[_W]) - abs(lanes[_W + i] - lanes[_W + i % 2])
                 lanes[_WANTED + i] = select(
                     i < 2 or spread == 0.0, wanted, min(wanted, max(room, 0.0) + 3.0 * depth * noise)
@@ -101,9 +102,10 @@ def _trace(lanes: Pointer, constants: Pointer, table: Pointer, count: int) -> No
             for i in range(_CURVES):
                 w = lanes[_W + i] + (2 * (i % 2) - 1) * lanes[_MOVE + i]
                 hair = _INSIDE * min(math.sqrt(times[count - 1]), select(barriers > 1, width, math.inf))
-                w = select(barriers > 0 and w < hair, hair, select(barriers > 1 and w > width - hair, width - hair, w))
+                bottom, top = max(hair, constants[slots.CLAMP_LOW]), width - max(hair, constants[slots.CLAMP_HIGH])
+                w = select(barriers > 0 and w < bottom, bottom, select(barriers > 1 and w > top, top, w))
                 lanes[at.AT + i] = w / width
-            run_list(look, lanes, constants, table, _CURVES)
+            run_list(look, lanes, constants, _CURVES)
             settled = True
             for i in range(_CURVES):
                 push, deviations = (2 * (i % 2) - 1) * arrow * lanes[at.DRIFT + i], select(i < 2, NEAR, depth)

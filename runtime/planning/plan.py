@@ -1,51 +1,50 @@
-"""Everything that is settled about a model before its mesh: dates, checks, the table, reach and the starts."""
+"""Everything that is settled about a model before its mesh: dates, ends, the table, reach and sites."""
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
-from killedsde.runtime.native import lookup, slots
+from killedsde.runtime.native import slots
+from killedsde.runtime.native.facts import KILL, RETURNS, STAYS, WALL
 from killedsde.runtime.native.module import Model
-from killedsde.runtime.planning import checks, table
+from killedsde.runtime.planning import checks
 from killedsde.runtime.planning.checks import Box
+from killedsde.runtime.planning.ends import bessel_table
 from killedsde.runtime.planning.epochs import Epochs, cut, extinction
-from killedsde.runtime.planning.fan import NEAR, Fan, trace
-from killedsde.runtime.planning.formulas import Formulas
+from killedsde.runtime.planning.fan import NEAR, Fan
+from killedsde.runtime.planning.question import Question
+from killedsde.runtime.planning.reach import Mapped, find_reach, first_map
+from killedsde.runtime.planning.sites import HAIR, Sites, find_sites
+from killedsde.runtime.planning.staying import worth_of_staying
 
 #: How many standard deviations a mesh covers. The last leaves out only what underflows.
 DEPTHS = 8.0, 12.0, 18.0, 27.0, 40.0
-_SNAP = 0.25  # a mesh that comes within this share of its own extent of a barrier goes on to it
-_MOST_GROWTHS = 60  # of the table, each by half
-
-
-class Question(NamedTuple):
-    """A model, with the starts and the horizon that one guide is to serve."""
-
-    model: Model
-    formulas: Formulas
-    checked: np.ndarray  # the dates on which barriers are checked
-    varied: tuple[int, ...]  # the parameters of the banks
-    x0: np.ndarray
-    end: float
+#: How near a singular end the formulas are read, as a share of the model's scale in w: at x = 0, where x keeps all its
+#: digits, and elsewhere.
+_CLAMP, _CLAMP_ELSEWHERE = 1e-4, 1e-3
+_SECANT = 9.0  # deviations of a step, beyond which it cannot reach an end
+_CARRIER_FOLDS = (-math.inf, 100.0), (-300.0, 100.0)  # of its slope over an epoch, without a pole and with: no overflow
+_OFF_THE_BARRIER = 1e-9  # deviations: a density's carrier needs x0 inside
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
     question: Question
-    model: Model  # with its table and constants
-    table: table.Table | None
     epochs: Epochs
     extinct: bool  # no path outlives the last epoch, which then ends before the horizon
     marks: np.ndarray  # times at which something changes fast
+    mapped: Mapped
     fan: Fan
     depth: float
     low: np.ndarray  # the mesh's extent in ξ, by epoch
     high: np.ndarray
     box: Box  # and in x
+    model: Model  # with its tables and constants
+    sites: Sites | None
+    inside: tuple[float, float]  # the range of ξ in which formulas may be read
 
     @property
     def arrow(self) -> int:
@@ -55,7 +54,7 @@ class Plan:
     def deeper(self) -> "Plan | None":
         """The same with a wider reach, if there is one."""
         depth = next((depth for depth in DEPTHS if depth > self.depth >= DEPTHS[0]), None)
-        wider = depth and _reaching(self.question, self.model, self.table, self.epochs, self.extinct, self.marks, depth)
+        wider = depth and _reaching(self.question, self.epochs, self.extinct, self.marks, self.mapped, depth)
         return wider if wider and wider.depth > self.depth else None
 
     def start(self, t: np.ndarray, x: np.ndarray, inward: np.ndarray | float = 0.0) -> np.ndarray:
@@ -67,123 +66,115 @@ class Plan:
 @np.errstate(all="ignore")
 def make_plan(question: Question) -> Plan | None:
     """None if the barriers have met from the start."""
-    model, formulas, x0, facts = question.model, question.formulas, question.x0, question.model.facts
-    closing = formulas.closing(question.end)
+    model, formulas, facts = question.with_ends(), question.formulas, question.model.facts
+    closing = None if question.singular else formulas.closing(question.end)
+    if closing is not None and KILL not in facts.ends:
+        raise InputError(f"the walls meet at t = {closing:.6g}, and no barrier ends the paths between them")
     if closing == 0:
         return None
     epochs = cut(formulas, closing or question.end, question.checked)
-    middle = float(x0[len(x0) // 2])
-    sign = checks.sign_of_sigma(model, epochs, middle)
+    question = question._replace(model=model, x0=_inside(question, epochs))
+    x0, middle = question.x0, float(question.x0[len(question.x0) // 2])
+    checks.require_still_walls(model, epochs)
     carried = epochs.first[1] if len(epochs.first) > 1 else math.inf
-    model = model.having(
-        {
-            slots.X0: middle,
-            slots.ANCHOR: middle,
-            slots.SIGN: sign * facts.direction,
-            slots.BIRTH: epochs.first[0],
-            slots.CARRY_UNTIL: carried if facts.adjoint else -math.inf,
-        }
-    )
+    constants = {
+        slots.X0: middle,
+        slots.ANCHOR: middle,
+        slots.SIGN: checks.sign_of_sigma(model, epochs, middle) * facts.direction,
+        slots.BIRTH: epochs.first[0],
+        slots.CARRY_UNTIL: carried if facts.adjoint else -math.inf,
+        slots.ADJOINT: facts.adjoint,
+        **{slots.WALL_LOW + side: kind == WALL for side, kind in enumerate(facts.ends)},
+    }
     marks = formulas.landmarks(epochs.first, epochs.last, x0.min(), x0.max()).times if facts.timed else np.empty(0)
-    lamperti_map = _first_table(model, formulas, epochs, marks, x0) if facts.tabulated else None
-    model, extinct = model.having({}, lamperti_map and lamperti_map.data), closing is not None
+    mapped = first_map(question, model.having(constants), epochs, _edges(epochs, marks))
+    if question.singular:
+        mapped = mapped._replace(model=_with_singular_ends(question, mapped.model, epochs, marks))
+    extinct = closing is not None
     if len(facts.barriers) == 2:
-        end, marks = extinction(model, epochs, marks)
+        end, marks = extinction(mapped.model, epochs, marks)
         if end < epochs.last[-1]:
             epochs, extinct, marks = cut(formulas, end, question.checked), True, marks[marks < end]
-    return _reaching(question, model, lamperti_map, epochs, extinct, marks, DEPTHS[0] if facts.guided else NEAR)
+    return _reaching(question, epochs, extinct, marks, mapped, DEPTHS[0] if facts.guided else NEAR)
 
 
-def _levels(model: Model, t: np.ndarray) -> np.ndarray:
-    """Of the barriers that the chain runs between, which are infinite if it has none."""
-    lower, upper = model.inspect(t, model.data.constants[slots.X0], at.LOWER_LEVEL, at.UPPER_LEVEL)
-    sides = {"lower": (lower, -np.inf), "upper": (upper, np.inf)}
-    return np.array([level if side in model.facts.barriers else far + 0 * t for side, (level, far) in sides.items()])
+def _edges(epochs: Epochs, marks: np.ndarray) -> np.ndarray:
+    """Of the slices that a schedule starts from."""
+    return np.union1d(np.append(epochs.first, epochs.last[-1]), marks)
 
 
-def _first_table(model: Model, formulas: Formulas, epochs: Epochs, marks: np.ndarray, x0: np.ndarray) -> table.Table:
-    ends = np.array([x0.min(), x0.max()])
-    starts = table.position(model, epochs.first[:1].repeat(2), ends)
-    reach = (DEPTHS[0] + 2) * math.sqrt(epochs.last[-1])
-    try:
-        if not np.isfinite(starts).all():
-            raise InputError("the integral of 1/sigma is not finite on the way to the start")
-        low = 0.0 if model.facts.barriers else starts.min() - reach
-        return table.build(
-            model, low, starts.max() + reach, np.union1d(np.append(epochs.first, epochs.last[-1]), marks)
-        )
-    except InputError as error:
-        levels = _levels(model, np.concatenate([epochs.first, epochs.last]))
-        ends = np.append(ends, levels[np.isfinite(levels)])
-        whole = Box(*(np.full(len(epochs.first), end) for end in (ends.min(), ends.max())))
-        raise checks.fault(model, formulas, epochs, whole) or error from None
+def _inside(question: Question, epochs: Epochs) -> np.ndarray:
+    """The starts, moved off an end that the planning cannot stand on."""
+    x0, facts = question.x0, question.model.facts
+    if not (question.singular or (facts.adjoint and facts.barriers)):
+        return x0
+    lower, upper = question.levels(epochs.first[:1])[:, 0]
+    x0 = x0.clip(lower, upper)
+    hair = _OFF_THE_BARRIER * abs(question.model.inspect(epochs.first[0], x0, at.SIGMA)[0]) * math.sqrt(question.end)
+    return np.asarray(x0.clip(lower + hair, upper - hair)) if facts.adjoint else x0
 
 
-def _fanned(
-    question: Question, model: Model, lamperti_map: table.Table | None, epochs: Epochs, marks: np.ndarray, depth: float
-) -> tuple[Model, table.Table | None, Fan]:
-    """The fan, and a table that is grown until the fan stays well inside it."""
-    lowest, highest = [question.x0.min(), question.x0.max()][:: model.facts.direction]
-    for _ in range(_MOST_GROWTHS):
-        fan = trace(model, epochs, marks, lowest, highest, depth)
-        if lamperti_map is None:
-            break
-        margin = 0.02 * (lamperti_map.data[lookup.HIGH] - lamperti_map.data[lookup.LOW])
-        beyond = np.nanmin(fan.at) - margin, np.nanmax(fan.at) + margin
-        grown = lamperti_map.grown(model, beyond[0]) or lamperti_map.grown(model, beyond[1])
-        if grown is None:
-            break
-        model, lamperti_map = model.having({}, grown.data), grown
-    return model, lamperti_map, fan
-
-
-def _extent(model: Model, epochs: Epochs, fan: Fan, curves: slice, snap: float) -> tuple[np.ndarray, np.ndarray, Box]:
-    """By epoch, what these curves cover: in ξ, and in x."""
-    firsts, barriers = fan.t.searchsorted(epochs.first), len(model.facts.barriers)
-    low, high, *box = (
-        extreme.reduceat(extreme.reduce(values[:, curves], axis=1), firsts)
-        for values in (fan.at, fan.x)
-        for extreme in (np.fmin, np.fmax)
-    )
-    near = snap * (high - low) + 1e-8 * np.minimum(1, high)
-    closed = [(low < near) & (barriers > 0), (1 - high < near) & (barriers > 1)]
-    if barriers:
-        levels = _levels(model, fan.t)
-        for k, (extreme, meets) in enumerate(zip((np.fmin, np.fmax), closed[:: model.facts.direction], strict=True)):
-            box[k] = np.where(meets, extreme.reduceat(levels[k], firsts), box[k])
-    return np.where(closed[0], 0.0, low), np.where(closed[1], 1.0, high), Box(*box)
+def _with_singular_ends(question: Question, model: Model, epochs: Epochs, marks: np.ndarray) -> Model:
+    arrow, deviation = -1 if model.facts.adjoint else 1, math.sqrt(question.end)
+    for side, end in question.singular:
+        if end.kind == STAYS and not model.facts.adjoint:
+            worth = worth_of_staying(model, epochs, _edges(epochs, marks), end.place, question.end)
+            model = model.having({slots.STAYING_LOW + side: worth})
+    points = {at.AT_TIME: arrow * epochs.first[0], at.STATE: question.x0}
+    xi, width = model.probe(("start", "frame"), points, [at.AT, at.WIDTH])
+    values: dict[int, float | np.ndarray] = {}
+    for side, end in question.singular:
+        scale = min(deviation, width[0] if len(model.facts.barriers) == 2 else math.inf)
+        if end.kind != RETURNS:  # next to the end, the chance of escaping it is what matters
+            scale = np.clip(10 * abs(xi - side).min() * width[0], 0.01 * scale, scale)
+        nearest = model.probe(("start",), points | {at.STATE: question.just_inside(end)}, [at.AT])[0, 0]
+        values |= {
+            slots.GAMMA_LOW + side: end.gamma,
+            slots.NU_LOW + side: end.order,
+            slots.POWER_LOW + side: end.power,
+            slots.BESSEL_LOW + side: bessel_table(end.order),
+            slots.CLAMP_LOW + side: max(scale * (_CLAMP_ELSEWHERE if end.place else _CLAMP), 5 * abs(nearest - side) * width[0]),
+            slots.SECANT_LOW + side: _SECANT * (end.power < 1),
+        }
+    return model.having(values)
 
 
 @np.errstate(all="ignore")
-def _reaching(
-    question: Question,
-    model: Model,
-    lamperti_map: table.Table | None,
-    epochs: Epochs,
-    extinct: bool,
-    marks: np.ndarray,
-    depth: float,
-) -> Plan:
-    """The plan that reaches so deep, or only NEAR if the model has a fault between the two."""
-    formulas = question.formulas
-    model, lamperti_map, fan = _fanned(question, model.having({slots.LEAN: 0}), lamperti_map, epochs, marks, depth)
-    low, high, box = _extent(model, epochs, fan, slice(None), _SNAP)
-    if fan.stopped.any() or checks.fault(model, formulas, epochs, box):
-        low, high, box = _extent(model, epochs, fan, slice(2), 0.0)
-        stopped, depth = fan.stopped[:, :2], NEAR
-        # What stopped a curve lies just beyond it.
-        beyond = 0.01 * (box.high - box.low) + 1e-9 * (abs(box.low) + abs(box.high)) if stopped.any() else 0.0
-        if error := checks.fault(model, formulas, epochs, Box(box.low - beyond, box.high + beyond)):
-            raise error
-        if stopped.any():
-            k, curve = np.unravel_index(stopped.argmax(), stopped.shape)
-            raise checks.runaway(
-                model, fan.t[k], fan.x[k, curve] if np.isfinite(fan.x[k, curve]) else fan.x[k - 1, curve]
-            )
-    if model.facts.adjoint:  # the carrier drifts if the paths all do
-        drift = (fan.centre_rate - fan.drift)[fan.epoch == 0, :2]
-        model = model.having({slots.LEAN: np.clip(0.0, drift.min(), drift.max())})
-    return Plan(question, model, lamperti_map, epochs, extinct, marks, fan, depth, low, high, box)
+def _reaching(question: Question, epochs: Epochs, extinct: bool, marks: np.ndarray, mapped: Mapped, depth: float) -> Plan:
+    reach = find_reach(question, mapped, epochs, marks, depth)
+    model, fan, facts = reach.mapped.model, reach.fan, mapped.model.facts
+    reached = (reach.low == 0).any(), (reach.high == 1).any()
+    checks.require_sound_ends(model, fan.t, [(side, end) for side, end in question.singular if reached[side]])
+    extent = float(np.max(np.maximum(reach.high - reach.low, 0.01 * np.maximum(abs(reach.low), abs(reach.high)))))
+    sites = find_sites(model, question.formulas, epochs, _edges(epochs, marks), reach.box, extent) if facts.guided else None
+    clamps = model.data.constants[[slots.CLAMP_LOW, slots.CLAMP_HIGH]] / fan.width.min()
+    values: dict[int, float | np.ndarray] = {slots.HAIR: HAIR * extent, **({slots.SITES: sites.table} if sites else {})}
+    values[slots.ROUGH] = bool(sites or WALL in facts.ends or question.singular)
+    if facts.adjoint:
+        values |= _carrier_drift(model, fan, epochs)
+    inside = clamps[0] or -math.inf, 1 - clamps[1] if clamps[1] else math.inf
+    return Plan(question, epochs, extinct, marks, *reach, model.having(values), sites, inside)
+
+
+def _carrier_drift(model: Model, fan: Fan, epochs: Epochs) -> dict[int, float | np.ndarray]:
+    """The line that fits the drift over the first epoch, where paths go. A density is then close to its carrier."""
+    ends, first = model.facts.ends, fan.epoch == 0
+    times, (low, high) = -fan.t[first][1:, None], fan.at[first][1:, :2, None].swapaxes(0, 1)
+    xi = low + (high - low) * np.linspace(0.05, 0.95, 7)
+    points = {at.AT_TIME: np.broadcast_to(times, xi.shape).ravel(), at.AT: xi.ravel()}
+    rows = [at.DRIFT, at.CENTRE_T, at.CENTRE, at.WIDTH]
+    drift, following, origin, width = model.probe(("frame", "coefficients"), points, rows)
+    drift, weights = following - drift, np.diff(fan.t[first]).repeat(xi.shape[1])
+    if all(end == KILL for end in ends):
+        away = xi.ravel() * width - origin
+        centred = away - np.average(away, weights=weights)
+        slope = np.sum(weights * centred * drift) / np.sum(weights * centred**2)
+    else:  # to be even about a wall or a pole, the line has to be 0 there
+        away = xi.ravel() * width
+        slope = np.sum(weights * away * drift) / np.sum(weights * away**2) * (len(ends) == 1)
+    slope = float(np.clip(np.nan_to_num(slope), *np.array(_CARRIER_FOLDS[bool(set(ends) - {KILL, WALL})]) / epochs.last[0]))
+    lean = np.average(drift - slope * away, weights=weights) if all(end == KILL for end in ends) else slope * origin[0]
+    return {slots.REVERSION: slope, slots.LEAN: np.nan_to_num(lean)}
 
 
 @np.errstate(all="ignore")
@@ -193,9 +184,15 @@ def covering(plan: Plan, T: np.ndarray, x: np.ndarray) -> tuple[Plan, np.ndarray
     outlived = plan.extinct & (plan.epochs.last[-1] <= T)
     if not facts.adjoint:
         return plan, ~outlived | facts.pays_between
+    lowest, highest = -math.inf, math.inf
+    for _, end in plan.question.singular:
+        lowest, highest = (end.place, highest) if end.side == "lower" else (lowest, end.place)
+    outlived |= (x < lowest) | (x > highest)
+    x = x.clip(*plan.question.levels(np.minimum(T, plan.epochs.last[plan.epochs.holding(T)])))
     while True:
         epoch, (low, high) = plan.epochs.holding(T), plan.box
-        inside = (x >= low[epoch]) & (x <= high[epoch])
+        slack = 1e-3 * (high - low)[epoch]  # a barrier may be at its furthest between the fan's times
+        inside = (x >= low[epoch] - slack) & (x <= high[epoch] + slack)
         if (inside | outlived).all() or (deeper := plan.deeper()) is None:
             break
         plan = deeper

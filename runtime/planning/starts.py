@@ -34,7 +34,9 @@ class Starts(NamedTuple):
     state: np.ndarray  # [ξ, P, A, B] by bank and point
     offset: np.ndarray  # by [bank, point]: what the quantity has beside u
     order: int  # how many derivatives the first step takes, with that in a parameter
+    paired: bool  # whether opposite noises cancel most of that derivative's noise, which they do off the barriers
     rows: np.ndarray  # the driver's
+    error: float  # relative: from reading a flux a little way off its end
 
 
 def find_starts(plan: Plan, points: Points) -> Starts:
@@ -44,13 +46,23 @@ def find_starts(plan: Plan, points: Points) -> Starts:
         t = np.clip(points.T, 2 * first[0], last[epoch])
     else:  # a model that is free of time serves a shorter horizon by a later start
         t = np.maximum(last[-1] - points.T, first[0]) if facts.guided and not facts.timed else first[0] + 0 * points.T
-    state = plan.start(t, points.x if facts.guided else points.x0, points.inward)
+    x, error = points.x.copy() if facts.guided else points.x0[None].copy(), 0.0
+    for side, end in plan.question.singular:
+        inward, near = 1 if end.side == "lower" else -1, plan.inside[side]
+        if (on := points.inward == inward).any():
+            x[:, on] = plan.model.probe(("frame", "coefficients"), {at.AT_TIME: -t[on], at.AT: near}, [at.STATE], True)[0]
+            error = 10 * (abs(near - side) * plan.fan.width.max()) ** 2 / points.T.min()
+        if facts.order and (x[0] == end.place).any():
+            raise InputError(f"the derivative in x is not available on the end of the domain itself, x = {end.place:.6g}")
+        x[0] = inward * np.maximum(inward * x[0], inward * plan.question.just_inside(end))
+    state = plan.start(t, x, points.inward)
     if not np.isfinite(state).all():
         where = points.x[0, np.isfinite(state).all(axis=(0, 1)).argmin()]
         raise InputError(f"sigma vanishes or is not finite at x = {where:.6g}, or on the way there")
     xi, hairless = state[0, 0], len(facts.barriers) == 2
     if facts.barriers:  # rounding may have put a start just outside
-        xi[:] = np.where(points.inward != 0, np.round(xi) * hairless, xi).clip(0, 1 if hairless else np.inf)
+        snapped = (points.inward != 0) & (abs(xi - np.round(xi)) < 1e-9)
+        xi[:] = np.where(snapped, np.round(xi), xi).clip(0, 1 if hairless else np.inf)
     order = facts.guided * min(facts.order + (facts.banks > 1 and not points.inward.any()), 2)
     rows = np.zeros((len(t), driver.STATE + facts.banks * at.STATE_ROWS))
     rows[:, driver.LABEL], rows[:, driver.HORIZON], rows[:, driver.TIME] = points.label, points.T, plan.arrow * t
@@ -59,6 +71,6 @@ def find_starts(plan: Plan, points: Points) -> Starts:
         rows[:, driver.TARGET] = plan.start(t, points.x)[0, 0]
     elif facts.barriers:
         hair = _HAIRS[order] * np.minimum(np.sqrt(points.T) / plan.fan.width.max(), 1 if hairless else math.inf)
-        rows[:, driver.STATE] = xi.clip(hair, 1 - hair if hairless else np.inf)
-    offset = plan.model.inspect(t, points.x, at.OFFSET, tangents=True)[0] if facts.order == 2 else 0 * points.x
-    return Starts(plan.arrow * t, state, offset, order, rows)
+        rows[:, driver.STATE] = xi.clip(hair, 1 - hair if hairless else np.inf).clip(*plan.inside)
+    offset = plan.model.inspect(t, x, at.OFFSET, tangents=True)[0] if facts.order == 2 else 0 * points.x
+    return Starts(plan.arrow * t, state, offset, order, order == 1 and not points.inward.any(), rows, error)

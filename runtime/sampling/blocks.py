@@ -21,6 +21,7 @@ from killedsde.runtime.planning.table import Table
 MAIN, PILOT, SIZING = range(3)
 _BLOCK_WORK = 2.5e5  # steps: some tens of milliseconds, so that Ctrl-C is soon heard
 _SMALLEST_CAP = 16  # paths that a replicate may always have, since resampling needs company
+_MOST_GROWTHS = 4  # of the table, each to twice its reach
 _MOST_REPLICATES = 128  # to a block
 
 
@@ -34,6 +35,7 @@ class Job:
     steps: float  # about how many a path takes
     law: Law
     order: int = 0
+    paired: bool = False
     solved: bool = False
     dated: bool = False
     seed: int = 0
@@ -83,16 +85,18 @@ def _key(seed: int) -> np.ndarray:
 def simulate(module: Module, job: Job, block: Block) -> Outcome:
     """If a path leaves the table of the Lamperti map, the block starts again with a larger one."""
     model, facts, lamperti_map, sizes = Model(module, job.data), module.facts, job.table, block.sizes
+    breaks, growths = slots.SITES in job.data.arrays, 0
     room = facts.branches * at.LANES * int(8 * job.steps + 64)
     values = {
         **dict(zip((slots.SEED_LOW, slots.SEED_HIGH), _key(job.seed), strict=True)),
         **dict(zip(slots.LAW_SLOTS, job.law.constants(), strict=False)),
         slots.LAW_RATE: job.law.expected_jumps(1.0),
         slots.STREAM: job.stream,
-        slots.PAIRS: 3 if job.solved else 2,
+        slots.PAIRS: 4 if steps.is_special(facts, breaks) else 3 if job.solved else 2,
         slots.QUASI_PATHS: facts.guided << draws.QUASI_BITS,
         slots.ORDER: job.order,
-        slots.STAGES: steps.step(facts, job.law, job.solved, job.dated),
+        slots.PAIRED: job.paired,
+        slots.STAGES: steps.step(facts, job.law, job.solved, job.dated, breaks),
         slots.INPUTS: job.starts[block.points],
         slots.WORK: np.empty(room * driver.BRANCH_FIELDS),
     }
@@ -102,20 +106,19 @@ def simulate(module: Module, job: Job, block: Block) -> Outcome:
         model.call(driver.drive, len(sizes), values | {slots.OUTPUTS: sums, slots.INDICES: report})
         if not report[driver.FAILURE]:
             return Outcome(block, sums[:, :, min(facts.banks - 1, 1) :], float(report[driver.STEPS]))
-        if lamperti_map is not None:
-            lamperti_map = lamperti_map.grown(model, report[driver.TO]) or lamperti_map.grown(
-                model, report[driver.FROM]
-            )
-        if lamperti_map is None or report[driver.FAILURE] == driver.ENDLESS:
-            raise _failure(model, report)
-        model = model.having({}, lamperti_map.data)
+        error, left_table = _failure(model, report)
+        if not (lamperti_map and left_table and growths < _MOST_GROWTHS):
+            raise error
+        lamperti_map, growths = lamperti_map.grown(), growths + 1
+        model = model.having({slots.MAP: lamperti_map.build(model)[0]})
 
 
-def _failure(model: Model, report: np.ndarray) -> InputError | NumericalError:
+def _failure(model: Model, report: np.ndarray) -> tuple[InputError | NumericalError, bool]:
+    """And whether a place had no x."""
     times, places = report[driver.FROM_TIME : driver.SIZES].reshape(2, 2).T
     start, end = model.probe(("frame", "coefficients"), {at.AT_TIME: times, at.AT: places}, [at.STATE])[0]
     origin = checks.describe(model, abs(times[0]), start)
     if report[driver.FAILURE] == driver.ENDLESS:
-        return checks.too_stiff(origin)
-    landing = checks.describe(model, abs(times[1]), end) if np.isfinite(end) else "beyond a zero or a kink of sigma"
-    return NumericalError(f"a weight or a payment is not finite on a step from {origin}, to {landing}")
+        return checks.too_stiff(origin), False
+    landing = checks.describe(model, abs(times[1]), end) if np.isfinite(end) else "beyond a zero of sigma"
+    return NumericalError(f"a weight or a payment is not finite on a step from {origin}, to {landing}"), bool(np.isnan(start + end))

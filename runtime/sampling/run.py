@@ -24,6 +24,7 @@ from killedsde.runtime.sampling.statistics import REPLICATES, Tally
 from killedsde.runtime.sampling.tuning import Tuned
 
 _WORTH_KEEPING = 0.2  # seconds; Ctrl-C in a shorter run is meant for the loop around it
+_AT_AN_END = 1e-4  # of what paths find: the most that reading nothing right at a zero of σ can change it by
 _PAPERS_STEP = 0.2  # what a step of `reflection` costs, as a share of a guided one
 _MOST_PLAIN_REPLICATES = 4096  # independent paths gain nothing from large replicates, and many give a precise variance
 
@@ -39,6 +40,10 @@ class Estimates(NamedTuple):
     mean: np.ndarray
     stderr: np.ndarray
     guide: np.ndarray
+
+    def put(self, chosen: np.ndarray, part: "Estimates") -> None:
+        for whole, values in zip(self, part, strict=True):
+            whole[chosen] = values
 
 
 @dataclasses.dataclass
@@ -75,10 +80,8 @@ class Run:
         self.paths = max(self.paths, int(tally.paths.max()))
         self.simulated, self.steps = self.simulated + tally.simulated.sum(), self.steps + tally.steps
         self.warnings += [*tuned.warnings, *diagnose(tally, tuned, points, facts)]
-        mean, floor = tuned.figure + tally.mean, tuned.floor
-        if tuned.guide and not tuned.job.solved:
-            unmet = beyond.unmet(tuned.guide, tuned.starts, np.maximum(tally.paths[:, 0], 1))
-            floor = np.hypot(floor, unmet[-mean.shape[1] :].T / tuned.unit)
+        mean, floor = tuned.figure + tally.mean, tuned.floor + _AT_AN_END * abs(tally.mean) * bool(plan.question.singular)
+        floor = np.hypot(floor, _unsupported(tuned, tally))
         stderr = np.where(tally.simulated > 0, np.hypot(tally.stderr, floor), np.nan)
         figure = tuned.figure if tuned.job.solved else np.nan * mean
         return Estimates(mean * tuned.unit, stderr * tuned.unit, figure * tuned.unit)
@@ -88,7 +91,9 @@ class Run:
 
         def wanted(mean: np.ndarray, own: np.ndarray) -> np.ndarray:
             asked = goal.errors(tuned.figure[own] + mean, points.tol[own] / tuned.unit[own], tuned.scale[own])
-            return np.asarray(np.sqrt(np.maximum(asked**2 - tuned.floor[own] ** 2, tuned.floor[own] ** 2 / 4)))
+            room = np.sqrt(np.maximum(asked**2 - tuned.floor[own] ** 2, tuned.floor[own] ** 2 / 4))
+            # Until the paths can support the error that is asked for, none is good enough.
+            return np.where(np.broadcast_to(_unsupported(tuned, tally), tuned.floor.shape)[own] > 0.6 * room, -1, room)
 
         tally = Tally(count, tuned.figure.shape[1], None if goal.is_count else wanted)
         ceiling = goal.paths or goal.work / count / job.steps / (1 if quasi else _PAPERS_STEP)
@@ -117,6 +122,15 @@ def _hopeless(tally: Tally, active: np.ndarray, paths: float) -> bool:
     assert tally.wanted
     needs = tally.simulated[active] * (tally.stderr[active] / tally.wanted(tally.mean[active], active)) ** 2
     return bool(needs.max(axis=1).min() > paths / len(active))
+
+
+def _unsupported(tuned: Tuned, tally: Tally) -> np.ndarray | float:
+    """With no guide, a run cannot claim less error than one path's worth, nor vouch for a payoff that it may not meet."""
+    if tuned.job.solved:
+        return 0.0
+    paths = np.maximum(tally.paths, 1)
+    unmet = beyond.unmet(tuned.guide, tuned.starts, paths[:, 0])[:, None] / tuned.unit if tuned.guide else 0.0
+    return np.asarray(np.maximum(tally.magnitude / np.maximum(tally.simulated, 1) / paths, unmet))
 
 
 def _waves(job: Job, goal: Goal, expected: float, ceiling: int, quasi: bool) -> Iterator[tuple[int, int, int]]:

@@ -1,0 +1,82 @@
+"""Draws that the Gaussian cannot make: onto a point mass, or into the layer at an end where the density is infinite.
+
+A *site* is a wall, or a jump of the drift. The defect has a point mass there, and so has a density's residual.
+"""
+
+import math
+
+from killedsde.runtime.chain.landing import STEERED
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native import slots
+from killedsde.runtime.native.jit import Pointer, inlined, stage
+from killedsde.runtime.native.lookup import ITEMS, scheduled
+from killedsde.runtime.native.primitives import array_at, index, select
+from killedsde.runtime.native.vmath import exp, power
+
+#: The row SITE is 0 for an ordinary point, ±1 on a wall with the domain above or below it, or this.
+BREAK = 2.0
+_LAYER = 0.5  # its thickness, in standard deviations
+_PAYMENT_CLAMP = 1e-6  # of the step's: a payment has no defect to cancel
+_STEP_SHARE, _PAYMENT_SHARE, _MOST_SHARE = 0.2, 0.25, 0.5  # the chance of a site that is near: usually, and at most
+
+
+@inlined
+def _candidate(lanes: Pointer, constants: Pointer, i: int, k: int) -> tuple[float, float]:
+    """The place of an end (k = 0, 1) or of a break, and about how often it should be drawn."""
+    place, share = float(k), lanes[at.MASSES + i]
+    if k > 1:
+        place = scheduled(constants[slots.SITES], abs(lanes[at.AT_TIME + i]), 0.0, k - 2.0)
+        barriers = constants[slots.BARRIERS]
+        share *= (barriers < 1.0 or place > 0.0) and (barriers < 2.0 or place < 1.0)
+    else:
+        share = select(constants[slots.POWER_LOW + k] < 0.0, _MOST_SHARE, share * constants[slots.WALL_LOW + k])
+    w = place * lanes[at.WIDTH + i]
+    miss = min(abs(w - lanes[at.MEAN + i]), abs(w - lanes[STEERED + i]))
+    return place, select(share > 0.0, share * exp(-0.25 * miss * miss / lanes[at.VARIANCE + i]), 0.0)
+
+
+@stage
+def land_specially(lanes: Pointer, constants: Pointer, count: int) -> None:
+    """After `land`. On a break this leaves the lane just below it, for `step_over`."""
+    candidates = 2 + (index(array_at(constants, slots.SITES), ITEMS) if constants[slots.SITES] else 0)
+    hair = constants[slots.HAIR]
+    for i in range(count):
+        nearest = select(lanes[at.MASSES + i] < 0.0, 1.0, _PAYMENT_CLAMP) / lanes[at.WIDTH + i]
+        if lanes[at.MASSES + i] < 0.0:  # a step, whose masses go as ELL/√SPAN
+            lanes[at.MASSES + i] = min(_STEP_SHARE * math.sqrt(lanes[at.ELL + i] / lanes[at.SPAN + i]), _MOST_SHARE)
+        else:
+            lanes[at.MASSES + i] *= _PAYMENT_SHARE * (1.0 - lanes[at.ATOM + i])
+        total, width = 0.0, lanes[at.WIDTH + i]
+        for k in range(candidates):
+            total += _candidate(lanes, constants, i, k)[1]
+        scale = 1.0 / max(total / _MOST_SHARE, 1.0)
+        layer = min(_LAYER * math.sqrt(lanes[at.VARIANCE + i]) / width, 0.25)
+        u, place, site, volume = lanes[at.SPECIAL + i], lanes[at.AT + i], 0.0, lanes[at.VOLUME + i] / (1.0 - scale * total)
+        for k in range(min(index(constants, slots.BARRIERS), 2)):
+            volume *= constants[slots.POWER_LOW + k] >= 0.0 or abs(place - k) > layer
+        for k in range(candidates if u < scale * total else 0):
+            there, chance = _candidate(lanes, constants, i, k)
+            chance *= scale
+            if 0.0 <= u < chance:
+                inward, volume = 1.0 - 2.0 * k, lanes[at.TIME_VOLUME + i] / chance
+                if k > 1:
+                    place, site = there - hair, BREAK
+                elif constants[slots.WALL_LOW + k] > 0.0:
+                    place, site = there + inward * hair, inward
+                else:  # by the density's own power, and so with the same weight wherever in the layer it is read
+                    exponent, clamp = constants[slots.POWER_LOW + k], constants[slots.CLAMP_LOW + k] * nearest
+                    distance = max(layer * power(u / chance, 1.0 / (1.0 + exponent)), clamp)
+                    place, volume = there + inward * distance, volume * layer / (1.0 + exponent) * power(layer / distance, exponent)
+            u -= chance
+        # Nearer than this to an end the defect loses its digits, and the density is a plain power.
+        for k in range(min(index(constants, slots.BARRIERS), 2)):
+            clamp = constants[slots.CLAMP_LOW + k] * nearest
+            if abs(place - k) < clamp and site == 0.0:
+                place, volume = k + (1.0 - 2.0 * k) * clamp, volume * power(abs(place - k) / clamp, max(constants[slots.POWER_LOW + k], 0.0))
+        lanes[at.AT + i], lanes[at.SITE + i], lanes[at.VOLUME + i] = place, site, volume
+
+
+@stage
+def step_over(lanes: Pointer, constants: Pointer, count: int) -> None:
+    for i in range(count):
+        lanes[at.AT + i] += select(lanes[at.SITE + i] == BREAK, 2.0 * constants[slots.HAIR], 0.0)

@@ -1,0 +1,60 @@
+"""What one plan is made for."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native import slots
+from killedsde.runtime.native.facts import SINGULAR
+from killedsde.runtime.native.module import Model
+from killedsde.runtime.planning.ends import End
+from killedsde.runtime.planning.formulas import Formulas
+
+_NEAREST = 1e-7  # to a zero of σ at x = 0 that the table goes, in standard deviations over the horizon
+_NEAREST_ELSEWHERE = 1e-9  # and to one elsewhere, as a share of its place: the distance keeps seven digits
+
+
+class Question(NamedTuple):
+    """A model, with the starts and the horizon that one guide is to serve."""
+
+    model: Model
+    formulas: Formulas
+    checked: np.ndarray  # the dates on which barriers are checked
+    varied: tuple[int, ...]  # the parameters of the banks
+    x0: np.ndarray
+    end: float
+    ends: tuple[End, ...] = ()
+
+    @property
+    def singular(self) -> list[tuple[int, End]]:
+        """The ends at a zero or a pole, each with its number in the chain."""
+        return [(self.model.facts.barriers.index(end.side), end) for end in self.ends if end.kind in SINGULAR]
+
+    @property
+    def knots(self) -> np.ndarray:
+        """The x at which tables in the formulas are less smooth."""
+        return self.formulas.knots(["b", "sigma", "discount", "running", "f"])
+
+    def just_inside(self, end: End) -> float:
+        """The x that stands for a point on an end."""
+        inward, room = 1 if end.side == "lower" else -1, abs(self.x0 - end.place).max() or 1e-3 * (abs(end.place) or 1)
+        sigma = abs(self.model.inspect(self.end / 2, end.place + inward * room, at.SIGMA)[0, 0])
+        share = (_NEAREST * math.sqrt(self.end) * sigma * (1 - end.exponent) / room) ** (1 / (1 - end.exponent))
+        return float(end.place + inward * max(room * min(share, 1e-3), _NEAREST_ELSEWHERE * abs(end.place), 1e-280))
+
+    def levels(self, t: np.ndarray) -> np.ndarray:
+        """The lowest and the highest x of the chain's domain, which are infinite where it has no end."""
+        found, facts = self.model.inspect(t, self.x0[0], at.LOWER_LEVEL, at.UPPER_LEVEL), self.model.facts
+        for k, (side, extreme) in enumerate((("lower", np.maximum), ("upper", np.minimum))):
+            end = next((end for end in self.ends if end.side == side), None)
+            if side not in facts.barriers:
+                found[k] = (2 * k - 1) * np.inf
+            elif end:
+                found[k] = self.just_inside(end) if end.kind in SINGULAR else extreme(found[k], end.place)
+        return found
+
+    def with_ends(self) -> Model:
+        places = {slots.LOWER_END if end.side == "lower" else slots.UPPER_END: end.place for end in self.ends}
+        return self.model.having(places)
