@@ -38,9 +38,7 @@ def require(request: Request, facts: Facts) -> None:
 
 
 @np.errstate(all="ignore")
-def estimate(
-    question: Question, problem: Problem, varied: tuple[str, ...]
-) -> tuple[np.ndarray, np.ndarray]:
+def estimate(question: Question, problem: Problem, varied: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
     """The quantity and a bound on its error, by [point, output]. `varied` names the parameters of the banks."""
     line, x0 = _Line(question, problem, varied), question.x0
     value, error = np.empty((2, question.model.facts.banks, 3, len(x0)))

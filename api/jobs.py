@@ -95,7 +95,9 @@ class Jobs:
     def question(self, term: str, asked: Asked) -> tuple[Question, Variant]:
         """For one guide, with the module that knows the ends of its domain."""
         request, model, end = self.request, self.model(term, asked), float(asked.T.max())
-        formulas = request.breaks[term].given(asked.values[0].tolist(), {k: table._pieces for k, table in self._tables.items()})
+        formulas = request.breaks[term].given(
+            asked.values[0].tolist(), {k: table._pieces for k, table in self._tables.items()}
+        )
         if self._tables and (dip := formulas.dip(end if np.isfinite(end) else 1.0)):
             place = ", ".join(f"{axis} = {value:.6g}" for axis, value in dip.items())
             raise InputError(
@@ -105,11 +107,15 @@ class Jobs:
         varied = tuple(map(request.names.index, request.varied))
         ends = find_ends(model, formulas, asked.x0, end, varied) if end < np.inf else ()
         if varied and model.facts.timed and (k := formulas.moved_date(varied, end)) is not None:
-            raise InputError(f"wrt: {request.names[k]!r} moves the time of a jump or kink, and that derivative is not available")
+            raise InputError(
+                f"wrt: {request.names[k]!r} moves the time of a jump or kink, and that derivative is not available"
+            )
         self._zeros[term] = [(term, end.side, end.kind) for end in ends]
         variant = self.variants.get(self.values, tuple(sorted(sum(self._zeros.values(), []))))
         checked = self.dates if model.facts.monitors else np.empty(0)
-        return Question(self.model(term, asked, variant) if ends else model, formulas, checked, varied, asked.x0, end, ends), variant
+        return Question(
+            self.model(term, asked, variant) if ends else model, formulas, checked, varied, asked.x0, end, ends
+        ), variant
 
     def estimate(self, term: str, asked: Asked, goal: Goal, tol: np.ndarray) -> Estimates:
         model, problem = self.model(term, asked), self.request.terms[term]
@@ -162,8 +168,17 @@ def _points(problem: Problem, model: Model, asked: Asked, tol: np.ndarray) -> Po
     if "side" not in takes:
         x[0] = asked.z if "z" in takes else asked.x0
         return Points(asked.label, asked.x0, asked.T, x, 0 * asked.T, tol)
-    sides = [k for k, side in enumerate(("lower", "upper")) if side in problem.killers and problem.side in (side, "both")]
+    sides = [
+        k for k, side in enumerate(("lower", "upper")) if side in problem.killers and problem.side in (side, "both")
+    ]
     levels = model.inspect(asked.T, asked.x0, at.LOWER_LEVEL, at.UPPER_LEVEL, tangents=True)[sides]
     side, own = np.repeat(sides, len(asked.T)).astype(int), np.tile(np.arange(len(asked.T)), len(sides))
     x = levels.swapaxes(0, 1).reshape(len(x), -1)
-    return Points(asked.label[own] + side * LABELS, asked.x0[own], asked.T[own], x, 1.0 - 2 * side, tol[own] / max(len(sides), 1) ** 0.5)
+    return Points(
+        asked.label[own] + side * LABELS,
+        asked.x0[own],
+        asked.T[own],
+        x,
+        1.0 - 2 * side,
+        tol[own] / max(len(sides), 1) ** 0.5,
+    )

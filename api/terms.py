@@ -69,5 +69,10 @@ def _at_jumps(jobs: Jobs, asked: Asked, goal: Goal, tol: np.ndarray) -> Estimate
         if len(z):
             there = one.take(np.zeros(len(z), int))._replace(z=z, label=_SECOND_TERM + np.arange(len(z)))
             density = jobs.estimate("jumps", there, goal, tol[own].min() / abs(sizes[:, None]) / len(z) ** 0.5)
-            found.put(own, Estimates(sizes @ density.mean, np.hypot.reduce(sizes[:, None] * density.stderr), sizes @ density.guide))
+            found.put(
+                own,
+                Estimates(
+                    sizes @ density.mean, np.hypot.reduce(sizes[:, None] * density.stderr), sizes @ density.guide
+                ),
+            )
     return found

@@ -38,7 +38,9 @@ class Ends:
 
     def __iter__(self) -> Iterator[End]:
         for kind, inward, side in zip(self.kinds, (1, -1), ("low", "high"), strict=False):
-            gamma, *rest = (getattr(slot, f"{name}_{side}") for name in ("gamma", "nu", "bessel", "secant", "staying", "clamp"))
+            gamma, *rest = (
+                getattr(slot, f"{name}_{side}") for name in ("gamma", "nu", "bessel", "secant", "staying", "clamp")
+            )
             yield End(kind, inward, gamma if kind in SINGULAR else sp.S.Zero, *rest)
 
     @property
@@ -110,7 +112,11 @@ class Ends:
                 continue
             tilt = sp.log(distance) - sp.log(self._flat(end, start, first_width))
             tilt = -tilt - 2 * sp.log(start) if adjoint else tilt
-            factors.append(sheet.let(name, sp.exp(sheet.let("_", bessel_log(end.table, end.order, z)) + end.gamma * sheet.let("_", tilt))))
+            factors.append(
+                sheet.let(
+                    name, sp.exp(sheet.let("_", bessel_log(end.table, end.order, z)) + end.gamma * sheet.let("_", tilt))
+                )
+            )
         return sp.Mul(*factors)
 
 

@@ -99,7 +99,9 @@ class Guide:
 
     def residual(self, here: Local) -> sp.Expr:
         """∂ₜv + 𝓛v + the running payment, over the carrier."""
-        return self.sheet.let("r", generator(self.v, self.dt, self.dw, here, self.shape.ends) / self.carrier + row.source)
+        return self.sheet.let(
+            "r", generator(self.v, self.dt, self.dw, here, self.shape.ends) / self.carrier + row.source
+        )
 
     def flux(self, here: Local) -> sp.Expr:
         """A density's, over the carrier, through a fixed ξ. It is 0 at a wall, and continuous."""

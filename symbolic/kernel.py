@@ -112,7 +112,9 @@ class Kernel:
         drift = 0 if adjoint else self._drift - self.y / self.width * self.end.width_rate
         on_wall = row.site * (self.dy(self.q) / 2 - (drift + self.ends.pole(self.y, self.width)) * self.q)
         on_break = 0 if adjoint else (below - self._drift) * self.q
-        return self.sheet.let("mass", if_positive(row.site - 1, self.sheet.let("_", on_break), self.sheet.let("_", on_wall)))
+        return self.sheet.let(
+            "mass", if_positive(row.site - 1, self.sheet.let("_", on_break), self.sheet.let("_", on_wall))
+        )
 
     @functools.cached_property
     def defect(self) -> sp.Expr:

@@ -18,7 +18,12 @@ def named_weights(sheet: Sheet, view: View, parameters: list[str]) -> dict[str, 
     before, after = view.frame(sheet, row.time, "start"), view.frame(sheet, row.time + row.dt, "end")
     first, last = Place(before, row.position, "0"), Place(after, sp.Symbol("w_1"), "1")
     sheet.meanings |= {first.w: first.w, last.w: sp.Symbol("w_1"), first.x: sp.Symbol("x"), last.x: sp.Symbol("y")}
-    sheet.meanings |= {width: width for frame in (before, after) for width in frame.width if view.frames is Tabulated and width.is_Symbol}
+    sheet.meanings |= {
+        width: width
+        for frame in (before, after)
+        for width in frame.width
+        if view.frames is Tabulated and width.is_Symbol
+    }
     start, end = (
         Local(*(value if value.is_Number else sheet.variable("_", value) for value in local))
         for local in (frozen(view.local(first)), view.local(last))
@@ -51,4 +56,6 @@ def named_weights(sheet: Sheet, view: View, parameters: list[str]) -> dict[str, 
 
 def _residual(sheet: Sheet, here: Local, view: View) -> sp.Expr:
     v, v_t, v_w, v_ww = sp.symbols("V V_t V_w V_ww")
-    return generator(v, Derivation(sheet, None, {v: v_t}), Derivation(sheet, None, {v: v_w, v_w: v_ww}), here, view.ends)
+    return generator(
+        v, Derivation(sheet, None, {v: v_t}), Derivation(sheet, None, {v: v_w, v_w: v_ww}), here, view.ends
+    )

@@ -58,7 +58,9 @@ class Problem:
         """Where those are."""
         places = {"lower": (slot.lower_end, maximum), "upper": (slot.upper_end, minimum)}
         found = {side: places[side][0] if kind in SINGULAR else self.levels[side] for side, kind in self.ends.items()}
-        return found | {side: places[side][1](found[side], places[side][0]) for side, kind in self.zeros if kind == DISTANT}
+        return found | {
+            side: places[side][1](found[side], places[side][0]) for side, kind in self.zeros if kind == DISTANT
+        }
 
     @property
     def singular(self) -> bool:

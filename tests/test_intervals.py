@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from killedsde.runtime.errors import InputError
 from killedsde.symbolic import inputs
 from killedsde.symbolic.breaks import intervals
+from killedsde.symbolic.breaks.tape import Evaluator, Tape
 from killedsde.symbolic.functions import ELEMENTARY, standard
 from killedsde.symbolic.parser import T, X, parse
-from killedsde.symbolic.breaks.tape import Evaluator, Tape
 
 P = 1.5
 UNARY = [f"{name}({{}})" for name in (*ELEMENTARY, "abs", "sign", "sqrt")]

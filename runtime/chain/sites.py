@@ -51,7 +51,12 @@ def land_specially(lanes: Pointer, constants: Pointer, count: int) -> None:
             total += _candidate(lanes, constants, i, k)[1]
         scale = 1.0 / max(total / _MOST_SHARE, 1.0)
         layer = min(_LAYER * math.sqrt(lanes[at.VARIANCE + i]) / width, 0.25)
-        u, place, site, volume = lanes[at.SPECIAL + i], lanes[at.AT + i], 0.0, lanes[at.VOLUME + i] / (1.0 - scale * total)
+        u, place, site, volume = (
+            lanes[at.SPECIAL + i],
+            lanes[at.AT + i],
+            0.0,
+            lanes[at.VOLUME + i] / (1.0 - scale * total),
+        )
         for k in range(min(index(constants, slots.BARRIERS), 2)):
             volume *= constants[slots.POWER_LOW + k] >= 0.0 or abs(place - k) > layer
         for k in range(candidates if u < scale * total else 0):
@@ -66,13 +71,19 @@ def land_specially(lanes: Pointer, constants: Pointer, count: int) -> None:
                 else:  # by the density's own power, and so with the same weight wherever in the layer it is read
                     exponent, clamp = constants[slots.POWER_LOW + k], constants[slots.CLAMP_LOW + k] * nearest
                     distance = max(layer * power(u / chance, 1.0 / (1.0 + exponent)), clamp)
-                    place, volume = there + inward * distance, volume * layer / (1.0 + exponent) * power(layer / distance, exponent)
+                    place, volume = (
+                        there + inward * distance,
+                        volume * layer / (1.0 + exponent) * power(layer / distance, exponent),
+                    )
             u -= chance
         # Nearer than this to an end the defect loses its digits, and the density is a plain power.
         for k in range(min(index(constants, slots.BARRIERS), 2)):
             clamp = constants[slots.CLAMP_LOW + k] * nearest
             if abs(place - k) < clamp and site == 0.0:
-                place, volume = k + (1.0 - 2.0 * k) * clamp, volume * power(abs(place - k) / clamp, max(constants[slots.POWER_LOW + k], 0.0))
+                place, volume = (
+                    k + (1.0 - 2.0 * k) * clamp,
+                    volume * power(abs(place - k) / clamp, max(constants[slots.POWER_LOW + k], 0.0)),
+                )
         lanes[at.AT + i], lanes[at.SITE + i], lanes[at.VOLUME + i] = place, site, volume
 
 

@@ -162,13 +162,22 @@ def _sweep_right(constants: Pointer, number: int, first_bank: int, row: int, rec
     for n in range(STAGES * wide):
         work[records + n] = 0.0
     for j in range(count):
-        patch, cell, own = index(slabs, slab + of.PATCH) + j, index(slabs, slab + of.CELL) + j, records + j * _SOLUTION * wide
-        half, joint = array_at(constants, slots.CELLS)[cell * of.CELL_FIELDS + of.HALF], (patch + number) * (1 + columns) * STAGES
+        patch, cell, own = (
+            index(slabs, slab + of.PATCH) + j,
+            index(slabs, slab + of.CELL) + j,
+            records + j * _SOLUTION * wide,
+        )
+        half, joint = (
+            array_at(constants, slots.CELLS)[cell * of.CELL_FIELDS + of.HALF],
+            (patch + number) * (1 + columns) * STAGES,
+        )
         free = select(math.isnan(joints[joint]), 0.0, 1.0)
         for i in range(STAGES):
             for n in range(STAGES + columns):
                 step = joints[joint + i * (1 + columns) + max(n - STAGES + 1, 0)] * half * (n == i or n >= STAGES)
-                work[own + i * wide + n] = select(free > 0.0, work[own + i * wide + n] * half / before + step, 1.0 * (n == i))
+                work[own + i * wide + n] = select(
+                    free > 0.0, work[own + i * wide + n] * half / before + step, 1.0 * (n == i)
+                )
         for n in range(_UNKNOWNS * row):
             work[n] = 0.0
         _set_data(constants, patch, cell, patch + count * (length > 0.0), first_bank, row)
@@ -220,25 +229,36 @@ def _sweep_left(constants: Pointer, number: int, first_bank: int, bank: int, row
         own, target = records + j * _SOLUTION * wide, ((patch + j) * banks + first_bank + bank) * _PATCH
         joint = (patch + j + number) * (1 + index(constants, slots.COLUMNS)) * STAGES
         fixed_left = math.isnan(array_at(constants, slots.JOINTS)[joint])
-        fixed_right = math.isnan(array_at(constants, slots.JOINTS)[joint + (1 + index(constants, slots.COLUMNS)) * STAGES])
+        fixed_right = math.isnan(
+            array_at(constants, slots.JOINTS)[joint + (1 + index(constants, slots.COLUMNS)) * STAGES]
+        )
         for i in range(STAGES * (j == count - 1)):
             work[right + i] = 0.0
         for k in range(_UNKNOWNS):
             work[solved + k] = _applied(work, own + (STAGES + k) * wide, right, bank)
         for i in range(1 if atom else STAGES):  # an atom's stages are all the same
-            value, left = select(fixed_left, 0.0, work[solved + _BENDS + i]), _applied(work, own + i * wide, solved + _BENDS, bank)
+            value, left = (
+                select(fixed_left, 0.0, work[solved + _BENDS + i]),
+                _applied(work, own + i * wide, solved + _BENDS, bank),
+            )
             rise, slope = 2.0 * left, left
             for r in range(POINTS):
                 rise += _VALUES[_EDGE + r] * work[solved + i * POINTS + r]
                 slope += _SLOPES[_EDGE + r] * work[solved + i * POINTS + r]
             rise = select(j < count - 1 or fixed_right, work[right + i] - value, rise)
             for n in range(of.TERMS):
-                term = rise * _POWERS[_RISE + n] + left * _POWERS[_RISE + of.TERMS + n] + slope * _POWERS[_RISE + 2 * of.TERMS + n]
+                term = (
+                    rise * _POWERS[_RISE + n]
+                    + left * _POWERS[_RISE + of.TERMS + n]
+                    + slope * _POWERS[_RISE + 2 * of.TERMS + n]
+                )
                 for r in range(POINTS):
                     term += work[solved + i * POINTS + r] * _POWERS[r * of.TERMS + n]
                 term += select(n == 0, value, 0.0)
                 if i == 0:  # the slab ends as the next one starts
-                    values[target + n] = work[ending + n] = term if atom else _earliest(values, target + count * banks * _PATCH + n)
+                    values[target + n] = work[ending + n] = (
+                        term if atom else _earliest(values, target + count * banks * _PATCH + n)
+                    )
                 for m in range(of.TIME_TERMS):
                     values[target + m * of.TERMS + n] += _TIME_POWERS[m * STAGES + i] * (term - work[ending + n])
         for i in range(STAGES):

@@ -55,7 +55,9 @@ class Guide:
         grid, masses = self.grid, self.masses
         in_cells = np.bincount(grid.cell, masses * self.seen.cells_share)
         in_slabs = np.add.reduceat(masses * (1 - self.seen.cells_share), grid.firsts)[grid.timed]
-        return meshing.refined(grid.plan, grid.mesh, in_cells, in_slabs, self.seen.width[0, 0, grid.firsts[grid.atoms]], gain)
+        return meshing.refined(
+            grid.plan, grid.mesh, in_cells, in_slabs, self.seen.width[0, 0, grid.firsts[grid.atoms]], gain
+        )
 
 
 @np.errstate(all="ignore")

@@ -108,7 +108,9 @@ def _at_birth(plan: Plan, mesh: Mesh) -> Mesh:
     sizes = {edges[abs(edges - origin).argmin()]: _SPREAD * math.sqrt(first) / width}
     for side, kind in enumerate(facts.ends):
         if kind == WALL:
-            sizes[side] = min(sizes.get(side, np.inf), _LAYER * first / (abs(origin - side) * width + math.sqrt(first)) / width)
+            sizes[side] = min(
+                sizes.get(side, np.inf), _LAYER * first / (abs(origin - side) * width + math.sqrt(first)) / width
+            )
     ends = (np.select([born & (edge == place) for place in sizes], list(sizes.values()), np.inf) for edge in cells[1:3])
     return mesh._replace(cells=cells.cut(*ends, cells.size, _CELL_RATIO))
 
@@ -118,7 +120,13 @@ def _growth(plan: Plan) -> float:
     fan = plan.fan
     sizes = abs(plan.model.inspect(plan.epochs.last[-1], fan.x[-1], at.PAYOFF)[0])
     rates = np.log(sizes[2:] / sizes[:2]) / abs(fan.at[-1, 2:] - fan.at[-1, :2])
-    return float(np.max(rates, where=np.isfinite(rates) & (abs(fan.at[-1, 2:] - fan.at[-1, :2]) > 0.05 * np.ptp(fan.at[-1])), initial=1e-300))
+    return float(
+        np.max(
+            rates,
+            where=np.isfinite(rates) & (abs(fan.at[-1, 2:] - fan.at[-1, :2]) > 0.05 * np.ptp(fan.at[-1])),
+            initial=1e-300,
+        )
+    )
 
 
 def _mismatched(plan: Plan, side: int) -> bool:
@@ -138,7 +146,11 @@ def refined(plan: Plan, mesh: Mesh, in_cells: np.ndarray, in_slabs: np.ndarray, 
     excess = np.maximum(in_cells / share, 1)
     size, fine = cells.size, cells.size * np.maximum(excess**-0.5, _DEEPEST_CUT)
     for side, edge in enumerate((cells.left, cells.right) if plan.question.singular else ()):
-        fine = np.where(edge == side, np.maximum(fine, _FINEST_AT_END * abs(np.nan_to_num(plan.inside[side], posinf=side, neginf=side) - side)), fine)
+        fine = np.where(
+            edge == side,
+            np.maximum(fine, _FINEST_AT_END * abs(np.nan_to_num(plan.inside[side], posinf=side, neginf=side) - side)),
+            fine,
+        )
     ends = [np.where(sharp, fine, np.inf) for sharp in (cells.sharp_left, cells.sharp_right)]
     finer = cells.cut(*ends, size / np.minimum(excess ** (1 / (TERMS - 2)), _MOST_PIECES), _CELL_RATIO)
     # Where a singular point has got finer cells, time has to follow.

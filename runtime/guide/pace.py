@@ -62,7 +62,11 @@ def _at_breaks(grid: Grid) -> np.ndarray:
     if sites:
         for time in abs(grid.slabs[:, of.START] + TIMES[:, None] * grid.length):
             slices = (sites.edges.searchsorted(time, "right") - 1).clip(0, len(sites.edges) - 2)
-            node = (np.diff(sites.edges)[slices] * (1 + NODES[:, None]) / 2 + sites.edges[slices] < time).sum(axis=0).clip(max=len(NODES) - 1)
+            node = (
+                (np.diff(sites.edges)[slices] * (1 + NODES[:, None]) / 2 + sites.edges[slices] < time)
+                .sum(axis=0)
+                .clip(max=len(NODES) - 1)
+            )
             for places, leaps in zip(sites.places, sites.leaps, strict=True):
                 for way in (-1, 1):
                     patches = grid.patch_at(np.arange(len(time)), places[slices, node] + way * sites.hair)[0]
@@ -87,8 +91,13 @@ def set_pace(grid: Grid, seen: Survey) -> None:
             _steepest(values, np.diff(TIMES), 0) / length for values in (seen.trend, seen.slope, seen.decay)
         )
         jerk, fading = jerk + turn + twist * speed, fading + change
-        lag = np.diff(seen.drift, axis=0) / (np.diff(TIMES)[:, None, None] * length) + (seen.trend[1:] + seen.trend[:-1]) / 2
-        bend += np.fmin(_largest(lag), _largest(np.diff(seen.drift, axis=0)) / length * 3)  # what the frozen trend leaves out
+        lag = (
+            np.diff(seen.drift, axis=0) / (np.diff(TIMES)[:, None, None] * length)
+            + (seen.trend[1:] + seen.trend[:-1]) / 2
+        )
+        bend += np.fmin(
+            _largest(lag), _largest(np.diff(seen.drift, axis=0)) / length * 3
+        )  # what the frozen trend leaves out
     # To the frozen process a barrier is curved.
     for ends, closed in zip((grid.firsts, grid.lasts), grid.ends_in(KILL, WALL), strict=True):
         bend[ends[closed]] += (trend + slope * speed)[ends[closed]] / 4

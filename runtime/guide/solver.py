@@ -100,11 +100,15 @@ def _joints(grid: Grid, looked: steps.Calls, banks: slice) -> np.ndarray:
 
     def slants(points: dict[int, np.ndarray], slabs: np.ndarray, row: np.ndarray) -> np.ndarray:
         rows = [at.FAR_SLANT, at.END_SLANT, at.WALL_SLANT]
-        *seen, value = grid.model.probe((*looked, "operator"), points, [*rows, at.V], True).reshape(4, -1, STAGES, len(slabs))
+        *seen, value = grid.model.probe((*looked, "operator"), points, [*rows, at.V], True).reshape(
+            4, -1, STAGES, len(slabs)
+        )
         slant = np.choose(np.searchsorted(rows, np.where(born[slabs], at.FAR_SLANT, row)), seen)
         return np.concatenate([slant[:1], slant[banks] * value[0]]).T
 
-    for side, (patches, edges) in enumerate(((grid.firsts, grid.firsts + numbers), (grid.lasts, grid.lasts + numbers + 1))):
+    for side, (patches, edges) in enumerate(
+        ((grid.firsts, grid.firsts + numbers), (grid.lasts, grid.lasts + numbers + 1))
+    ):
         found[edges[grid.ends_in(KILL, ABSORBS, STAYS)[side]]] = np.nan
         on_wall = grid.ends_in(WALL)[side] & adjoint
         if len(own := np.flatnonzero((carried | on_wall) & ~grid.ends_in(RETURNS)[side])):
@@ -113,7 +117,10 @@ def _joints(grid: Grid, looked: steps.Calls, banks: slice) -> np.ndarray:
     if adjoint and (sites := grid.plan.sites):
         slabs, patches = _on_breaks(grid)
         points = grid.points(RADAU, np.array([-1.0]), patches)
-        above, below = (slants(points | {at.AT: points[at.AT] + way * sites.hair}, slabs, at.WALL_SLANT + 0 * slabs) for way in (1, -1))
+        above, below = (
+            slants(points | {at.AT: points[at.AT] + way * sites.hair}, slabs, at.WALL_SLANT + 0 * slabs)
+            for way in (1, -1)
+        )
         found[patches + slabs] = above - below
     return found
 
@@ -123,7 +130,9 @@ def _on_breaks(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     plan, sites = grid.plan, grid.plan.sites
     assert sites
     firsts = sites.edges.searchsorted(plan.epochs.first)
-    low, high = (extreme.reduceat(extreme.reduce(sites.places, axis=2), firsts, axis=1) for extreme in (np.minimum, np.maximum))
+    low, high = (
+        extreme.reduceat(extreme.reduce(sites.places, axis=2), firsts, axis=1) for extreme in (np.minimum, np.maximum)
+    )
     still = (high - low < sites.hair / 4) & (np.minimum.reduceat(sites.leaps, firsts, axis=1) > 0)
     site, slabs = np.nonzero(still[:, :: plan.arrow][:, grid.epoch])
     place = low[:, :: plan.arrow][site, grid.epoch[slabs]]

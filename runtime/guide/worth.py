@@ -45,7 +45,9 @@ def set_worth(grid: Grid, seen: Survey, starts: np.ndarray) -> Worth:
     given[_UP, :-1], given[_DOWN, 1:] = _bernoulli(-peclet) / gap, _bernoulli(peclet) / gap
     given[_UP, grid.lasts] = given[_DOWN, grid.firsts] = 0
     # The conditioned process ends where it is paid; the plain one, where it is killed.
-    sides = zip((grid.firsts, grid.lasts), grid.ends_in(KILL, ABSORBS, STAYS), (seen.rebate_low, seen.rebate_high), strict=True)
+    sides = zip(
+        (grid.firsts, grid.lasts), grid.ends_in(KILL, ABSORBS, STAYS), (seen.rebate_low, seen.rebate_high), strict=True
+    )
     for ends, closed, rebate in sides:
         ends = ends[closed]
         killed = abs(rebate[1, 0, ends]) / size[ends] if grid.solved or grid.model.facts.adjoint else 1.0

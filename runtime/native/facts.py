@@ -12,7 +12,9 @@ REMOTE, DISTANT = "remote", "distant"
 
 class Facts(NamedTuple):
     guided: bool  # whether its scheme takes a guide; else it is the paper's
-    barriers: tuple[str, ...]  # those that the chain runs between, walls and zeros of σ too; the first is at 0 in its coordinate
+    barriers: tuple[
+        str, ...
+    ]  # those that the chain runs between, walls and zeros of σ too; the first is at 0 in its coordinate
     ends: tuple[str, ...]  # what each of them does
     monitors: tuple[str, ...]  # those that are checked on dates
     direction: int  # −1 if that coordinate falls as x rises

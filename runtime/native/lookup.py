@@ -41,7 +41,11 @@ def _slice(table: Pointer, t: float) -> tuple[int, float, float]:
     slices = index(table, SLICES)
     k = search(table, EDGES, 1, slices, t)
     rate = 2.0 / (table[EDGES + k + 1] - table[EDGES + k])
-    return EDGES + slices + 1 + k * index(table, ITEMS) * index(table, POWERS), (t - table[EDGES + k]) * rate - 1.0, rate
+    return (
+        EDGES + slices + 1 + k * index(table, ITEMS) * index(table, POWERS),
+        (t - table[EDGES + k]) * rate - 1.0,
+        rate,
+    )
 
 
 @inlined

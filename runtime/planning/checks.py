@@ -74,7 +74,14 @@ def require_sound_ends(model: Model, times: np.ndarray, ends: list[tuple[int, En
         where, clamp = f"near x = {end.place:.6g}", model.data.constants[slots.CLAMP_LOW + side]
         width = model.probe(("frame",), {at.AT_TIME: arrow * times}, [at.WIDTH])[0]
         nearest, further = (
-            abs(model.probe(("frame", "coefficients"), {at.AT_TIME: arrow * times, at.AT: abs(side - k * clamp / width)}, [at.DRIFT], True)[0]).max(axis=1)
+            abs(
+                model.probe(
+                    ("frame", "coefficients"),
+                    {at.AT_TIME: arrow * times, at.AT: abs(side - k * clamp / width)},
+                    [at.DRIFT],
+                    True,
+                )[0]
+            ).max(axis=1)
             for k in (1, 30)
         )
         # Beside its pole the drift may have none, a value on the end, or a pole of its own.
@@ -84,9 +91,13 @@ def require_sound_ends(model: Model, times: np.ndarray, ends: list[tuple[int, En
         else:
             faults = has_pole & facts.adjoint
         if faults[0]:
-            raise InputError(f"{where}, where paths go, the drift in w is not γ/w plus a part that is smooth and vanishes there, as the method needs")
+            raise InputError(
+                f"{where}, where paths go, the drift in w is not γ/w plus a part that is smooth and vanishes there, as the method needs"
+            )
         if faults.any():
-            raise InputError(f"this derivative is not available: the parameter changes how paths behave {where}, where they go")
+            raise InputError(
+                f"this derivative is not available: the parameter changes how paths behave {where}, where they go"
+            )
 
 
 def require_still_walls(model: Model, epochs: Epochs) -> None:
@@ -95,7 +106,9 @@ def require_still_walls(model: Model, epochs: Epochs) -> None:
             row, inward = (at.LOWER_LEVEL, 1) if side == "lower" else (at.UPPER_LEVEL, -1)
             before, after = (model.inspect(t, 0.0, row)[0] for t in (epochs.last[:-1], epochs.first[1:]))
             if (steps := inward * (after - before) > 1e-9 * (abs(before) + abs(after)) + 1e-10).any():
-                raise InputError(f"the {side} wall jumps over paths at t = {epochs.first[1:][steps][0]:.6g}, which is not supported")
+                raise InputError(
+                    f"the {side} wall jumps over paths at t = {epochs.first[1:][steps][0]:.6g}, which is not supported"
+                )
 
 
 def runaway(model: Model, t: float, x: float) -> InputError:

@@ -55,8 +55,14 @@ def _limits(model: Model, times: np.ndarray, place: float, inward: int, size: fl
         exponent = round(exponent * 60) / 60
     pull = inward * distance * b / sigma**2
     ratio, shrinking = pull[:, 1] / pull[:, 0], (distance[1] / distance[0]) ** 0.01
-    limit = np.where(ratio > 1 / shrinking, np.inf * pull[:, 1], pull[:, 1] + np.diff(pull)[:, 0] * distance[1] / -np.diff(distance))
-    return exponent, np.where((ratio < shrinking) | (pull[:, 1] == 0), 0, limit), bool((inward * b[:, 1] > shrinking * abs(b[:, 0])).any())
+    limit = np.where(
+        ratio > 1 / shrinking, np.inf * pull[:, 1], pull[:, 1] + np.diff(pull)[:, 0] * distance[1] / -np.diff(distance)
+    )
+    return (
+        exponent,
+        np.where((ratio < shrinking) | (pull[:, 1] == 0), 0, limit),
+        bool((inward * b[:, 1] > shrinking * abs(b[:, 0])).any()),
+    )
 
 
 def _classified(side: str, place: float, exponent: float, pull: np.ndarray, led_away: bool, fence: str | None) -> End:
@@ -68,13 +74,29 @@ def _classified(side: str, place: float, exponent: float, pull: np.ndarray, led_
     where = f"near x = {place:.6g}"
     if least >= 0.5 or (least > -0.5 + 1e-9 and comes_back):
         if not steady and least < LEAST_LOOSE_GAMMA:
-            raise InputError(f"{where} the drift over sigma² changes with time while paths come close, which is not supported")
-        return End(side, RETURNS, place, exponent, _STEEP_GAMMA if least == math.inf else min(least, _MOST_GAMMA), steady and most <= _MOST_GAMMA)
+            raise InputError(
+                f"{where} the drift over sigma² changes with time while paths come close, which is not supported"
+            )
+        return End(
+            side,
+            RETURNS,
+            place,
+            exponent,
+            _STEEP_GAMMA if least == math.inf else min(least, _MOST_GAMMA),
+            steady and most <= _MOST_GAMMA,
+        )
     if most >= 0.5 or (most > -0.5 + 1e-9 and comes_back):
         raise InputError(f"{where} paths are absorbed at some times and not at others, which is not supported")
     if least == -math.inf:
         raise InputError(f"{where} the drift drives paths into the end faster than 1/distance, which is not supported")
-    return End(side, ABSORBS if fence == "kill" else STAYS, place, exponent, max(most, -_MOST_GAMMA), steady and least >= -_MOST_GAMMA)
+    return End(
+        side,
+        ABSORBS if fence == "kill" else STAYS,
+        place,
+        exponent,
+        max(most, -_MOST_GAMMA),
+        steady and least >= -_MOST_GAMMA,
+    )
 
 
 @np.errstate(all="ignore")
@@ -89,13 +111,21 @@ def find_ends(model: Model, formulas: Formulas, x0: np.ndarray, end: float, vari
     sigma, *levels = model.inspect(times, middle, at.SIGMA, at.LOWER_LEVEL, at.UPPER_LEVEL)
     size = abs(middle) + np.nan_to_num(abs(sigma[0]), posinf=0) * math.sqrt(end) or 1.0
     try:
-        found = formulas.places(["sigma", "b"], times[:1], np.array([x0.min() - _SEARCH * size]), np.array([x0.max() + _SEARCH * size]), varied)
+        found = formulas.places(
+            ["sigma", "b"],
+            times[:1],
+            np.array([x0.min() - _SEARCH * size]),
+            np.array([x0.max() + _SEARCH * size]),
+            varied,
+        )
         places, moved = found.x[~found.moves], found.x[found.velocity.any(axis=1)]
     except InputError:  # endlessly many, so the checks will meet the nearest
         places = moved = np.empty(0)
     ends = []
     rows = at.LOWER_LEVEL, at.UPPER_LEVEL
-    for side, inward, row, level, start in zip(("lower", "upper"), (1, -1), rows, levels, (x0.min(), x0.max()), strict=True):
+    for side, inward, row, level, start in zip(
+        ("lower", "upper"), (1, -1), rows, levels, (x0.min(), x0.max()), strict=True
+    ):
         fence = dict(zip(facts.barriers, facts.ends, strict=True)).get(side)
         outermost, innermost = (inward * level).min(), (inward * level).max()
         candidates = inward * np.sort(inward * places[inward * (start - places) >= 0])[::-1]
@@ -112,11 +142,17 @@ def find_ends(model: Model, formulas: Formulas, x0: np.ndarray, end: float, vari
                 continue
             shields = fence is not None and innermost > inward * place + slack  # at some times
             if exponent > _FURTHEST_EXPONENT and fence:
-                ends.append(End(side, DISTANT, _out_of_reach(model, times, place, start, end)) if shields else End(side, REMOTE, place))
+                ends.append(
+                    End(side, DISTANT, _out_of_reach(model, times, place, start, end))
+                    if shields
+                    else End(side, REMOTE, place)
+                )
             elif exponent <= _FURTHEST_EXPONENT and not shields:
                 on_it = fence and outermost >= inward * place - slack
                 if place in moved or (on_it and model.inspect(times, middle, row, tangents=True)[0, 1:].any()):
-                    raise InputError(f"this derivative is not available: the parameter moves the end at x = {place:.6g}, or its barrier")
+                    raise InputError(
+                        f"this derivative is not available: the parameter moves the end at x = {place:.6g}, or its barrier"
+                    )
                 ends.append(_classified(side, place, exponent, pull, led_away, fence if on_it else None))
             break
     return tuple(ends)
@@ -125,7 +161,11 @@ def find_ends(model: Model, formulas: Formulas, x0: np.ndarray, end: float, vari
 def _out_of_reach(model: Model, times: np.ndarray, place: float, start: float, end: float) -> float:
     """An x, on the way to a zero that is infinitely far in w, whose chance of being reached underflows."""
     x = place + (start - place) * 2.0 ** -np.arange(900.0 if place == 0 else 40)
-    sigma = abs(model.inspect(times.repeat(len(x)), np.tile(x, len(times)), at.SIGMA)[0]).reshape(len(times), -1).max(axis=0)
+    sigma = (
+        abs(model.inspect(times.repeat(len(x)), np.tile(x, len(times)), at.SIGMA)[0])
+        .reshape(len(times), -1)
+        .max(axis=0)
+    )
     way = np.cumsum(abs(np.diff(x)) / sigma[:-1])
     far = _UNREACHED * math.sqrt(end) + end * np.max(sigma[:-1] / abs(np.diff(x)))
     return float(x[min(way.searchsorted(far) + 1, len(x) - 1)])
@@ -137,6 +177,10 @@ def bessel_table(order: float) -> np.ndarray:
     from scipy.special import ive  # only models with such an end pay for the import
 
     nodes = chebyshev.chebpts1(lookup.TERMS)
-    z = np.exp(np.arange(lookup.LEAST_LOG, lookup.MOST_LOG, lookup.LOG_STEP)[:, None] + lookup.LOG_STEP * (nodes + 1) / 2)
-    series = np.log(np.sqrt(2 * np.pi * z) * ive(order, z)) @ np.linalg.inv(chebyshev.chebvander(nodes, lookup.TERMS - 1)).T
+    z = np.exp(
+        np.arange(lookup.LEAST_LOG, lookup.MOST_LOG, lookup.LOG_STEP)[:, None] + lookup.LOG_STEP * (nodes + 1) / 2
+    )
+    series = (
+        np.log(np.sqrt(2 * np.pi * z) * ive(order, z)) @ np.linalg.inv(chebyshev.chebvander(nodes, lookup.TERMS - 1)).T
+    )
     return np.asarray(series @ schedule.to_powers(np.polynomial.Chebyshev, lookup.TERMS))

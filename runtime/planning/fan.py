@@ -90,7 +90,9 @@ def _trace(lanes: Pointer, constants: Pointer, count: int) -> None:
             else:
                 spread = lanes[_SPREAD + i]
                 noise = (math.sqrt(spread + dt) - math.sqrt(spread)) * math.sqrt(abs(lanes[at.DIFFUSIVITY + i]))
-                wanted = select(i < 2, NEAR, depth) * noise + max(lanes[_PUSH + i], 0.0) * dt * select(i < 2, 1.0, _OVERTAKING)
+                wanted = select(i < 2, NEAR, depth) * noise + max(lanes[_PUSH + i], 0.0) * dt * select(
+                    i < 2, 1.0, _OVERTAKING
+                )
                 room = 2.0 * depth / NEAR * abs(lanes[_W + 1] - lanes[_W]) - abs(lanes[_W + i] - lanes[_W + i % 2])
                 lanes[_WANTED + i] = select(
                     i < 2 or spread == 0.0, wanted, min(wanted, max(room, 0.0) + 3.0 * depth * noise)

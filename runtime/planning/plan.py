@@ -133,20 +133,26 @@ def _with_singular_ends(question: Question, model: Model, epochs: Epochs, marks:
             slots.NU_LOW + side: end.order,
             slots.POWER_LOW + side: end.power,
             slots.BESSEL_LOW + side: bessel_table(end.order),
-            slots.CLAMP_LOW + side: max(scale * (_CLAMP_ELSEWHERE if end.place else _CLAMP), 5 * abs(nearest - side) * width[0]),
+            slots.CLAMP_LOW + side: max(
+                scale * (_CLAMP_ELSEWHERE if end.place else _CLAMP), 5 * abs(nearest - side) * width[0]
+            ),
             slots.SECANT_LOW + side: _SECANT * (end.power < 1),
         }
     return model.having(values)
 
 
 @np.errstate(all="ignore")
-def _reaching(question: Question, epochs: Epochs, extinct: bool, marks: np.ndarray, mapped: Mapped, depth: float) -> Plan:
+def _reaching(
+    question: Question, epochs: Epochs, extinct: bool, marks: np.ndarray, mapped: Mapped, depth: float
+) -> Plan:
     reach = find_reach(question, mapped, epochs, marks, depth)
     model, fan, facts = reach.mapped.model, reach.fan, mapped.model.facts
     reached = (reach.low == 0).any(), (reach.high == 1).any()
     checks.require_sound_ends(model, fan.t, [(side, end) for side, end in question.singular if reached[side]])
     extent = float(np.max(np.maximum(reach.high - reach.low, 0.01 * np.maximum(abs(reach.low), abs(reach.high)))))
-    sites = find_sites(model, question.formulas, epochs, _edges(epochs, marks), reach.box, extent) if facts.guided else None
+    sites = (
+        find_sites(model, question.formulas, epochs, _edges(epochs, marks), reach.box, extent) if facts.guided else None
+    )
     clamps = model.data.constants[[slots.CLAMP_LOW, slots.CLAMP_HIGH]] / fan.width.min()
     values: dict[int, float | np.ndarray] = {slots.HAIR: HAIR * extent, **({slots.SITES: sites.table} if sites else {})}
     values[slots.ROUGH] = bool(sites or WALL in facts.ends or question.singular)
@@ -172,7 +178,9 @@ def _carrier_drift(model: Model, fan: Fan, epochs: Epochs) -> dict[int, float | 
     else:  # to be even about a wall or a pole, the line has to be 0 there
         away = xi.ravel() * width
         slope = np.sum(weights * away * drift) / np.sum(weights * away**2) * (len(ends) == 1)
-    slope = float(np.clip(np.nan_to_num(slope), *np.array(_CARRIER_FOLDS[bool(set(ends) - {KILL, WALL})]) / epochs.last[0]))
+    slope = float(
+        np.clip(np.nan_to_num(slope), *np.array(_CARRIER_FOLDS[bool(set(ends) - {KILL, WALL})]) / epochs.last[0])
+    )
     lean = np.average(drift - slope * away, weights=weights) if all(end == KILL for end in ends) else slope * origin[0]
     return {slots.REVERSION: slope, slots.LEAN: np.nan_to_num(lean)}
 

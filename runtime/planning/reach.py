@@ -49,7 +49,9 @@ def first_map(question: Question, model: Model, epochs: Epochs, edges: np.ndarra
     if not model.facts.tabulated:
         return Mapped(model)
     x0, end, formulas = question.x0, epochs.last[-1], question.formulas
-    levels = question.levels(np.union1d(np.append(edges, epochs.last), np.linspace(edges[0], edges[-1], 65 * model.facts.timed)))
+    levels = question.levels(
+        np.union1d(np.append(edges, epochs.last), np.linspace(edges[0], edges[-1], 65 * model.facts.timed))
+    )
     spread = abs(model.inspect(edges[0], x0[0], at.SIGMA)[0, 0]) * math.sqrt(end)
     knots, reach, exponents = [x0.min(), x0.max(), model.data.constants[slots.ANCHOR]], [0.0, 0.0], [math.nan, math.nan]
     for k, (level, start) in enumerate(zip(levels, (x0.min(), x0.max()), strict=True)):
@@ -67,12 +69,22 @@ def first_map(question: Question, model: Model, epochs: Epochs, edges: np.ndarra
     low, high = min(knots), max(knots)
     try:
         far = np.array([1e3 * (high - low + spread)])
-        breaks = np.append(formulas.places(["sigma"], (epochs.first + epochs.last) / 2, low - far + 0 * epochs.first, high + far + 0 * epochs.first).x, formulas.knots(["sigma"]))
+        breaks = np.append(
+            formulas.places(
+                ["sigma"], (epochs.first + epochs.last) / 2, low - far + 0 * epochs.first, high + far + 0 * epochs.first
+            ).x,
+            formulas.knots(["sigma"]),
+        )
     except InputError:  # endlessly many, which the table's own cuts will find
         breaks = np.empty(0)
     origin = question.singular[0][1].place if question.singular else knots[2]
     try:
-        return Mapped.of(model, Table(np.unique(knots), np.unique(breaks), origin, (reach[0], reach[1]), (exponents[0], exponents[1]), edges))
+        return Mapped.of(
+            model,
+            Table(
+                np.unique(knots), np.unique(breaks), origin, (reach[0], reach[1]), (exponents[0], exponents[1]), edges
+            ),
+        )
     except InputError as error:
         whole = Box(*(np.full(len(epochs.first), x) for x in np.clip([low, high], levels[0].min(), levels[1].max())))
         raise checks.fault(model, formulas, epochs, whole) or error from None
@@ -87,7 +99,10 @@ def _fanned(question: Question, mapped: Mapped, epochs: Epochs, marks: np.ndarra
             break
         data = mapped.model.data.arrays[slots.MAP]
         knots, reach = data[int(data[lookup.KNOTS]) :], mapped.table.reach
-        near = [np.nanmin(fan.x) < knots[0] + 0.1 * (knots[1] - knots[0]), np.nanmax(fan.x) > knots[-1] - 0.1 * (knots[-1] - knots[-2])]
+        near = [
+            np.nanmin(fan.x) < knots[0] + 0.1 * (knots[1] - knots[0]),
+            np.nanmax(fan.x) > knots[-1] - 0.1 * (knots[-1] - knots[-2]),
+        ]
         if not (fan.stopped.any() or any(close and length > 0 for close, length in zip(near, reach, strict=True))):
             break
         wider = Mapped.of(mapped.model, mapped.table.grown())
@@ -99,7 +114,9 @@ def _fanned(question: Question, mapped: Mapped, epochs: Epochs, marks: np.ndarra
     return mapped, fan
 
 
-def _extent(question: Question, epochs: Epochs, fan: Fan, curves: slice, snap: float) -> tuple[np.ndarray, np.ndarray, Box]:
+def _extent(
+    question: Question, epochs: Epochs, fan: Fan, curves: slice, snap: float
+) -> tuple[np.ndarray, np.ndarray, Box]:
     """By epoch, what these curves cover: in ξ, and in x."""
     facts, firsts = question.model.facts, fan.t.searchsorted(epochs.first)
     low, high, *box = (
@@ -128,7 +145,15 @@ def find_reach(question: Question, mapped: Mapped, epochs: Epochs, marks: np.nda
         # What stopped a curve lies just beyond it.
         beyond = 0.01 * (box.high - box.low) + 1e-9 * (abs(box.low) + abs(box.high)) if stopped.any() else 0.0
         lowest, highest = question.levels(epochs.first[:1]) if question.singular else (-np.inf, np.inf)
-        if error := checks.fault(model, formulas, epochs, Box(np.maximum(box.low - beyond, np.minimum(lowest, box.low)), np.minimum(box.high + beyond, np.maximum(highest, box.high)))):
+        if error := checks.fault(
+            model,
+            formulas,
+            epochs,
+            Box(
+                np.maximum(box.low - beyond, np.minimum(lowest, box.low)),
+                np.minimum(box.high + beyond, np.maximum(highest, box.high)),
+            ),
+        ):
             raise error
         if stopped.any():
             k, curve = np.unravel_index(stopped.argmax(), stopped.shape)

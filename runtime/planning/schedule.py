@@ -28,7 +28,10 @@ def times_in(edges: np.ndarray) -> np.ndarray:
 
 
 def settle(
-    evaluate: Callable[[np.ndarray], np.ndarray], edges: np.ndarray, allowed: Callable[[np.ndarray], np.ndarray], what: str
+    evaluate: Callable[[np.ndarray], np.ndarray],
+    edges: np.ndarray,
+    allowed: Callable[[np.ndarray], np.ndarray],
+    what: str,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Halve slices until each item's last term is within what its values are `allowed`.
 

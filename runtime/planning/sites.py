@@ -28,7 +28,9 @@ class Sites(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def find_sites(model: Model, formulas: Formulas, epochs: Epochs, edges: np.ndarray, box: Box, extent: float) -> Sites | None:
+def find_sites(
+    model: Model, formulas: Formulas, epochs: Epochs, edges: np.ndarray, box: Box, extent: float
+) -> Sites | None:
     """`extent` is the mesh's, in ξ."""
     arrow, hair = -1 if model.facts.adjoint else 1, HAIR * extent
     low, high = np.array([box.low.min()]), np.array([box.high.max()])
@@ -42,33 +44,49 @@ def find_sites(model: Model, formulas: Formulas, epochs: Epochs, edges: np.ndarr
         if rank.max(initial=-1) >= len(table):
             raise _unsteady(found.x[rank.argmax()])
         if len(rank):
-            table[rank, found.row] = model.probe(("start",), {at.AT_TIME: arrow * t[found.row], at.STATE: found.x}, [at.AT])[0]
+            table[rank, found.row] = model.probe(
+                ("start",), {at.AT_TIME: arrow * t[found.row], at.STATE: found.x}, [at.AT]
+            )[0]
         return np.nan_to_num(table, nan=_NOWHERE)
 
-    first = places(schedule.times_in(edges).ravel()).reshape(-1, len(edges) - 1, schedule.TIME_TERMS) if model.facts.switches else np.empty(0)
+    first = (
+        places(schedule.times_in(edges).ravel()).reshape(-1, len(edges) - 1, schedule.TIME_TERMS)
+        if model.facts.switches
+        else np.empty(0)
+    )
     if not (count := len(first)) or not _leaps(model, edges, first, hair, extent).any():
         return None
     absent = first == _NOWHERE
     if (changing := absent.any(axis=2) & ~absent.all(axis=2)).any():
-        raise InputError(f"a jump of the drift, or a kink of sigma, comes into reach or leaves it near t = {edges[changing.any(axis=0).argmax()]:.6g}. One that moves so far is not supported")
-    edges, found = schedule.settle(places, edges, lambda values: hair / 4 + 1e-14 * abs(values[..., 0]), "a jump of the drift")
+        raise InputError(
+            f"a jump of the drift, or a kink of sigma, comes into reach or leaves it near t = {edges[changing.any(axis=0).argmax()]:.6g}. One that moves so far is not supported"
+        )
+    edges, found = schedule.settle(
+        places, edges, lambda values: hair / 4 + 1e-14 * abs(values[..., 0]), "a jump of the drift"
+    )
     leaps = _leaps(model, edges, found, hair, extent)
     return Sites(schedule.packed(edges, np.where(leaps[..., None] > 0, found, _NOWHERE)), hair, edges, found, leaps)
 
 
 def _unsteady(x: float) -> InputError:
-    return InputError(f"the drift has jumps that come and go between dates, as near x = {x:.6g}, which is not supported")
+    return InputError(
+        f"the drift has jumps that come and go between dates, as near x = {x:.6g}, which is not supported"
+    )
 
 
 def _leaps(model: Model, edges: np.ndarray, places: np.ndarray, hair: float, extent: float) -> np.ndarray:
     arrow, times = -1 if model.facts.adjoint else 1, np.broadcast_to(schedule.times_in(edges), places.shape)
     aside = hair * np.array([-1, 1, -_FURTHER, _FURTHER])[:, None]
     points = {at.AT_TIME: np.tile(arrow * times.ravel(), len(aside)), at.AT: np.ravel(places.ravel() + aside)}
-    drift, x, width = model.probe(("frame", "coefficients"), points, [at.DRIFT, at.STATE, at.WIDTH]).reshape(3, len(aside), *places.shape)
+    drift, x, width = model.probe(("frame", "coefficients"), points, [at.DRIFT, at.STATE, at.WIDTH]).reshape(
+        3, len(aside), *places.shape
+    )
     barriers, least = len(model.facts.barriers), _SLIGHT / (extent * width[0])
     inside = (abs(places) < _NOWHERE) & ((places > hair) | (barriers < 1)) & ((places < 1 - hair) | (barriers < 2))
     if (cusp := inside & (abs(drift[:2]) > _CUSP * abs(drift[2:]) + 1 / (extent * width[0])).any(axis=0)).any():
-        raise InputError(f"sigma has an infinite slope at x = {x[0][cusp][0]:.6g}, within reach of the paths, which would bias the result")
+        raise InputError(
+            f"sigma has an infinite slope at x = {x[0][cusp][0]:.6g}, within reach of the paths, which would bias the result"
+        )
     # A β that is steep but continuous differs less the nearer it is read.
     leaps, further = abs(drift[1] - drift[0]), abs(drift[3] - drift[2])
     return np.asarray(np.where(inside & (leaps > least) & (leaps > 0.1 * further), leaps, 0).max(axis=2))

@@ -50,10 +50,14 @@ def find_starts(plan: Plan, points: Points) -> Starts:
     for side, end in plan.question.singular:
         inward, near = 1 if end.side == "lower" else -1, plan.inside[side]
         if (on := points.inward == inward).any():
-            x[:, on] = plan.model.probe(("frame", "coefficients"), {at.AT_TIME: -t[on], at.AT: near}, [at.STATE], True)[0]
+            x[:, on] = plan.model.probe(("frame", "coefficients"), {at.AT_TIME: -t[on], at.AT: near}, [at.STATE], True)[
+                0
+            ]
             error = 10 * (abs(near - side) * plan.fan.width.max()) ** 2 / points.T.min()
         if facts.order and (x[0] == end.place).any():
-            raise InputError(f"the derivative in x is not available on the end of the domain itself, x = {end.place:.6g}")
+            raise InputError(
+                f"the derivative in x is not available on the end of the domain itself, x = {end.place:.6g}"
+            )
         x[0] = inward * np.maximum(inward * x[0], inward * plan.question.just_inside(end))
     state = plan.start(t, x, points.inward)
     if not np.isfinite(state).all():

@@ -16,7 +16,9 @@ _TOLERANCE = 1e-12
 _MOST_DECAY = 0.25  # e-folds to a slice
 _SERIES = np.linalg.inv(chebyshev.chebvander(schedule.NODES, schedule.TIME_TERMS - 1))
 # From values at the nodes: their integral to the slice's end, from each node and from its start.
-_TO_END = -chebyshev.chebvander(np.append(schedule.NODES, -1), schedule.TIME_TERMS) @ chebyshev.chebint(_SERIES, lbnd=1) / 2
+_TO_END = (
+    -chebyshev.chebvander(np.append(schedule.NODES, -1), schedule.TIME_TERMS) @ chebyshev.chebint(_SERIES, lbnd=1) / 2
+)
 
 
 def worth_of_staying(model: Model, epochs: Epochs, edges: np.ndarray, x: float, end: float) -> np.ndarray:
@@ -26,8 +28,12 @@ def worth_of_staying(model: Model, epochs: Epochs, edges: np.ndarray, x: float, 
         return model.inspect(t, x, at.DISCOUNT, at.RUNNING, tangents=True).reshape(-1, len(t))
 
     decay = abs(rates(schedule.times_in(edges).ravel())[0]).max() * edges[-1]
-    edges = np.union1d(edges, np.linspace(edges[0], edges[-1], 2 + int(min(np.nan_to_num(decay), 1e4) / _MOST_DECAY))[1:-1])
-    edges, values = schedule.settle(rates, edges, lambda v: _TOLERANCE * abs(v).max(axis=(1, 2))[:, None], "the discount")
+    edges = np.union1d(
+        edges, np.linspace(edges[0], edges[-1], 2 + int(min(np.nan_to_num(decay), 1e4) / _MOST_DECAY))[1:-1]
+    )
+    edges, values = schedule.settle(
+        rates, edges, lambda v: _TOLERANCE * abs(v).max(axis=(1, 2))[:, None], "the discount"
+    )
     discount, running = values.reshape(2, -1, *values.shape[1:]) * np.diff(edges)[:, None]
     dates = dict(zip(edges.searchsorted(np.append(epochs.first[1:], edges[-1])).tolist(), epochs.dates, strict=True))
     worth, later = np.empty_like(discount), model.inspect(end, x, at.PAYOFF, tangents=True)[0, :, 0]
@@ -42,5 +48,7 @@ def worth_of_staying(model: Model, epochs: Epochs, edges: np.ndarray, x: float, 
         worth[:, k] = np.linalg.solve(matrix, later + _TO_END[:-1] @ paid.T).T
         later = later + (paid - discount[0, k] * worth[:, k]) @ _TO_END[-1]
     if not np.isfinite(worth).all():
-        raise NumericalError(f"paths stay at x = {x:.6g}, where the payoff, the discount or the running payment is not finite")
+        raise NumericalError(
+            f"paths stay at x = {x:.6g}, where the payoff, the discount or the running payment is not finite"
+        )
     return schedule.packed(edges, worth)

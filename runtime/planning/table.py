@@ -18,7 +18,11 @@ from killedsde.runtime.planning import schedule
 
 _NODES = legendre.leggauss(lookup.TERMS - 1)[0]
 _TO_SERIES = np.linalg.inv(legendre.legvander(_NODES, lookup.TERMS - 2)).T
-_INTEGRATED = legendre.legint(np.eye(lookup.TERMS - 1), lbnd=-1).T / 2 @ schedule.to_powers(legendre.Legendre, lookup.TERMS, (0, 1))
+_INTEGRATED = (
+    legendre.legint(np.eye(lookup.TERMS - 1), lbnd=-1).T
+    / 2
+    @ schedule.to_powers(legendre.Legendre, lookup.TERMS, (0, 1))
+)
 _TOLERANCE = 3e-11  # on the last term kept, in x and in time; the error is the next one
 _NEGLIGIBLE = 1e-14  # of the reach: an error in a segment that may be rounding in σ
 _BLUR = 1e-15  # of |x|: how far rounding moves a node
@@ -47,7 +51,9 @@ class Table:
     def build(self, model: Model) -> tuple[np.ndarray, bool]:
         """The table, and whether a wider reach would give a wider one."""
         times = schedule.times_in(self.edges).ravel() if model.facts.sigma_moves else self.edges[:1]
-        knots, stunted = self._segments(model, self.knots, times[:: math.ceil(len(times) / _FIRST_TIMES)], (False, False))
+        knots, stunted = self._segments(
+            model, self.knots, times[:: math.ceil(len(times) / _FIRST_TIMES)], (False, False)
+        )
         if len(times) > _FIRST_TIMES:
             knots, stunted = self._segments(model, knots, times, stunted)
         if knots[0] > self.knots[0] or knots[-1] < self.knots[-1]:
@@ -63,7 +69,9 @@ class Table:
             limits[0, :, :2] = _TOLERANCE * (sizes[:, :1] + sizes[:, 1:2]) + _NEGLIGIBLE * sizes[:, 1].sum(axis=0)
             return limits.reshape(values.shape[:2])
 
-        return schedule.packed(*schedule.settle(lambda t: self._powers(model, knots, t), self.edges, allowed, "sigma"), knots), grows
+        return schedule.packed(
+            *schedule.settle(lambda t: self._powers(model, knots, t), self.edges, allowed, "sigma"), knots
+        ), grows
 
     def _series(self, model: Model, left: np.ndarray, right: np.ndarray, times: np.ndarray, banks: bool) -> np.ndarray:
         """Legendre's series of length/|σ|, by [bank, segment, time, degree]."""
@@ -107,9 +115,17 @@ class Table:
             if not len(rows) or (pieces.max() == 1 and not len(outer)):
                 break
             if pieces.sum() > _MOST_SEGMENTS:
-                raise InputError("sigma changes too often within the paths' reach for the integral of 1/sigma to be tabulated")
+                raise InputError(
+                    "sigma changes too often within the paths' reach for the integral of 1/sigma to be tabulated"
+                )
             number = np.arange(pieces.sum()) - (np.cumsum(pieces) - pieces).repeat(pieces)
-            knots = np.concatenate([rows[:, 0].repeat(pieces) + ((rows[:, 1] - rows[:, 0]) / pieces).repeat(pieces) * number, rows[-1, 1:2], outer])
+            knots = np.concatenate(
+                [
+                    rows[:, 0].repeat(pieces) + ((rows[:, 1] - rows[:, 0]) / pieces).repeat(pieces) * number,
+                    rows[-1, 1:2],
+                    outer,
+                ]
+            )
             knots.sort()
         good = known[known[:, 3] == 1]
         return (np.append(good[:, 0], good[-1, 1]) if len(good) else np.array([self.origin])), (stopped[0], stopped[1])
@@ -118,7 +134,9 @@ class Table:
         """Each segment's least length in w, and into how many pieces it should be cut: 0 if that cannot help."""
         series = self._series(model, left, right, times, False)[0]
         length, blur = series[..., 0], _BLUR * np.minimum(abs(right) / (right - left), 1 / _NARROWEST**0.9)
-        error = abs(series[..., -2:]).sum(axis=-1) / (length * (10 * _TOLERANCE + blur[:, None]) + _NEGLIGIBLE * max(self.reach))
+        error = abs(series[..., -2:]).sum(axis=-1) / (
+            length * (10 * _TOLERANCE + blur[:, None]) + _NEGLIGIBLE * max(self.reach)
+        )
         change = 2 * abs(series[..., 1:]).sum(axis=-1) / length / math.log(_MOST_CHANGE)
         pieces = np.maximum(1.2 * error ** (1 / lookup.TERMS) * (error > 1), change).max(axis=1)
         pieces = np.where(pieces <= _MOST_PIECES, np.maximum(np.ceil(pieces), 1), _MOST_PIECES)
@@ -136,10 +154,18 @@ class Table:
             over = (outward[:, 3] == 0) | (np.cumsum(faulty) - faulty > 0) | (abs(outward[:, side]) > 1e100)
             needless = (covered - trusted >= self.reach[side]) & (beyond != 0)
             count = np.append(over | needless, True).argmax()
-            stopped[side] = bool(stopped[side] or (count < len(outward) and over[count] and not needless[count] and not faulty[:count].any()))
+            stopped[side] = bool(
+                stopped[side]
+                or (count < len(outward) and over[count] and not needless[count] and not faulty[:count].any())
+            )
             kept.append(outward[:count][::way])
             short = self.reach[side] > 0 and (covered[count - 1] if count else 0) < self.reach[side]
-            if short and count == len(outward) and count and not (stopped[side] or faulty.any() or outward[-1, 3] == _MOST_PIECES):
+            if (
+                short
+                and count == len(outward)
+                and count
+                and not (stopped[side] or faulty.any() or outward[-1, 3] == _MOST_PIECES)
+            ):
                 if 0 < beyond[-1] < 1e-9 * covered[-1]:  # infinity is a finite way off
                     stopped[side] = True
                     continue

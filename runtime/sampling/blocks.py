@@ -121,4 +121,6 @@ def _failure(model: Model, report: np.ndarray) -> tuple[InputError | NumericalEr
     if report[driver.FAILURE] == driver.ENDLESS:
         return checks.too_stiff(origin), False
     landing = checks.describe(model, abs(times[1]), end) if np.isfinite(end) else "beyond a zero of sigma"
-    return NumericalError(f"a weight or a payment is not finite on a step from {origin}, to {landing}"), bool(np.isnan(start + end))
+    return NumericalError(f"a weight or a payment is not finite on a step from {origin}, to {landing}"), bool(
+        np.isnan(start + end)
+    )

@@ -80,7 +80,10 @@ class Run:
         self.paths = max(self.paths, int(tally.paths.max()))
         self.simulated, self.steps = self.simulated + tally.simulated.sum(), self.steps + tally.steps
         self.warnings += [*tuned.warnings, *diagnose(tally, tuned, points, facts)]
-        mean, floor = tuned.figure + tally.mean, tuned.floor + _AT_AN_END * abs(tally.mean) * bool(plan.question.singular)
+        mean, floor = (
+            tuned.figure + tally.mean,
+            tuned.floor + _AT_AN_END * abs(tally.mean) * bool(plan.question.singular),
+        )
         floor = np.hypot(floor, _unsupported(tuned, tally))
         stderr = np.where(tally.simulated > 0, np.hypot(tally.stderr, floor), np.nan)
         figure = tuned.figure if tuned.job.solved else np.nan * mean

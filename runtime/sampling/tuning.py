@@ -80,7 +80,9 @@ def _tuned(guide: Guide, starts: Starts, law: Law, outside: float) -> Tuned:
     weights[..., 1:] /= unit[..., None]
     rows[:, driver.STATE :] = weights.reshape(len(rows), -1)
     steps = guide.steps + law.expected_jumps(grid.plan.epochs.last[-1])
-    job = Job(grid.model.data, grid.plan.mapped.table, rows, steps, law, starts.order, starts.paired, grid.solved, grid.dated)
+    job = Job(
+        grid.model.data, grid.plan.mapped.table, rows, steps, law, starts.order, starts.paired, grid.solved, grid.dated
+    )
     floor = guide.floor + beyond.unreached(guide, starts, outside)
     figure, scale, floor = (_outputs(values) / unit for values in (guide.figure, guide.scale, floor))
     return Tuned(job, starts, unit, figure, scale, floor, _fewest(len(rows)), guide)
