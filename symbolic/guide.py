@@ -114,9 +114,12 @@ class Guide:
         return [Derivation(self.sheet, "V", seed)(linear) for seed in seeds]
 
 
-def bridged(sheet: Sheet, mean: sp.Expr, variance: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
-    """A Gaussian times the carrier's, as a mean and a variance: it heads for x0, and arrives at t = 0."""
+def bridged(sheet: Sheet, mean: sp.Expr, variance: sp.Expr, growth: sp.Expr) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
+    """A Gaussian times the carrier's: it heads for x0, and arrives at t = 0. Its mean, and its variance twice.
+
+    The first is to draw with. Where no carrier narrows it, the density still does, if the true drift pulls inward.
+    """
     spread = sheet.let("spread", maximum(SPREAD, 0))
     share = sheet.let("pinned", if_positive(CARRIED, variance / (variance + spread), 0))
-    narrowed = if_positive(CARRIED, share * spread, variance)
-    return mean + share * (row.centre - mean), narrowed
+    drawn, steered = (if_positive(CARRIED, share * spread, variance / by) for by in (maximum(growth, 1), 1))
+    return mean + share * (row.centre - mean), drawn, steered

@@ -49,7 +49,8 @@ def moments(sheet: Sheet, shape: Shape) -> Outputs:
     proxy = _proxy(sheet, shape)
     mean, variance = shape.ends.repelled(proxy.mean, proxy.variance, row.width), proxy.variance
     if shape.adjoint:
-        mean, variance = guide.bridged(sheet, mean, variance)
+        mean, narrowed, pull = guide.bridged(sheet, mean, variance, proxy.J)
+        return {row.mean: mean, row.variance: narrowed, row.pull: pull / proxy.J}
     return {row.mean: mean, row.variance: variance, row.pull: variance / proxy.J}
 
 

@@ -78,14 +78,12 @@ def derive(problem: Problem) -> Program:
     view = View(problem, define(problem))
     quantity, tabulated = view.quantity, view.frames is Tabulated
     parameters = problem.wrt + quantity.varies if view.guided else ()
-    unused = [model.volatility] * (not tabulated) + [model.cross] * (not view.guided)
-    recipes = [Recipe(*item, view, parameters) for item in model.ROUTINES.items() if item[0] not in unused]
+    needed: dict[object, bool] = {model.volatility: tabulated, model.cross: view.guided}
+    needed |= {lamperti.later: problem.timed or view.adjoint, lamperti.below: problem.switches}
+    recipes = [Recipe(*item, view, parameters) for item in model.ROUTINES.items() if needed.get(item[0], True)]
     if view.guided:
-        anonymous = (inputs.parameter(0),) * len(parameters)  # these routines hold none
-        unused = [lamperti.later] * (not problem.timed) + [lamperti.below] * (not problem.switches)
-        recipes += [
-            Recipe(*item, shape_of(view), anonymous) for item in lamperti.ROUTINES.items() if item[0] not in unused
-        ]
+        shape, anonymous = shape_of(view), (inputs.parameter(0),) * len(parameters)  # these routines hold none
+        recipes += [Recipe(*item, shape, anonymous) for item in lamperti.ROUTINES.items() if needed.get(item[0], True)]
     else:
         recipes += [Recipe(*item, view, ()) for item in _PAPER.items()]
     passes = None if view.guided else _recurrence(view).direction

@@ -10,7 +10,7 @@ from support import agrees
 import killedsde as ks
 
 CASES = {case["name"]: case for case in json.loads((Path(__file__).parent / "cases.json").read_text())}
-RTOL = {"breaks": 2e-3, "guide": 1e-7, "rare": 1e-4, "curves": 1e-4, "greeks": 1e-4, "contracts": 1e-4}
+RTOL = {"breaks": 2e-3, "guide": 1e-7, **dict.fromkeys(["rare", "curves", "greeks", "contracts", "models"], 1e-4)}
 #: The relative error that the plain chain is asked for, on a case of each feature.
 PLAIN = {
     **dict.fromkeys(["skew-switch", "stepped-vol", "late-barrier", "one-day-window", "deadline", "pulse-train"], 4e-3),
@@ -18,13 +18,16 @@ PLAIN = {
     **dict.fromkeys(["down-and-in", "monthly", "cev/d-beta"], 5e-3),
     **dict.fromkeys([name for name in CASES if name.startswith(("up-and-out", "decision"))], 1e-2),
     **dict.fromkeys(["strong-leak", "bounds-that-meet", "conflict", "weibull-bounds", "density-tails"], 1e-2),
+    **dict.fromkeys(["cir-bond-reaching-zero", "cev-call", "cev-put-absorbed", "fixation", "wall"], 1e-2),
 }
 
 
 def estimate(name, **options):
     case = CASES[name]
     point = {axis: np.array(values, float) for axis, values in case["run"].items()}
-    return ks.Diffusion(**case["model"]).compile(**case["compile"]).run(**point, seed=1, **options)
+    params = case["model"].get("params", {})
+    tables = {key: ks.Table(**value) for key, value in params.items() if isinstance(value, dict)}
+    return ks.Diffusion(**case["model"] | {"params": params | tables}).compile(**case["compile"]).run(**point, seed=1, **options)
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case["topic"] in RTOL])

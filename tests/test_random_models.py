@@ -48,9 +48,8 @@ def test_switches_in_t_and_x(seed):
     try:
         result = ks.Diffusion(**model).compile(**request).run(**point, tol=RTOL, seed=seed)
     except ks.InputError as error:
-        role, _, cause = str(error).partition(" ")
-        assert role in ("b", "sigma") and cause.startswith(("jumps at x", "has a kink at x"))
-        assert f"x = {where['corners'][0]:g}," in cause and str(where["corners"][0]) in model[role]
+        assert str(error).startswith(f"sigma jumps at x = {where['corners'][0]:g},")
+        assert f"(x > {where['corners'][0]})" in model["sigma"]
     else:
         assert right(result, pde.answer(model, request, point, rtol=1e-7, **where), 1.0)
 
@@ -128,3 +127,37 @@ def test_features_combine(seed):
     truth = pde.answer(model, request, point, breaks=[0.35], corners=[0.2], far=(-6, 6), rtol=1e-6, atol=1e-7)
     assert right(estimator.run(**point, tol=RTOL, seed=seed), truth, 1.0)
     assert agrees(estimator.run(**point, tol=5e-3, seed=seed, guide=False), truth, 5e-3)
+
+
+#: What the lower end of the domain is, at 0.
+LOWER_ENDS = [
+    {"b": "m - x", "sigma": "s", "lower": 0, "reflect": "lower"},
+    {"b": "m - x", "sigma": "s*sqrt(x)"},
+    {"b": "m*x", "sigma": "s*sqrt(x)"},
+    {"b": "m*x", "sigma": "s*x^0.4", "lower": 0},
+]
+
+
+def fenced(seed):
+    """A wall or a zero of σ below, anything above, and a jump of the drift or a kink of σ between them."""
+    draw, model = random.Random(seed), dict(LOWER_ENDS[seed % len(LOWER_ENDS)])
+    role, site = draw.choice([("b", " - 0.6*(x > 0.5)"), ("sigma", "*(1 + 0.4*max(x - 0.5, 0))"), ("b", "")])
+    model[role] += site
+    model |= {"upper": draw.choice(["U", "U - 0.2*t"]), "discount": draw.choice([0, "0.2 + 0.1*x"])}
+    model["params"] = {"m": draw.uniform(0.2, 0.6), "s": draw.uniform(0.5, 0.9), "U": 1.3}
+    if draw.random() < 0.4:
+        model["reflect"] = "both" if "reflect" in model else "upper"
+    request = {"quantity": draw.choice(["value", "delta", "theta", "mean_time", "density", "density_dx"])}
+    if request["quantity"] in QUANTITIES[:4]:
+        request |= {"f": draw.choice(["max(x - 0.2, 0)", "cos(x)"]), "running": draw.choice([0, "1 + x*t"])}
+        request |= {"rebate": "1 + t"} if "reflect" not in model else {}
+    point = {"x0": [0.1, 0.8], "T": 0.7} | ({"z": 0.35} if request["quantity"].startswith("density") else {})
+    return model, request, point
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_walls_ends_and_sites_combine(seed):
+    model, request, point = fenced(seed)
+    estimator = ks.Diffusion(**model).compile(**request)
+    truth = pde.answer(model, request, point, corners=[0.2, 0.5], far=(0, None), rtol=1e-6, atol=1e-7)
+    assert right(estimator.run(**point, tol=RTOL, paths=2**19, seed=seed), truth, 1.0)

@@ -20,7 +20,8 @@ _STRETCHED = 2.0  # a step may be this long if that saves a short one before a d
 _NEAR = 0.3  # the share of a differentiated step's payments that are read just after its start
 _LOG_RANGE = 41.0  # a second derivative reads them from 1e-18 of the step on; what is nearer is below rounding
 _ATOM_LEAST, _ATOM_MOST = 0.1, 0.7  # bounds on the chance of reading a date, since the masses are rough
-_BY_RESIDUAL = 0.5  # the share of a guided run's payments whose cell is drawn by its residual
+_FADING = 100.0  # e-folds of a path's worth to half a cell beyond the mesh, where a density is all but 0
+_BY_RESIDUAL = 0.5  # the share of a steered run's payments whose cell is drawn by its residual
 
 
 @inlined
@@ -93,7 +94,7 @@ def aim_payment(lanes: Pointer, constants: Pointer, count: int) -> None:
         if u > 0.0 and whole > 0.0:
             mass = (u - near) / (1.0 - near) * whole
             if u < near:
-                span = reach * select(order > 1.0, exp(-_LOG_RANGE * u / near), (u / near) * (u / near))
+                span = reach * select(order > 1.0, exp(-_LOG_RANGE * u / near), (u / near) ** 4)
                 slab = min(slab_at(constants, time + span), last)
             elif mass <= head:
                 span = mass / _density(slabs, first)
@@ -103,12 +104,12 @@ def aim_payment(lanes: Pointer, constants: Pointer, count: int) -> None:
                 slab = second + of.SLAB_FIELDS * search(slabs, second + of.BEFORE, of.SLAB_FIELDS, count_between, mass)
                 span = slabs[slab + of.START] - time + (mass - slabs[slab + of.BEFORE]) / _density(slabs, slab)
             span = max(min(span, reach), 1e-18 * reach)
-            close = select(order > 1.0, 1.0 / (_LOG_RANGE * span), 0.5 / math.sqrt(span * reach))
+            close = select(order > 1.0, 1.0 / (_LOG_RANGE * span), 0.25 * math.sqrt(math.sqrt(span / reach)) / span)
             volume = 1.0 / ((1.0 - chance) * (near * close + (1.0 - near) * _density(slabs, slab) / whole))
             when = min(time + span, _before(slabs[index(slabs, first + of.STOP) * of.SLAB_FIELDS + of.END], reach))
         lanes[at.SPAN + i], lanes[at.AT_TIME + i], lanes[at.VOLUME + i] = span, when, volume
         lanes[at.NORMAL + i], lanes[at.CHOICE + i] = lanes[at.PAY_NORMAL + i], lanes[at.PAY_CHOICE + i]
-        lanes[at.SHARE + i], lanes[at.SPECIAL + i] = _BY_RESIDUAL * constants[slots.GUIDED], lanes[at.PAY_SPECIAL + i]
+        lanes[at.SHARE + i], lanes[at.SPECIAL + i] = _BY_RESIDUAL * constants[slots.STEERED], lanes[at.PAY_SPECIAL + i]
         lanes[at.MASSES + i] = constants[slots.ADJOINT]
 
 
@@ -131,11 +132,12 @@ def advance(lanes: Pointer, constants: Pointer, count: int) -> None:
         worth = 0.0
         for bank in range(index(constants, slots.BANKS)):
             worth += abs(lanes[at.NEW_P + bank * at.BANK + i])
-        if worth > 0.0 and constants[slots.GUIDED] > 0.0:
+        if worth > 0.0 and constants[slots.STEERED] > 0.0:
             patch, cell, s = patch_at(constants, slab_at(constants, time), lanes[at.NEW_POSITION + i])
             offset = max(min(s, 1.0), -1.0) * cells[cell * of.CELL_FIELDS + of.HALF]
             patch *= of.PATCH_FIELDS
-            worth *= exp(patches[patch + of.LOG_WORTH] + offset * patches[patch + of.STEER])
+            fading = _FADING * max(abs(s) - 1.0, 0.0) * constants[slots.ADJOINT]
+            worth *= exp(patches[patch + of.LOG_WORTH] + offset * patches[patch + of.STEER] - fading)
             worth = worth * abs(lanes[at.CARRIER + i]) + 1e-300
         lanes[at.NEW_TIME + i], lanes[at.WORTH + i] = time, worth
 

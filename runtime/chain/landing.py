@@ -22,7 +22,7 @@ STEERED, _DENSITY = at.PULL, at.WORTH  # rows that are free meanwhile
 @stage
 def land(lanes: Pointer, constants: Pointer, count: int) -> None:
     vectorise()
-    barriers, guided = index(constants, slots.BARRIERS), constants[slots.GUIDED] > 0.0
+    barriers, guided = index(constants, slots.BARRIERS), constants[slots.STEERED] > 0.0
     bottom, beyond = select(barriers > 0, 0.0, -math.inf), select(barriers > 1, 0.0, math.inf)
     for i in range(count):
         mean, spread, width = lanes[at.MEAN + i], math.sqrt(lanes[at.VARIANCE + i]), lanes[at.WIDTH + i]

@@ -17,8 +17,8 @@ _ENDLESS_LIFT = 1e30  # the plain chain's lift of a single barrier's rebate neve
 class Grid:
     """`slab` and `cell` give those of each patch. `heads` and `tails` are each epoch's first and last cell."""
 
-    def __init__(self, plan: Plan, mesh: Mesh, anchors: Anchors, solved: bool) -> None:
-        self.plan, self.mesh, self.solved = plan, mesh, solved
+    def __init__(self, plan: Plan, mesh: Mesh, anchors: Anchors, solved: bool, steered: bool) -> None:
+        self.plan, self.mesh, self.solved, self.steered = plan, mesh, solved, steered
         cells, every = mesh.cells, np.arange(len(plan.low))
         self.heads, self.tails = cells.epoch.searchsorted(every), cells.epoch.searchsorted(every, "right") - 1
         self.atoms = mesh.slabs.epoch.searchsorted(every, "right") + every
@@ -41,7 +41,7 @@ class Grid:
         }
         self.motion = self._motion(anchors)
         self.values = np.zeros((len(self.slab) * solved, plan.model.facts.banks, of.TIME_TERMS, of.TERMS))
-        numbers = {slots.SLAB_COUNT: len(counts), slots.GUIDED: solved}
+        numbers = {slots.SLAB_COUNT: len(counts), slots.STEERED: steered}
         numbers |= {slots.CELL_COUNT: len(self.half), slots.PATCH_COUNT: len(self.slab)}
         self.model = plan.model.having(arrays | numbers | {slots.MOTION: self.motion, slots.VALUES: self.values})
 

@@ -47,12 +47,8 @@ class Guide:
             len(grid.atoms) + 1.3 * (self.worth.presence * grid.length[grid.slab] / grid.patches[:, of.PACE]).sum()
         )
 
-    @property
-    def masses(self) -> np.ndarray:
-        return np.asarray(self.worth.presence * self.seen.mass)
-
     def finer(self, gain: float) -> meshing.Mesh:
-        grid, masses = self.grid, self.masses
+        grid, masses = self.grid, self.worth.masses
         in_cells = np.bincount(grid.cell, masses * self.seen.cells_share)
         in_slabs = np.add.reduceat(masses * (1 - self.seen.cells_share), grid.firsts)[grid.timed]
         return meshing.refined(
@@ -61,11 +57,12 @@ class Guide:
 
 
 @np.errstate(all="ignore")
-def make_guide(plan: Plan, mesh: meshing.Mesh, anchors: Anchors, starts: Starts, solved: bool) -> Guide:
-    grid, facts = Grid(plan, mesh, anchors, solved), plan.model.facts
+def make_guide(plan: Plan, mesh: meshing.Mesh, anchors: Anchors, starts: Starts, solved: bool, sizes: np.ndarray | None = None) -> Guide:
+    """The `sizes` of a solution on the same mesh may steer a chain that has none."""
+    grid, facts = Grid(plan, mesh, anchors, solved, solved or sizes is not None), plan.model.facts
     if solved:
         solve(grid)
-    seen = survey(grid)
+    seen = survey(grid, sizes)
     set_pace(grid, seen)
     patches = grid.patch_at(grid.slab_at(starts.time), starts.state[0, 0])[0]
     worth = set_worth(grid, seen, patches)

@@ -84,6 +84,8 @@ def first_mesh(plan: Plan, anchors: Anchors, shortest: float, accuracy: float) -
     start, stop = (first, last) if arrow > 0 else (-last[::-1], -first[::-1])
     final = _SLAB_PER_CELL * (finest * width)[::arrow] ** 2
     final[-1] = min(final[-1], shortest / 4)
+    if model.facts.adjoint:  # a density changes over times like its age
+        final[:-1] = np.minimum(final[:-1], -stop[:-1])
     times = np.union1d(plan.marks, marks.times)
     times = times[times > _YOUNGEST * horizon * model.facts.adjoint]
     gaps = np.diff(np.concatenate([first[:1], times, last[-1:]]))

@@ -22,7 +22,8 @@ FEWEST_JUMPS = 0.5
 _NOISE = 0.2  # the standard deviation that one step's weight may have
 _THRIFT = 3.0  # a rate rises by at most this factor to keep a whole path's variance near 1 as well
 _CORRIDOR = 8.0  # steps to the square of its width, which keeps the second barrier's images small
-_PER_LEAP = 2.0  # jumps to a unit of time, over the square of a jump of the drift
+import os
+_PER_LEAP = float(os.environ.get('LEAP',8))  # jumps to a unit of time, over the square of a jump of the drift
 _BETWEEN_SECANTS = 320.0  # steps to the square of a width: a line goes through one end, so the other must be far
 _DEVIATIONS = 4.0  # a step's noise is taken to reach this far
 _LEVELS = 2.0  # paces are rounded down to so many to an octave, so that few steps end on a deadline

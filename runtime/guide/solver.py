@@ -93,7 +93,11 @@ def _normalise(grid: Grid, banks: slice) -> None:
 
 
 def _joints(grid: Grid, looked: steps.Calls, banks: slice) -> np.ndarray:
-    """V is 0 where paths end and level at any other end. A density has conditions of its own, and kinks at breaks."""
+    """V is 0 where paths end, and level at any other end.
+
+    A density is 0 at an open end too, where mass would else flow in. It has slants of its own under a carrier and at a
+    wall, and kinks at breaks.
+    """
     numbers, adjoint = np.arange(len(grid.length)), grid.model.facts.adjoint
     found = np.zeros((len(grid.slab) + len(numbers), STAGES, 1 + banks.stop - banks.start))
     carried, born = (grid.epoch == grid.epoch[-1]) & adjoint, numbers == numbers[-1]
@@ -109,7 +113,8 @@ def _joints(grid: Grid, looked: steps.Calls, banks: slice) -> np.ndarray:
     for side, (patches, edges) in enumerate(
         ((grid.firsts, grid.firsts + numbers), (grid.lasts, grid.lasts + numbers + 1))
     ):
-        found[edges[grid.ends_in(KILL, ABSORBS, STAYS)[side]]] = np.nan
+        is_open = ~grid.closed[side, grid.epoch]
+        found[edges[grid.ends_in(KILL, ABSORBS, STAYS)[side] | (is_open & adjoint)]] = np.nan
         on_wall = grid.ends_in(WALL)[side] & adjoint
         if len(own := np.flatnonzero((carried | on_wall) & ~grid.ends_in(RETURNS)[side])):
             row = np.where(on_wall, at.WALL_SLANT, np.where(grid.ends_in(KILL)[side], at.END_SLANT, at.FAR_SLANT))[own]

@@ -29,7 +29,7 @@ _ROWS = (
 
 class Survey(NamedTuple):
     # By patch:
-    size: np.ndarray  # of the guide over its carrier; 1 for the plain chain
+    size: np.ndarray  # of the guide over its carrier; 1 if the paths are not steered
     mass: np.ndarray  # the |residual| over that size, times the patch's duration
     cells_share: np.ndarray  # how much of it finer cells would mend
     norms: np.ndarray  # by bank: the guide's size over that in bank 0
@@ -49,7 +49,7 @@ class Survey(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def survey(grid: Grid) -> Survey:
+def survey(grid: Grid, sizes: np.ndarray | None) -> Survey:
     facts, shape = grid.model.facts, (len(TIMES), len(PLACES), len(grid.slab))
     read = finding.read if grid.solved else finding.blank
     looked = finding.find, "frame", *steps.pinned(facts), read, "residual"
@@ -83,7 +83,8 @@ def survey(grid: Grid) -> Survey:
         norms = np.maximum(norms / norms[0], 1e-30)
         residual, value = (np.tensordot(1 / norms, rows, 1)[None] for rows in (residual, value))
     mass = residual[0].mean(axis=(0, 1))
-    size = np.maximum(np.maximum(value[0].mean(axis=(0, 1)), mass), 1e-300) if grid.solved else np.ones(len(mass))
+    size = value[0].mean(axis=(0, 1)) if sizes is None else sizes
+    size = np.maximum(np.maximum(size, mass), 1e-300) if grid.steered else np.ones(len(mass))
     in_cells, in_slabs = residual[0, _IS_RADAU].mean(axis=(0, 1)), residual[0, :, _IS_GAUSS].mean(axis=(0, 1))
     share = np.where(length > 0, in_cells / (in_cells + in_slabs + 1e-300), 1.0)
     return Survey(size, mass / size, share, norms, sound, onward, *seen[: len(_ROWS)])

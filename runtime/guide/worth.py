@@ -27,6 +27,7 @@ class Worth(NamedTuple):
     """By patch."""
 
     presence: np.ndarray  # the chance that a path of the conditioned process is in it, over all starts
+    masses: np.ndarray  # the relative residual that they meet in it
     ahead: np.ndarray  # the relative residual that a path from it can expect
 
 
@@ -53,25 +54,46 @@ def set_worth(grid: Grid, seen: Survey, starts: np.ndarray) -> Worth:
         killed = abs(rebate[1, 0, ends]) / size[ends] if grid.solved or grid.model.facts.adjoint else 1.0
         given[_LOSS, ends] += np.minimum(killed, 1) / half[ends]
     given[:_MASS] *= length * diffusion / (2 * half)
-    given[_LOSS] += length * (abs(seen.source[1, 2]) / size if grid.solved else np.maximum(seen.decay[1, 2], 0))
+    given[_LOSS] += length * (abs(seen.source[1, 2]) / size if grid.steered else np.maximum(seen.decay[1, 2], 0))
     given[:_MASS] = np.where(length > 0, np.nan_to_num(given[:_MASS], posinf=1e100).clip(0, 1e100), 0)
     given[_MASS], given[_BORN] = seen.mass / _SUBSTEPS, np.bincount(starts, minlength=len(size)) / len(starts)
     goes_on = np.flatnonzero(seen.after == seen.after)
     given[_ONWARD] = -1
     given[_ONWARD, goes_on] = grid.patch_at(grid.slab[goes_on] + 1, seen.after[goes_on])[0]
-    found = np.zeros((5, len(size)))
-    grid.model.call(_relax, len(size), {slots.INPUTS: given, slots.OUTPUTS: found})
-    presence, ahead = found[_PRESENT], found[_AHEAD]
+    presence = _relaxed(grid, given)[_PRESENT]
+    if grid.steered:
+        given[_MASS] *= _credible(grid, presence, size, starts)
+    found, masses = _relaxed(grid, given), presence * given[_MASS] * _SUBSTEPS
+    ahead = found[_AHEAD]
 
-    _set_chances(grid, presence * seen.mass)
-    if grid.solved:
+    _set_chances(grid, masses)
+    if grid.steered:
         usual = np.add.reduceat(presence * ahead, grid.firsts) / (np.add.reduceat(presence, grid.firsts) + 1e-300)
         worth = grid.patches[:, of.LOG_WORTH] = logs + np.log(ahead + _LEAST_WORTH * usual[grid.slab] + 1e-30)
         slopes = np.concatenate([[0], np.diff(worth) / gap, [0]])
         left, right = slopes[:-1].copy(), slopes[1:].copy()
         left[grid.firsts], right[grid.lasts] = right[grid.firsts], left[grid.lasts]
         grid.patches[:, of.STEER] = (left + right) / 2
-    return Worth(presence, found[_AT_START])
+    return Worth(presence, masses, found[_AT_START])
+
+
+def _relaxed(grid: Grid, given: np.ndarray) -> np.ndarray:
+    found = np.zeros((5, given.shape[1]))
+    grid.model.call(_relax, given.shape[1], {slots.INPUTS: given, slots.OUTPUTS: found})
+    return found
+
+
+def _credible(grid: Grid, presence: np.ndarray, size: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """The share of each patch's presence that is real.
+
+    The scheme lags, and strands paths where the guide has faded into noise, whose relative residual is 1. But the
+    conditioned density is the plain one times the guide's growth since the start, and that bounds it.
+    """
+    own = grid.cell < (grid.heads[-1] if grid.model.facts.adjoint else len(grid.half))  # not over a carrier
+    half, start = grid.half[grid.cell], size[starts].min(where=own[starts], initial=np.inf)
+    usual = np.add.reduceat(presence * size, grid.firsts) / np.add.reduceat(presence, grid.firsts)
+    peak = np.maximum.reduceat(presence / half, grid.firsts)
+    return np.asarray(np.where(own, np.fmin((peak / np.fmin(usual, start))[grid.slab] * half * size / presence, 1), 1))
 
 
 def _set_chances(grid: Grid, masses: np.ndarray) -> None:

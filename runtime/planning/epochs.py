@@ -27,16 +27,20 @@ class Epochs(NamedTuple):
         """A time in a gap belongs to the epoch before it."""
         return np.asarray(np.maximum(self.first.searchsorted(t * (1 - SAME_TIME)) - 1, 0))
 
+    def parted(self, times: np.ndarray) -> "Epochs":
+        """With dates at these rising times too, where there are none yet."""
+        new = times[times * (1 + SAME_TIME) < self.last[self.holding(times)]]
+        places = self.holding(new)
+        first, last = np.insert(self.first, places + 1, new * (1 + _HAIR)), np.insert(self.last, places, new * (1 - _HAIR))
+        return Epochs(first, last, np.insert(self.dates, places, np.nan))
+
 
 def cut(formulas: Formulas, end: float, checked: np.ndarray) -> Epochs:
-    first, last = formulas.epochs(end).T
-    checked = checked[(checked > first[0]) & (checked <= end * (1 + SAME_TIME))]
-    if not len(checked):
-        return Epochs(first.copy(), last.copy(), np.full(len(first), np.nan))
-    new = checked[checked * (1 + SAME_TIME) < last[Epochs(first, last, last).holding(checked)]]
-    first, last = np.sort(np.r_[first, new * (1 + _HAIR)]), np.sort(np.r_[last, new * (1 - _HAIR)])
+    first, last = formulas.epochs(end).T.copy()
     epochs = Epochs(first, last, np.full(len(first), np.nan))
-    epochs.dates[epochs.holding(checked)] = np.minimum(checked, end)
+    if len(checked := checked[(checked > first[0]) & (checked <= end * (1 + SAME_TIME))]):
+        epochs = epochs.parted(checked)
+        epochs.dates[epochs.holding(checked)] = np.minimum(checked, end)
     return epochs
 
 

@@ -22,6 +22,7 @@ _GRID, _TIMED_GRID = (np.arange(1, 17) / 16) ** 2, (np.arange(1, 129) / 128) ** 
 _MOST_STEPS = 2000
 _HALVINGS = 12  # of a move that meets a fault, before the curve counts as stopped by it
 _OVERTAKING = 1.3  # a deep curve outruns the drift, so that what enters a mesh at its end stays clear of the paths
+_MARGIN = 0.03  # of the near curves' distance: a deep one gets this far past them, however steep the hill
 _SPARE_WORK = 3.0  # a long horizon gives a path many tries at a hill
 _INSIDE = 1e-9  # a formula may switch or fail exactly on a barrier, so a curve stays this far off
 # Rows that the curves' own state is kept in.
@@ -116,7 +117,9 @@ def _trace(lanes: Pointer, constants: Pointer, count: int) -> None:
                     abs(push + lanes[at.DRIFT_W + i] + lanes[at.STATE + i]) < math.inf
                     and lanes[at.DIFFUSIVITY + i] > 0.0
                 )
-                if not (sound and lanes[_CLIMBED + i] + work <= 0.5 * deviations * deviations + _SPARE_WORK):
+                within = lanes[_CLIMBED + i] + work <= 0.5 * deviations * deviations + _SPARE_WORK
+                lead = abs(lanes[_W + i] - lanes[_W + i % 2]) + lanes[_MOVE + i]
+                if not (sound and (within or (i >= 2 and lead < _MARGIN * abs(lanes[_W + 1] - lanes[_W])))):
                     settled = settled and lanes[_MOVE + i] == 0.0
                     lanes[_STOPPED + i] = select(
                         not sound and (attempt >= _HALVINGS or lanes[_MOVE + i] == 0.0), 1.0, lanes[_STOPPED + i]

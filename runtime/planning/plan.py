@@ -11,6 +11,7 @@ from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import KILL, RETURNS, STAYS, WALL
 from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning import checks
+from killedsde.runtime.planning.carrier import fit_carrier
 from killedsde.runtime.planning.checks import Box
 from killedsde.runtime.planning.ends import bessel_table
 from killedsde.runtime.planning.epochs import Epochs, cut, extinction
@@ -26,7 +27,6 @@ DEPTHS = 8.0, 12.0, 18.0, 27.0, 40.0
 #: digits, and elsewhere.
 _CLAMP, _CLAMP_ELSEWHERE = 1e-4, 1e-3
 _SECANT = 9.0  # deviations of a step, beyond which it cannot reach an end
-_CARRIER_FOLDS = (-math.inf, 100.0), (-300.0, 100.0)  # of its slope over an epoch, without a pole and with: no overflow
 _OFF_THE_BARRIER = 1e-9  # deviations: a density's carrier needs x0 inside
 
 
@@ -76,13 +76,12 @@ def make_plan(question: Question) -> Plan | None:
     question = question._replace(model=model, x0=_inside(question, epochs))
     x0, middle = question.x0, float(question.x0[len(question.x0) // 2])
     checks.require_still_walls(model, epochs)
-    carried = epochs.first[1] if len(epochs.first) > 1 else math.inf
     constants = {
         slots.X0: middle,
         slots.ANCHOR: middle,
         slots.SIGN: checks.sign_of_sigma(model, epochs, middle) * facts.direction,
         slots.BIRTH: epochs.first[0],
-        slots.CARRY_UNTIL: carried if facts.adjoint else -math.inf,
+        slots.CARRY_UNTIL: -math.inf,
         slots.ADJOINT: facts.adjoint,
         **{slots.WALL_LOW + side: kind == WALL for side, kind in enumerate(facts.ends)},
     }
@@ -95,6 +94,12 @@ def make_plan(question: Question) -> Plan | None:
         end, marks = extinction(mapped.model, epochs, marks)
         if end < epochs.last[-1]:
             epochs, extinct, marks = cut(formulas, end, question.checked), True, marks[marks < end]
+    if facts.adjoint:
+        carrier = fit_carrier(mapped.model, epochs, marks, middle)
+        epochs = epochs.parted(np.array([carrier.until]))
+        until = epochs.first[1] if len(epochs.first) > 1 else math.inf
+        constants = {slots.LEAN: carrier.lean, slots.REVERSION: carrier.reversion, slots.CARRY_UNTIL: until}
+        mapped = mapped._replace(model=mapped.model.having(constants))
     return _reaching(question, epochs, extinct, marks, mapped, DEPTHS[0] if facts.guided else NEAR)
 
 
@@ -156,33 +161,8 @@ def _reaching(
     clamps = model.data.constants[[slots.CLAMP_LOW, slots.CLAMP_HIGH]] / fan.width.min()
     values: dict[int, float | np.ndarray] = {slots.HAIR: HAIR * extent, **({slots.SITES: sites.table} if sites else {})}
     values[slots.ROUGH] = bool(sites or WALL in facts.ends or question.singular)
-    if facts.adjoint:
-        values |= _carrier_drift(model, fan, epochs)
     inside = clamps[0] or -math.inf, 1 - clamps[1] if clamps[1] else math.inf
     return Plan(question, epochs, extinct, marks, *reach, model.having(values), sites, inside)
-
-
-def _carrier_drift(model: Model, fan: Fan, epochs: Epochs) -> dict[int, float | np.ndarray]:
-    """The line that fits the drift over the first epoch, where paths go. A density is then close to its carrier."""
-    ends, first = model.facts.ends, fan.epoch == 0
-    times, (low, high) = -fan.t[first][1:, None], fan.at[first][1:, :2, None].swapaxes(0, 1)
-    xi = low + (high - low) * np.linspace(0.05, 0.95, 7)
-    points = {at.AT_TIME: np.broadcast_to(times, xi.shape).ravel(), at.AT: xi.ravel()}
-    rows = [at.DRIFT, at.CENTRE_T, at.CENTRE, at.WIDTH]
-    drift, following, origin, width = model.probe(("frame", "coefficients"), points, rows)
-    drift, weights = following - drift, np.diff(fan.t[first]).repeat(xi.shape[1])
-    if all(end == KILL for end in ends):
-        away = xi.ravel() * width - origin
-        centred = away - np.average(away, weights=weights)
-        slope = np.sum(weights * centred * drift) / np.sum(weights * centred**2)
-    else:  # to be even about a wall or a pole, the line has to be 0 there
-        away = xi.ravel() * width
-        slope = np.sum(weights * away * drift) / np.sum(weights * away**2) * (len(ends) == 1)
-    slope = float(
-        np.clip(np.nan_to_num(slope), *np.array(_CARRIER_FOLDS[bool(set(ends) - {KILL, WALL})]) / epochs.last[0])
-    )
-    lean = np.average(drift - slope * away, weights=weights) if all(end == KILL for end in ends) else slope * origin[0]
-    return {slots.REVERSION: slope, slots.LEAN: np.nan_to_num(lean)}
 
 
 @np.errstate(all="ignore")

@@ -92,7 +92,7 @@ def simulate(module: Module, job: Job, block: Block) -> Outcome:
         **dict(zip(slots.LAW_SLOTS, job.law.constants(), strict=False)),
         slots.LAW_RATE: job.law.expected_jumps(1.0),
         slots.STREAM: job.stream,
-        slots.PAIRS: 4 if steps.is_special(facts, breaks) else 3 if job.solved else 2,
+        slots.PAIRS: 4 if steps.is_special(facts, breaks) else 2 + int(job.data.constants[slots.STEERED]),
         slots.QUASI_PATHS: facts.guided << draws.QUASI_BITS,
         slots.ORDER: job.order,
         slots.PAIRED: job.paired,

@@ -14,7 +14,7 @@ from killedsde.runtime.errors import NumericalError
 from killedsde.runtime.guide import beyond
 from killedsde.runtime.guide.anchors import find_anchors
 from killedsde.runtime.guide.guide import Guide, make_guide
-from killedsde.runtime.guide.mesh import first_mesh
+from killedsde.runtime.guide.mesh import Mesh, first_mesh
 from killedsde.runtime.laws import Beta, Law
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
@@ -34,6 +34,7 @@ _FEWEST_PATHS, _FEWEST_EACH = 1024, 4 * REPLICATES  # for a job, and for each of
 _PILOT_PATHS, _PILOT_POINTS = 256, 8
 _UNRESOLVED = 0.05  # a guide whose relative residual is above this is not believed, whatever a pilot says
 _USELESS = 0.5  # and one that ends above this is dropped, if the plain chain does better
+_ROUGH = 1e-2  # the relative error that a mesh is made for, if it only paces and steers
 _BEYOND = 0.1  # of the wanted error: what may be left beyond the mesh
 
 
@@ -93,13 +94,26 @@ def _fewest(points: int) -> float:
 
 
 def plain(plan: Plan, points: Points, law: Law) -> Tuned:
+    """Beyond its carrier a density's chain cannot find x0 unaided, so a rough guide steers it, and is paid nothing."""
+    rough = None
+    if plan.model.facts.adjoint and len(plan.low) > 1:
+        rough = _refined(plan, points._replace(tol=0 * points.tol), law, Goal(rtol=_ROUGH))
+    return _plain(plan, points, law, rough.guide if rough else None)
+
+
+def _plain(plan: Plan, points: Points, law: Law, rough: Guide | None) -> Tuned:
+    plan, sizes = (rough.grid.plan, rough.seen.size) if rough else (plan, None)
     starts, anchors = find_starts(plan, points), find_anchors(plan)
-    mesh = first_mesh(plan, anchors, points.T.min(), 1e-2)
-    return _tuned(make_guide(plan, mesh, anchors, starts, False), starts, law, beyond.payments_outside(plan))
+    mesh = rough.grid.mesh if rough else first_mesh(plan, anchors, points.T.min(), _ROUGH)
+    return _tuned(make_guide(plan, mesh, anchors, starts, False, sizes), starts, law, beyond.payments_outside(plan))
+
+
+def guided(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned:
+    return _judged(plan, points, law, _refined(plan, points, law, goal))
 
 
 @np.errstate(all="ignore")
-def guided(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned:
+def _refined(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned | None:
     """Refine the guide for as long as that costs less than the paths that it saves."""
     count, spent, best, lowest, stalled, mesh = len(points.T), 0.0, None, math.inf, 0, None
     accuracy = _first_accuracy(goal, plan)
@@ -128,11 +142,11 @@ def guided(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned:
         hardest = np.argsort(-guide.relative * (tuned.scale / wanted).max(axis=1))[: _PILOT_POINTS // 2]
         tried = np.union1d(hardest, np.linspace(0, count - 1, _PILOT_POINTS // 2).astype(int))
         paths = 16 * math.ceil(min(_PILOT_PATHS, max(cost / tuned.job.steps, 32)) / min(len(tried), 4) / 16)
-        try:
-            trial = _pilot(plan, tuned.job, tried, paths)
+        unresolved = guide.relative.max() > _UNRESOLVED
+        try:  # a guide that is far off steers its paths astray, and they would say nothing new
+            trial = _pilot(plan, tuned.job, tried, paths) if guide.relative.max() <= _USELESS else _Trial(guide.relative[tried, None] * tuned.scale[tried], tuned.job.steps)
         except NumericalError:
             break
-        unresolved = guide.relative.max() > _UNRESOLVED
         needs = ((trial.deviations / wanted[tried]) ** 2).max(axis=1)
         need = max(needs.max(), 1e6 * unresolved)
         fewest = goal.paths if goal.is_count else _fewest(count)
@@ -160,7 +174,7 @@ def guided(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned:
         mesh = _affordable(guide, min(max(gain, 4.0), _MOST_GAIN))
         if mesh is None:
             break
-    return _judged(plan, points, law, best)
+    return best
 
 
 def _first_accuracy(goal: Goal, plan: Plan) -> float:
@@ -168,7 +182,7 @@ def _first_accuracy(goal: Goal, plan: Plan) -> float:
     return min(max(20 * (goal.rtol or 1e-5), 1e-6), 1e-2) / (1 + 3 * plan.model.facts.order)
 
 
-def _affordable(guide: Guide, gain: float):  # type: ignore[no-untyped-def]
+def _affordable(guide: Guide, gain: float) -> Mesh | None:
     """The finer mesh for this gain, or for a smaller one if that would be too large. None if there is none."""
     while gain > 2:
         mesh = guide.finer(gain)
@@ -183,7 +197,7 @@ def _judged(plan: Plan, points: Points, law: Law, best: Tuned | None) -> Tuned:
     """The best guide, unless there is none or the plain chain does better."""
     if best is not None and best.guide is not None and best.guide.relative.max() <= _USELESS:
         return best
-    unguided, cause = plain(plan, points, law), "is not finite somewhere"
+    unguided, cause = _plain(plan, points, law, None), "is not finite somewhere"
     if best is not None and best.guide is not None:
         worst, cause = best.guide.relative.argmax(keepdims=True), "could not be resolved"
         ours, theirs = (
