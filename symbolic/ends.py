@@ -16,9 +16,13 @@ from typing import NamedTuple
 import sympy as sp
 
 from killedsde.runtime.native.facts import RETURNS, SINGULAR, WALL
-from killedsde.symbolic.functions import bessel_log, expm1, maximum, minimum
+from killedsde.symbolic.functions import bessel_log, expm1, if_positive, maximum, mills, minimum
 from killedsde.symbolic.inputs import slot
-from killedsde.symbolic.sheet import Derivation, Sheet
+from killedsde.symbolic.sheet import Sheet
+
+#: From z = 1000 + 100·ν on, derivatives by Bessel's equation would cancel, and so many terms in 1/z are exact.
+_LARGE, _LARGE_PER_ORDER, _LARGE_TERMS = 1000, 100, 6
+_DISTANCE, _WIDTH = sp.symbols("distance width", cls=sp.Dummy)
 
 
 class End(NamedTuple):
@@ -37,10 +41,9 @@ class Ends:
     kinds: tuple[str, ...]  # of the end at 0, and of that at the width
 
     def __iter__(self) -> Iterator[End]:
+        names = "gamma", "nu", "bessel", "secant", "staying", "clamp"
         for kind, inward, side in zip(self.kinds, (1, -1), ("low", "high"), strict=False):
-            gamma, *rest = (
-                getattr(slot, f"{name}_{side}") for name in ("gamma", "nu", "bessel", "secant", "staying", "clamp")
-            )
+            gamma, *rest = (getattr(slot, f"{name}_{side}") for name in names)
             yield End(kind, inward, gamma if kind in SINGULAR else sp.S.Zero, *rest)
 
     @property
@@ -50,74 +53,80 @@ class Ends:
     def distances(self, w: sp.Expr, width: sp.Expr) -> list[sp.Expr]:
         return [w, width - w][: len(self.kinds)]
 
-    def _pairs(self, w: sp.Expr, width: sp.Expr) -> list[tuple[End, sp.Expr]]:
+    def _poles(self, w: sp.Expr, width: sp.Expr) -> list[tuple[End, sp.Expr]]:
         return [pair for pair in zip(self, self.distances(w, width), strict=True) if pair[0].gamma != 0]
+
+    def _flat(self, end: End, distance: sp.Expr, width: sp.Expr, *by: sp.Symbol) -> sp.Expr:
+        """The distance from one end, with no slope at the other if that has a pole; or a derivative of its log."""
+        beyond = any(other.gamma != 0 for other in self if other.inward != end.inward)
+        flat = _DISTANCE * (1 - _DISTANCE**2 / (3 * _WIDTH**2)) if beyond else _DISTANCE
+        return (flat.diff(*by) / flat if by else flat).xreplace({_DISTANCE: distance, _WIDTH: width})
 
     def clamped(self, w: sp.Expr, width: sp.Expr) -> sp.Expr:
         """Nearer to a singular end than this, the formulas lose their digits."""
-        for end, _ in self._pairs(w, width):
+        for end, _ in self._poles(w, width):
             w = maximum(w, end.clamp) if end.inward > 0 else minimum(w, width - end.clamp)
         return w
 
     def pole(self, w: sp.Expr, width: sp.Expr) -> sp.Expr:
         """The drift's singular part."""
-        return sp.Add(*(end.inward * end.gamma / distance for end, distance in self._pairs(w, width)))
+        return sp.Add(*(e.inward * e.gamma * self._flat(e, d, width, _DISTANCE) for e, d in self._poles(w, width)))
 
     def measure(self, w: sp.Expr, width: sp.Expr) -> sp.Expr:
         """exp(2∫pole), under which that part is reversible."""
-        return sp.Mul(*(sp.exp(2 * end.gamma * sp.log(distance)) for end, distance in self._pairs(w, width)))
+        return sp.Mul(*(sp.exp(2 * e.gamma * sp.log(self._flat(e, d, width))) for e, d in self._poles(w, width)))
 
     def spreading(self, w: sp.Expr, width: sp.Expr, rate: sp.Expr) -> sp.Expr:
         """The rate at which the measure's log grows as the far end moves."""
-        return sp.Add(*(2 * end.gamma * rate / distance for end, distance in self._pairs(w, width) if end.inward < 0))
+        slopes = (
+            end.gamma * (self._flat(end, d, width, _WIDTH) + int(end.inward < 0) * self._flat(end, d, width, _DISTANCE))
+            for end, d in self._poles(w, width)
+        )
+        return 2 * rate * sp.Add(*slopes)
 
     def repelled(self, mean: sp.Expr, variance: sp.Expr, width: sp.Expr) -> sp.Expr:
         """About where the poles push a Gaussian's mean."""
         pushes = (
             end.inward * (sp.sqrt(distance**2 + 2 * maximum(end.gamma, 0) * variance) - sp.sqrt(distance**2))
-            for end, distance in self._pairs(mean, width)
+            for end, distance in self._poles(mean, width)
         )
         return mean + sum(pushes)
 
-    def _flat(self, end: End, distance: sp.Expr, width: sp.Expr) -> sp.Expr:
-        """The distance from one end, with no slope at the other if that has a pole, which would amplify it."""
-        beyond = any(other.gamma != 0 for other in self if other.inward != end.inward)
-        return distance * (1 - distance**2 / (3 * width**2)) if beyond else distance
-
-    def flattening(self, sheet: Sheet, w: sp.Expr, width: sp.Expr) -> sp.Expr:
-        """What that adds to the slope of log(density/carrier) as t → 0."""
-        place = sheet.variable("_", w)
-        logs = sum(end.gamma * sp.log(sp.cancel(self._flat(end, d, width) / d)) for end, d in self._pairs(place, width))
-        return Derivation(sheet, None, {place: 1})(logs)
-
-    def factor(
-        self,
-        sheet: Sheet,
-        name: str,
-        starts: Sequence[sp.Expr],
-        first_width: sp.Expr,
-        y: sp.Expr,
-        width: sp.Expr,
-        omega: sp.Expr,
-        adjoint: bool = False,
-    ) -> sp.Expr:
-        """The product over the ends, from these distances at the start. If `adjoint`, it is over the measure."""
-        factors = []
-        for end, start, distance in zip(self, starts, self.distances(y, width), strict=False):
+    def factor(self, sheet: Sheet, name: str, bridge: "Bridge", adjoint: bool = False) -> sp.Expr:
+        """The product over the ends. If `adjoint`, it is over the measure."""
+        factors, width = [], bridge.width
+        for end, start, distance, push in zip(
+            self, bridge.starts, self.distances(bridge.y, width), bridge.pushes, strict=False
+        ):
             distance = sheet.let("_", self._flat(end, distance, width))
-            z = sheet.let("z", omega * start * distance)
-            if end.gamma == 0:
-                missed = _missing(sheet, name, -2 * z)
-                factors.append(2 - missed if end.kind == WALL else missed)
-                continue
-            tilt = sp.log(distance) - sp.log(self._flat(end, start, first_width))
-            tilt = -tilt - 2 * sp.log(start) if adjoint else tilt
-            factors.append(
-                sheet.let(
-                    name, sp.exp(sheet.let("_", bessel_log(end.table, end.order, z)) + end.gamma * sheet.let("_", tilt))
-                )
-            )
+            z = sheet.let("z", bridge.omega * start * distance)
+            if end.gamma != 0:
+                first = sp.log(self._flat(end, start, bridge.first_width))
+                tilt = sheet.let("_", (-1 if adjoint else 1) * sp.log(distance) - first)
+                factors.append(sheet.let(name, sp.exp(_bessel(sheet, end, z) + end.gamma * tilt)))
+            elif end.kind == WALL:
+                image = 1 - 2 * held_back(sheet, push, start + distance, bridge.omega)
+                factors.append(1 + (1 - _missing(sheet, name, -2 * z)) * image)
+            else:
+                factors.append(_missing(sheet, name, -2 * z))
         return sp.Mul(*factors)
+
+
+class Bridge(NamedTuple):
+    """Of length 1/ω, to y."""
+
+    starts: Sequence[sp.Expr]  # its first distances from the ends
+    first_width: sp.Expr
+    y: sp.Expr
+    width: sp.Expr
+    omega: sp.Expr
+    pushes: Sequence[sp.Expr] = (sp.S.Zero, sp.S.Zero)  # the model's drift away from each wall
+
+
+def held_back(sheet: Sheet, rate: sp.Expr, way: sp.Expr, omega: sp.Expr) -> sp.Expr:
+    """1 − E exp(−rate·local time) at a point, for a bridge that passes it on a way of this length."""
+    root = sheet.let("_", sp.sqrt(omega))
+    return sheet.let("held", rate / root * sheet.let("_", mills(sheet.let("_", way * root + rate / root))))
 
 
 def _missing(sheet: Sheet, name: str, exponent: sp.Expr) -> sp.Expr:
@@ -125,3 +134,14 @@ def _missing(sheet: Sheet, name: str, exponent: sp.Expr) -> sp.Expr:
     e = sheet.let("e", exponent)
     chance: sp.Expr = sheet.variable(name, -expm1(e), lambda d: (chance - 1) * d(e))
     return chance
+
+
+def _bessel(sheet: Sheet, end: End, z: sp.Expr) -> sp.Expr:
+    """log(√(2πz)·exp(−z)·I_ν(z)). Its slope s in log z solves z·s' = ν² − ¼ + s − s² − 2zs, which gives the series."""
+    slopes = [sheet.let("_", (end.order**2 - sp.Rational(1, 4)) / 2)]
+    for n in range(1, _LARGE_TERMS):
+        squared = sum(a * b for a, b in zip(slopes[: n - 1], slopes[: n - 1][::-1], strict=True))
+        slopes.append(sheet.let("_", ((n + 1) * slopes[-1] - squared) / 2))
+    series = -sum(slope / (n * z**n) for n, slope in enumerate(slopes, 1))
+    tabulated = sheet.let("_", bessel_log(end.table, end.order, z))
+    return sheet.let("_", if_positive(z - _LARGE - _LARGE_PER_ORDER * end.order, series, tabulated))

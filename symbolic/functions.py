@@ -78,6 +78,9 @@ class if_positive(sp.Function):
             return then if test > 0 else otherwise
         return then if then == otherwise else None
 
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        return if_positive(self.args[0], *(branch.diff(symbol) for branch in self.args[1:]))
+
 
 class finite(sp.Function):
     """u if it is finite, else 0. Only for free choices, never for a weight."""
@@ -135,6 +138,9 @@ class phi3(_KnownAtZero):
 
 class mills(sp.Function):
     """The normal tail over the normal density."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return self.args[0] * self - 1
 
 
 class Lookup(sp.Function):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from killedsde.symbolic.ends import Ends
+from killedsde.symbolic.ends import Bridge, Ends
 from killedsde.symbolic.functions import exprel, if_positive, maximum
 from killedsde.symbolic.inputs import row, slot
 from killedsde.symbolic.kernel import Local
@@ -27,6 +27,7 @@ class Shape(NamedTuple):
     order: int
     rebate: bool
     sites: bool  # it has a wall, or its drift may jump
+    breaks: bool  # that is likely, by its form, so the kernel allows for it
 
 
 def generator(v: sp.Expr, dt: Derivation, dw: Derivation, here: Local, ends: Ends) -> sp.Expr:
@@ -71,7 +72,7 @@ class Guide:
         origins, ends = (row.origin_low, row.origin_high), self.shape.ends
         # At a pole this must be the bridge's own ω. At a barrier, one that does not die away keeps the layer.
         omega = (growth if ends.pole(self.w, self.width) != 0 else (1 + growth) / 2) / spread
-        factor = ends.factor(sheet, "B", origins, sum(origins), self.w, self.width, omega, adjoint=True)
+        factor = ends.factor(sheet, "B", Bridge(origins, sum(origins), self.w, self.width, omega), adjoint=True)
         killed = sheet.let("_", W * factor)
         return sheet.let("carrier", if_positive(CARRIED, killed, 1))
 

@@ -1,8 +1,8 @@
 """The step of scheme `lamperti`: unit noise, a proxy that already knows the barriers, and weights near one.
 
 Here x and y are in the Lamperti coordinate. Over a step the drift is frozen as the line
-μ(s, y) = β + κ(y − x) + ηs, whose free density G is Gaussian. The proxy is q = G·R, where R is the chance
-that a bridge from x to y misses the barriers. A jump adds the defect, which is what q fails the forward equation by:
+μ(s, y) = β + κ(y − x) + ηs, whose free density G is Gaussian. The proxy is q = G·R, where R is what
+barriers, walls and breaks do to a bridge from x to y. A jump adds the defect, which is what q fails the forward equation by:
 
     K = q + ℓ·(½∂ᵧ²q − ∂ᵧ(βq) − cq − ∂ₜq)
 
@@ -11,11 +11,13 @@ closer K stays to it. docs/method.md has the argument.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import sympy as sp
 
-from killedsde.symbolic.ends import Ends
+from killedsde.runtime.native.facts import WALL
+from killedsde.symbolic.ends import Bridge, Ends, held_back
 from killedsde.symbolic.functions import finite, heaviside, if_positive, maximum, minimum, phi3
 from killedsde.symbolic.inputs import row
 from killedsde.symbolic.sheet import Derivation, Sheet
@@ -83,11 +85,33 @@ def secant(start: Local, ends: Ends) -> tuple[sp.Expr, Local]:
     return side, line
 
 
+def pushes(line: Local, ends: Ends, arrow: int) -> list[sp.Expr]:
+    """The model's drift away from each wall, by the frozen line. A step that cannot reach the wall may have it clipped."""
+    velocities = (line.drift - line.slope * line.w, line.drift + line.slope * (line.width - line.w) - line.width_rate)
+    return [
+        _clipped(arrow * end.inward * velocity, 2 * sp.sqrt(row.slope_limit)) if end.kind == WALL else sp.S.Zero
+        for end, velocity in zip(ends, velocities, strict=False)
+    ]
+
+
+class Break(NamedTuple):
+    """The place nearest to a step's start at which the drift jumps."""
+
+    first: sp.Expr  # where it is at the start,
+    place: sp.Expr  # and at the end
+    rate: sp.Expr
+    leap: sp.Expr  # of the chain's drift, upward
+    landed: sp.Expr  # 1 if the step ends on it
+
+
 class Kernel:
     """The proxy q and its defect at one end y."""
 
-    def __init__(self, proxy: Proxy, ends: Ends, end: Local) -> None:
+    def __init__(
+        self, proxy: Proxy, ends: Ends, end: Local, adjoint: bool, pushes: Sequence[sp.Expr], near: Break | None
+    ) -> None:
         sheet = self.sheet = proxy.sheet
+        self.adjoint, self.near = adjoint, near
         self.proxy, self.ends, self.end = proxy, ends, end
         y = self.y = sheet.variable("y", end.w)
         self.dy, self.dx = Derivation(sheet, "y", {y: 1}), Derivation(sheet, "x", {proxy.x: 1})
@@ -97,21 +121,43 @@ class Kernel:
         self.omega = sheet.variable("omega", proxy.J / proxy.variance)
         self.width = sheet.variable("H", end.width)
         starts = ends.distances(proxy.x, proxy.start.width)
-        self.R = sheet.let("R", ends.factor(sheet, "R", starts, proxy.start.width, y, self.width, self.omega))
+        self.clock = {self.omega: -self.omega * (proxy.kappa + 1 / proxy.variance), self.width: end.width_rate}
+        fixed = [push and sheet.variable("push", push) for push in pushes]
+        self.walled = ends.factor(sheet, "R", Bridge(starts, proxy.start.width, y, self.width, self.omega, fixed))
+        self.passing, self.kink = self._passing(near) if near else (sp.S.One, sp.S.Zero)
+        self.R = sheet.let("R", self.walled * self.passing)
         self.q = sheet.let("q", self.G * self.R)
+
+    def _passing(self, near: Break) -> tuple[sp.Expr, sp.Expr]:
+        """Girsanov's factor for a break, but for a bounded potential; and half the jump of its slope there.
+
+        It has the other side's drift beyond the break, and exp(−½·the model's leap·local time) on it.
+        """
+        sheet, x = self.sheet, self.proxy.x
+        first, place = sheet.variable("s_0", near.first), sheet.variable("s_1", near.place)
+        self.clock[place] = near.rate
+        before, after = (sheet.variable("side", 2 * heaviside(gap, 1) - 1) for gap in (x - first, self.y - place))
+        # On the break, the mean of the two sides' slopes is wanted.
+        crossed = sheet.variable("crossed", if_positive(near.landed, sp.S.Half, (1 - before * after) / 2))
+        a = sheet.let("a", before * (x - first))
+        b = sheet.variable("b", (1 - near.landed) * after * (self.y - place), lambda d: after * d(self.y - place))
+        held = held_back(sheet, (-near.leap if self.adjoint else near.leap) / 2, a + b, self.omega)
+        meets = sheet.let("meets", sp.exp(-2 * (1 - crossed) * self.omega * a * b))
+        factor = sheet.let("S", sheet.let("tilt", sp.exp(crossed * near.leap * b)) * (1 - meets * held))
+        return factor, near.landed * Derivation(sheet, "b", {b: 1})(factor)
 
     @functools.cached_property
     def _drift(self) -> sp.Expr:
         return self.sheet.variable("beta_y", self.end.drift, lambda d: self.end.slope * d(self.y))
 
-    def mass(self, below: sp.Expr, adjoint: bool) -> sp.Expr:
+    def mass(self, below: sp.Expr) -> sp.Expr:
         """The defect's point mass at a site: the jump of the flux ½∂ᵧq − βq, which is 0 beyond a wall.
 
         `below` is the drift just below a break. For the adjoint chain the mass of β' in its decay cancels that of βq.
         """
-        drift = 0 if adjoint else self._drift - self.y / self.width * self.end.width_rate
+        drift = 0 if self.adjoint else self._drift - self.y / self.width * self.end.width_rate
         on_wall = row.site * (self.dy(self.q) / 2 - (drift + self.ends.pole(self.y, self.width)) * self.q)
-        on_break = 0 if adjoint else (below - self._drift) * self.q
+        on_break = self.G * self.walled * self.kink + (0 if self.adjoint else (below - self._drift) * self.q)
         return self.sheet.let(
             "mass", if_positive(row.site - 1, self.sheet.let("_", on_break), self.sheet.let("_", on_wall))
         )
@@ -128,9 +174,8 @@ class Kernel:
     def _rho(self) -> sp.Expr:
         """What R fails the equation of a bridge by."""
         p, dy, R = self.proxy, self.dy, self.R
-        clock = {self.omega: -self.omega * (p.kappa + 1 / p.variance), self.width: self.end.width_rate}
         pull = self.sheet.let("pull", dy(p.exponent(self.y)) - p.line(self.y))
-        return self.sheet.let("rho", dy(dy(R)) / 2 + pull * dy(R) - Derivation(self.sheet, "t", clock)(R))
+        return self.sheet.let("rho", dy(dy(R)) / 2 + pull * dy(R) - Derivation(self.sheet, "t", self.clock)(R))
 
     def applied(self, kernel: sp.Expr, order: int) -> sp.Expr:
         """P·kernel + A·∂ₓkernel + B·∂ₓ²kernel. Only a path's first step finds A or B other than 0."""

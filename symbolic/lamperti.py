@@ -7,11 +7,13 @@ from collections.abc import Callable
 
 import sympy as sp
 
+from killedsde.runtime.native.facts import WALL
+from killedsde.runtime.native.records import BREAK
 from killedsde.symbolic import guide
-from killedsde.symbolic.functions import fabs, if_positive
+from killedsde.symbolic.functions import fabs, heaviside, if_positive
 from killedsde.symbolic.guide import Guide, Shape
 from killedsde.symbolic.inputs import row, slot
-from killedsde.symbolic.kernel import Kernel, Local, Proxy, secant
+from killedsde.symbolic.kernel import Break, Kernel, Local, Proxy, pushes, secant
 from killedsde.symbolic.routine import Outputs
 from killedsde.symbolic.sheet import Sheet
 
@@ -19,6 +21,7 @@ _HERE = Local(row.at * row.width, row.drift, row.drift_w, row.drift_t, row.decay
 _START = Local(
     row.position * row.frozen_width, row.frozen_drift, row.kappa, row.eta, row.frozen_decay, row.frozen_width, sp.nan
 )
+_PUSHES = row.push_low, row.push_high
 
 
 def _proxy(sheet: Sheet, shape: Shape) -> Proxy:
@@ -30,7 +33,15 @@ def _proxy(sheet: Sheet, shape: Shape) -> Proxy:
 
 
 def _kernel(sheet: Sheet, shape: Shape) -> Kernel:
-    return Kernel(_proxy(sheet, shape), shape.ends, _HERE)
+    here, near = _HERE, None
+    if WALL in shape.ends.kinds:  # formulas are read a hair inside a wall, and the kernel right on it
+        exact = if_positive(fabs(fabs(row.site) - 1), row.at, heaviside(-row.site, 0))
+        here = here._replace(w=sheet.let("_", exact) * row.width)
+    if shape.breaks:
+        place = sheet.let("_", row.frozen_break + row.break_shift)
+        rate, landed = row.break_rate * row.width + place * row.width_t, heaviside(row.site - BREAK, 0)
+        near = Break(row.frozen_break * row.frozen_width, place * row.width, rate, row.leap, sheet.let("_", landed))
+    return Kernel(_proxy(sheet, shape), shape.ends, here, shape.adjoint, _PUSHES, near)
 
 
 def _on_site(sheet: Sheet, shape: Shape, there: Callable[[], sp.Expr], elsewhere: sp.Expr) -> sp.Expr:
@@ -42,7 +53,12 @@ def _on_site(sheet: Sheet, shape: Shape, there: Callable[[], sp.Expr], elsewhere
 def freeze(sheet: Sheet, shape: Shape) -> Outputs:
     side, line = secant(_HERE, shape.ends)
     kept = row.frozen_drift, row.kappa, row.eta, row.frozen_decay, row.frozen_width, row.secant
-    return dict(zip(kept, (line.drift, line.slope, line.trend, line.decay, line.width, side), strict=True))
+    outputs = dict(zip(kept, (line.drift, line.slope, line.trend, line.decay, line.width, side), strict=True))
+    if WALL in shape.ends.kinds:
+        outputs |= dict(zip(_PUSHES, pushes(line, shape.ends, -1 if shape.adjoint else 1), strict=False))
+    if shape.breaks:  # until the runtime has found one
+        outputs |= dict.fromkeys((row.frozen_break, row.break_shift, row.break_rate, row.leap), sp.S.Zero)
+    return outputs
 
 
 def moments(sheet: Sheet, shape: Shape) -> Outputs:
@@ -76,7 +92,7 @@ def operator(sheet: Sheet, shape: Shape) -> Outputs:
     outputs = {row.second: second, row.first: first, row.zeroth: zeroth}
     if shape.adjoint:  # as t → 0 the density is the carrier times exp(∫ drift)
         line = slot.reversion * (_HERE.w - row.centre) - row.centre_t
-        tilt = -row.drift - line + shape.ends.flattening(sheet, _HERE.w, row.width)
+        tilt = -row.drift - line
         outputs |= {row.far_slant: tilt * row.width, row.end_slant: -zeroth / first}
     if shape.adjoint and shape.sites:
         level, slope, _ = v.factors(v.flux(_HERE))
@@ -105,7 +121,7 @@ def step(sheet: Sheet, shape: Shape) -> Outputs:
     sheet.job = "weights"
     kernel = _kernel(sheet, shape)
     K = (row.stay * kernel.q + row.ell * kernel.defect) * row.width
-    K = _on_site(sheet, shape, lambda: row.ell * kernel.mass(row.below_drift, shape.adjoint), K)
+    K = _on_site(sheet, shape, lambda: row.ell * kernel.mass(row.below_drift), K)
     weight = kernel.applied(K, shape.order) * row.volume
     goes_on = if_positive(row.survives, sheet.let("_", weight * row.survives), 0)
     spent = dict.fromkeys((row.new_a, row.new_b)[: shape.order], sp.S.Zero)

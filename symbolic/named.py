@@ -5,7 +5,7 @@ import sympy as sp
 from killedsde.symbolic.coordinates import Place, Tabulated
 from killedsde.symbolic.guide import generator
 from killedsde.symbolic.inputs import row
-from killedsde.symbolic.kernel import Kernel, Local, Proxy, frozen
+from killedsde.symbolic.kernel import Break, Kernel, Local, Proxy, frozen, pushes
 from killedsde.symbolic.model import View
 from killedsde.symbolic.routine import Tangent
 from killedsde.symbolic.sheet import Derivation, Sheet
@@ -28,7 +28,8 @@ def named_weights(sheet: Sheet, view: View, parameters: list[str]) -> dict[str, 
         Local(*(value if value.is_Number else sheet.variable("_", value) for value in local))
         for local in (frozen(view.local(first)), view.local(last))
     )
-    kernel = Kernel(Proxy(sheet, start, row.dt), view.ends, end)
+    near = Break(*sp.symbols("break_0 break_1 break_t leap"), sp.S.Zero) if view.problem.has_breaks else None
+    kernel = Kernel(Proxy(sheet, start, row.dt), view.ends, end, view.adjoint, pushes(start, view.ends, view.arrow), near)
     found = {}
     for suffix, K in (("", sheet.let("K", kernel.q + row.ell * kernel.defect)), ("_last", kernel.q)):
         found["theta" + suffix] = K

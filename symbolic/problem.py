@@ -6,7 +6,7 @@ import functools
 import sympy as sp
 
 from killedsde.runtime.native.facts import DISTANT, KILL, REMOTE, RETURNS, SINGULAR, STAYS, WALL
-from killedsde.symbolic.functions import is_regular, maximum, minimum
+from killedsde.symbolic.functions import SWITCHES, is_regular, maximum, minimum
 from killedsde.symbolic.inputs import slot
 from killedsde.symbolic.parser import T, X
 
@@ -99,6 +99,11 @@ class Problem:
     def switches(self) -> bool:
         """Whether b or σ may jump or have a kink in x."""
         return not all(is_regular(formula, X) for formula in (self.b, self.sigma))
+
+    @property
+    def has_breaks(self) -> bool:
+        """Whether one of them holds a comparison in x, or the like."""
+        return any(call.has(X) for formula in (self.b, self.sigma) for call in formula.atoms(*SWITCHES))
 
     def rebate_on(self, side: str) -> sp.Expr:
         return self.rebate.xreplace({X: self.barriers[side]})

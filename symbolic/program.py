@@ -71,7 +71,7 @@ _PAPER = {step: "A step that ends in a jump.", finish: "The last step, and what 
 def shape_of(view: View) -> Shape:
     p = view.problem
     paid = p.rebate != 0 or (STAYS in view.ends.kinds and not view.adjoint)
-    return Shape(view.ends, view.adjoint, view.quantity.order, paid, WALL in view.ends.kinds or p.switches)
+    return Shape(view.ends, view.adjoint, view.quantity.order, paid, WALL in view.ends.kinds or p.switches, p.has_breaks)
 
 
 def derive(problem: Problem) -> Program:

@@ -52,7 +52,7 @@ def hop(lanes: Pointer, constants: Pointer, count: int) -> None:
 
 
 @inlined
-def _motion(constants: Pointer, cell: int, bank: int, s: float) -> tuple[float, float, float]:
+def motion_at(constants: Pointer, cell: int, bank: int, s: float) -> tuple[float, float, float]:
     """The mesh's velocity in a parameter, and its first two derivatives in ξ. It rests at its ends and beyond."""
     cubic, k = array_at(constants, slots.MOTION), 4 * (cell * (index(constants, slots.BANKS) - 1) + bank - 1)
     rate = 1.0 / array_at(constants, slots.CELLS)[cell * of.CELL_FIELDS + of.HALF]
@@ -67,7 +67,7 @@ def pin(lanes: Pointer, constants: Pointer, count: int) -> None:
     for i in range(count):
         _, cell, s = patch_at(constants, index(lanes, at.SLAB + i), lanes[at.AT + i])
         for bank in range(1, index(constants, slots.BANKS)):
-            velocity, stretch, _ = _motion(constants, cell, bank, s)
+            velocity, stretch, _ = motion_at(constants, cell, bank, s)
             lanes[at.AT + bank * at.BANK + i] = velocity
             lanes[at.VOLUME + bank * at.BANK + i] = stretch * lanes[at.VOLUME + i]
 
@@ -110,7 +110,7 @@ def read(lanes: Pointer, constants: Pointer, count: int) -> None:
             value, change = value + beyond * slope, (change + beyond * turn) * speed
             slope, bend = slope * rate, select(abs(beyond) > 1e-12, 0.0, bend * rate * rate)
             if bank:  # the table holds the derivative at a point that moves with the mesh, and AT may not
-                velocity, stretch, warp = _motion(constants, cell, bank, s)
+                velocity, stretch, warp = motion_at(constants, cell, bank, s)
                 slip, v_x, v_xx = lanes[at.AT + bank * at.BANK + i] - velocity, lanes[at.V_X + i], lanes[at.V_XX + i]
                 value, slope = value + slip * v_x, slope + slip * v_xx - stretch * v_x
                 bend -= 2.0 * stretch * v_xx + warp * v_x

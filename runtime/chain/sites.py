@@ -5,19 +5,50 @@ A *site* is a wall, or a jump of the drift. The defect has a point mass there, a
 
 import math
 
+from killedsde.runtime.chain.finding import motion_at, patch_at
 from killedsde.runtime.chain.landing import STEERED
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.jit import Pointer, inlined, stage
-from killedsde.runtime.native.lookup import ITEMS, scheduled
-from killedsde.runtime.native.primitives import array_at, index, select
+from killedsde.runtime.native.lookup import NOWHERE, scheduled
+from killedsde.runtime.native.primitives import index, select
+from killedsde.runtime.native.records import BREAK, NEAREST_BREAK
 from killedsde.runtime.native.vmath import exp, power
 
-#: The row SITE is 0 for an ordinary point, ±1 on a wall with the domain above or below it, or this.
-BREAK = 2.0
 _LAYER = 0.5  # its thickness, in standard deviations
 _PAYMENT_CLAMP = 1e-6  # of the step's: a payment has no defect to cancel
-_STEP_SHARE, _PAYMENT_SHARE, _MOST_SHARE = 0.2, 0.25, 0.5  # the chance of a site that is near: usually, and at most
+_STEEPEST = 3.0  # leap that a kernel takes, times the root of the longest step
+_STEP_SHARE, _PAYMENT_SHARE, _MOST_SHARE = 0.05, 0.25, 0.5  # the chance of a site that is near: usually, and at most
+
+
+@stage
+def find_nearest(lanes: Pointer, constants: Pointer, count: int) -> None:
+    """The break that a step's kernel allows for. The schedule SITES has each one's place, and then each one's leap."""
+    table, breaks = constants[slots.SITES], index(constants, slots.BREAK_COUNT)
+    for i in range(count):
+        time, start, nearest, place = abs(lanes[at.TIME + i]), lanes[at.POSITION + i], -1.0, 0.5 * NOWHERE
+        for k in range(breaks):
+            there = scheduled(table, time, 0.0, float(k))
+            if abs(there - start) < abs(place - start):
+                nearest, place = float(k), there
+        lanes[at.NEAREST + i] = nearest
+        if nearest >= 0.0:
+            most = _STEEPEST * math.sqrt(lanes[at.SLOPE_LIMIT + i])
+            lanes[at.FROZEN_BREAK + i] = place
+            lanes[at.LEAP + i] = max(min(scheduled(table, time, 0.0, breaks + nearest), most), -most)
+            _, cell, s = patch_at(constants, index(lanes, at.SLAB + i), place)
+            for bank in range(1, index(constants, slots.BANKS)):
+                lanes[at.FROZEN_BREAK + bank * at.BANK + i] = motion_at(constants, cell, bank, s)[0]
+
+
+@stage
+def follow_nearest(lanes: Pointer, constants: Pointer, count: int) -> None:
+    table, arrow = constants[slots.SITES], 1.0 - 2.0 * constants[slots.ADJOINT]
+    for i in range(count):
+        time, nearest = abs(lanes[at.AT_TIME + i]), lanes[at.NEAREST + i]
+        if nearest >= 0.0:
+            lanes[at.BREAK_SHIFT + i] = scheduled(table, time, 0.0, nearest) - lanes[at.FROZEN_BREAK + i]
+            lanes[at.BREAK_RATE + i] = arrow * scheduled(table, time, 1.0, nearest)
 
 
 @inlined
@@ -38,8 +69,7 @@ def _candidate(lanes: Pointer, constants: Pointer, i: int, k: int) -> tuple[floa
 @stage
 def land_specially(lanes: Pointer, constants: Pointer, count: int) -> None:
     """After `land`. On a break this leaves the lane just below it, for `step_over`."""
-    candidates = 2 + (index(array_at(constants, slots.SITES), ITEMS) if constants[slots.SITES] else 0)
-    hair = constants[slots.HAIR]
+    candidates, hair = 2 + index(constants, slots.BREAK_COUNT), constants[slots.HAIR]
     for i in range(count):
         nearest = select(lanes[at.MASSES + i] < 0.0, 1.0, _PAYMENT_CLAMP) / lanes[at.WIDTH + i]
         if lanes[at.MASSES + i] < 0.0:  # a step, whose masses go as ELL/√SPAN
@@ -51,12 +81,8 @@ def land_specially(lanes: Pointer, constants: Pointer, count: int) -> None:
             total += _candidate(lanes, constants, i, k)[1]
         scale = 1.0 / max(total / _MOST_SHARE, 1.0)
         layer = min(_LAYER * math.sqrt(lanes[at.VARIANCE + i]) / width, 0.25)
-        u, place, site, volume = (
-            lanes[at.SPECIAL + i],
-            lanes[at.AT + i],
-            0.0,
-            lanes[at.VOLUME + i] / (1.0 - scale * total),
-        )
+        u, place, site = lanes[at.SPECIAL + i], lanes[at.AT + i], 0.0
+        volume = lanes[at.VOLUME + i] / (1.0 - scale * total)
         for k in range(min(index(constants, slots.BARRIERS), 2)):
             volume *= constants[slots.POWER_LOW + k] >= 0.0 or abs(place - k) > layer
         for k in range(candidates if u < scale * total else 0):
@@ -65,29 +91,25 @@ def land_specially(lanes: Pointer, constants: Pointer, count: int) -> None:
             if 0.0 <= u < chance:
                 inward, volume = 1.0 - 2.0 * k, lanes[at.TIME_VOLUME + i] / chance
                 if k > 1:
-                    place, site = there - hair, BREAK
+                    place, site = there - hair, float(NEAREST_BREAK if k - 2 == lanes[at.NEAREST + i] else BREAK)
                 elif constants[slots.WALL_LOW + k] > 0.0:
                     place, site = there + inward * hair, inward
                 else:  # by the density's own power, and so with the same weight wherever in the layer it is read
                     exponent, clamp = constants[slots.POWER_LOW + k], constants[slots.CLAMP_LOW + k] * nearest
                     distance = max(layer * power(u / chance, 1.0 / (1.0 + exponent)), clamp)
-                    place, volume = (
-                        there + inward * distance,
-                        volume * layer / (1.0 + exponent) * power(layer / distance, exponent),
-                    )
+                    place = there + inward * distance
+                    volume *= layer / (1.0 + exponent) * power(layer / distance, exponent)
             u -= chance
         # Nearer than this to an end the defect loses its digits, and the density is a plain power.
         for k in range(min(index(constants, slots.BARRIERS), 2)):
             clamp = constants[slots.CLAMP_LOW + k] * nearest
             if abs(place - k) < clamp and site == 0.0:
-                place, volume = (
-                    k + (1.0 - 2.0 * k) * clamp,
-                    volume * power(abs(place - k) / clamp, max(constants[slots.POWER_LOW + k], 0.0)),
-                )
+                volume *= power(abs(place - k) / clamp, max(constants[slots.POWER_LOW + k], 0.0))
+                place = k + (1.0 - 2.0 * k) * clamp
         lanes[at.AT + i], lanes[at.SITE + i], lanes[at.VOLUME + i] = place, site, volume
 
 
 @stage
 def step_over(lanes: Pointer, constants: Pointer, count: int) -> None:
     for i in range(count):
-        lanes[at.AT + i] += select(lanes[at.SITE + i] == BREAK, 2.0 * constants[slots.HAIR], 0.0)
+        lanes[at.AT + i] += select(lanes[at.SITE + i] >= BREAK, 2.0 * constants[slots.HAIR], 0.0)

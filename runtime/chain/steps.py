@@ -30,10 +30,11 @@ def step(facts: Facts, law: Law, solved: bool, dated: bool, breaks: bool) -> Cal
     if not facts.guided:
         return *drawn, clock.schedule_plainly, survival, "step", "finish", clock.advance_plainly
     read = finding.read if solved else finding.blank
-    below = (*pinned(facts), *(read,) * facts.adjoint, "below", sites.step_over) * breaks
-    landed = finding.find, "frame", "moments", landing.land, *(sites.land_specially,) * is_special(facts, breaks)
+    below: Calls = (*pinned(facts), *(read,) * facts.adjoint, "below", sites.step_over) * breaks
+    special: Calls = (sites.land_specially,) * is_special(facts, breaks) + (sites.follow_nearest,) * breaks
+    landed: Calls = finding.find, "frame", "moments", landing.land, *special
     return (
-        *(*drawn, clock.schedule, "frame", "coefficients", "freeze"),
+        *(*drawn, clock.schedule, "frame", "coefficients", "freeze", *(sites.find_nearest,) * breaks),
         *(clock.aim_payment, *landed, *below * facts.adjoint, *pinned(facts), read, "residual", "weigh"),
         *owed(facts, solved, dated),
         *(clock.aim_step, *landed, *below, *pinned(facts), "cross", "step", clock.advance),

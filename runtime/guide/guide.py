@@ -63,9 +63,9 @@ def make_guide(plan: Plan, mesh: meshing.Mesh, anchors: Anchors, starts: Starts,
     if solved:
         solve(grid)
     seen = survey(grid, sizes)
-    set_pace(grid, seen)
     patches = grid.patch_at(grid.slab_at(starts.time), starts.state[0, 0])[0]
     worth = set_worth(grid, seen, patches)
+    set_pace(grid, seen, starts)
 
     first, last, _ = plan.epochs
     width, deviation = seen.width[-1, 0, patches], np.sqrt(grid.slabs[-1, of.END] - starts.time)

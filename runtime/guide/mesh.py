@@ -8,7 +8,7 @@ import numpy as np
 from killedsde.runtime.guide.anchors import KINK, MILD, Anchors
 from killedsde.runtime.guide.intervals import Intervals, Knots, spanning
 from killedsde.runtime.native import layout as at
-from killedsde.runtime.native.facts import WALL
+from killedsde.runtime.native.facts import SINGULAR, WALL
 from killedsde.runtime.native.records import TERMS, TIME_TERMS
 from killedsde.runtime.planning.plan import Plan
 
@@ -101,20 +101,23 @@ def first_mesh(plan: Plan, anchors: Anchors, shortest: float, accuracy: float) -
 
 
 def _at_birth(plan: Plan, mesh: Mesh) -> Mesh:
-    """For a density, cells that resolve the first slab: its spread about x0, and its layer at a wall."""
+    """For a density, cells that resolve the first slab: its spread about x0, and its layers at the mesh's ends.
+
+    A layer that is not resolved makes ripples, which grow on their way back to x0.
+    """
     facts, cells, first = plan.model.facts, mesh.cells, mesh.slabs.size[-1]
     if not facts.adjoint:
         return mesh
     origin, width, born = plan.fan.at[0, 0], plan.fan.width[0, 0], cells.epoch == cells.epoch[-1]
     edges = np.append(cells.left[born], cells.right[-1])
-    sizes = {edges[abs(edges - origin).argmin()]: _SPREAD * math.sqrt(first) / width}
-    for side, kind in enumerate(facts.ends):
-        if kind == WALL:
-            sizes[side] = min(
-                sizes.get(side, np.inf), _LAYER * first / (abs(origin - side) * width + math.sqrt(first)) / width
-            )
-    ends = (np.select([born & (edge == place) for place in sizes], list(sizes.values()), np.inf) for edge in cells[1:3])
-    return mesh._replace(cells=cells.cut(*ends, cells.size, _CELL_RATIO))
+    sizes = np.where(abs(edges - origin) == abs(edges - origin).min(), _SPREAD * math.sqrt(first) / width, np.inf)
+    for side, kind in enumerate((*facts.ends, "", "")[:2]):
+        if kind not in SINGULAR or edges[-side] != side:
+            layer = first / (abs(origin - edges[-side]) * width + math.sqrt(first)) / width
+            sizes[-side] = min(sizes[-side], layer * (_LAYER if kind == WALL else _PECLET))
+    left, right = np.full((2, len(born)), np.inf)
+    left[born], right[born] = sizes[:-1], sizes[1:]
+    return mesh._replace(cells=cells.cut(left, right, cells.size, _CELL_RATIO))
 
 
 def _growth(plan: Plan) -> float:
@@ -153,8 +156,8 @@ def refined(plan: Plan, mesh: Mesh, in_cells: np.ndarray, in_slabs: np.ndarray, 
             np.maximum(fine, _FINEST_AT_END * abs(np.nan_to_num(plan.inside[side], posinf=side, neginf=side) - side)),
             fine,
         )
-    ends = [np.where(sharp, fine, np.inf) for sharp in (cells.sharp_left, cells.sharp_right)]
-    finer = cells.cut(*ends, size / np.minimum(excess ** (1 / (TERMS - 2)), _MOST_PIECES), _CELL_RATIO)
+    left, right = (np.where(sharp, fine, np.inf) for sharp in (cells.sharp_left, cells.sharp_right))
+    finer = cells.cut(left, right, size / np.minimum(excess ** (1 / (TERMS - 2)), _MOST_PIECES), _CELL_RATIO)
     # Where a singular point has got finer cells, time has to follow.
     finest, graded = np.full(len(width), np.inf), (cells.sharp_left | cells.sharp_right) & (excess > 4)
     np.minimum.at(finest, cells.epoch[graded], fine[graded])

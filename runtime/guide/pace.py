@@ -16,16 +16,18 @@ from killedsde.runtime.native.facts import KILL, WALL
 from killedsde.runtime.native.jit import Pointer, stage
 from killedsde.runtime.native.primitives import array_at, index
 from killedsde.runtime.planning.schedule import NODES
+from killedsde.runtime.planning.starts import Starts
 
 #: Jumps to a horizon, where nothing asks for more.
 FEWEST_JUMPS = 0.5
 _NOISE = 0.2  # the standard deviation that one step's weight may have
 _THRIFT = 3.0  # a rate rises by at most this factor to keep a whole path's variance near 1 as well
 _CORRIDOR = 8.0  # steps to the square of its width, which keeps the second barrier's images small
-import os
-_PER_LEAP = float(os.environ.get('LEAP',8))  # jumps to a unit of time, over the square of a jump of the drift
+
+_PER_LEAP = 0.5  # jumps to a unit of time, over the square of a jump of the drift
 _BETWEEN_SECANTS = 320.0  # steps to the square of a width: a line goes through one end, so the other must be far
 _DEVIATIONS = 4.0  # a step's noise is taken to reach this far
+_USUAL = 3.0  # deviations over the horizon: the rates allow for a path that goes so far
 _LEVELS = 2.0  # paces are rounded down to so many to an octave, so that few steps end on a deadline
 _TREND_MARGIN = 3.0  # on the largest |∂ₜβ| that was seen
 
@@ -75,16 +77,24 @@ def _at_breaks(grid: Grid) -> np.ndarray:
     return rate
 
 
+def _haste(grid: Grid, seen: Survey, starts: Starts) -> np.ndarray:
+    """By slab: how much faster than the drift paths go that are steered to something rare, as seen at their starts."""
+    slabs, haste = grid.slab_at(starts.time), np.zeros(len(grid.length))
+    width, deviation = seen.width[1, 2, grid.firsts[slabs]], np.sqrt(grid.slabs[-1, of.END] - starts.time)
+    clear, barriers = np.minimum(0.5 * deviation / width, 0.25), len(grid.model.facts.barriers)  # of a barrier's layer
+    places = starts.state[0, 0].clip(clear if barriers else -np.inf, 1 - clear if barriers > 1 else np.inf)
+    own = grid.patch_at(slabs, places)[0]
+    velocity = abs(seen.first[1, 2, own] * width + grid.patches[own, of.STEER] / width) - abs(seen.drift[1, 2, own])
+    np.fmax.at(haste, slabs, np.minimum(velocity * deviation - _USUAL, grid.plan.depth) / deviation)
+    return np.maximum.accumulate(haste)
+
+
 @np.errstate(all="ignore")
-def set_pace(grid: Grid, seen: Survey) -> None:
+def set_pace(grid: Grid, seen: Survey, starts: Starts) -> None:
     facts, horizon = grid.model.facts, grid.plan.epochs.last[-1]
     width, length = seen.width[:, 0].min(axis=0), grid.length[grid.slab]
-    half, speed, slope, trend = (
-        grid.half[grid.cell] * width,
-        _largest(seen.drift),
-        _largest(seen.slope),
-        _largest(seen.trend),
-    )
+    half, slope, trend = grid.half[grid.cell] * width, _largest(seen.slope), _largest(seen.trend)
+    speed = _largest(seen.drift) + _haste(grid, seen, starts)[grid.slab]
     bend, fall = (_steepest(values, np.diff(PLACES), 1) / half for values in (seen.slope, seen.decay))
     jerk, fading = bend * speed * speed, fall * speed
     if facts.timed:

@@ -119,8 +119,8 @@ def _joints(grid: Grid, looked: steps.Calls, banks: slice) -> np.ndarray:
         if len(own := np.flatnonzero((carried | on_wall) & ~grid.ends_in(RETURNS)[side])):
             row = np.where(on_wall, at.WALL_SLANT, np.where(grid.ends_in(KILL)[side], at.END_SLANT, at.FAR_SLANT))[own]
             found[edges[own]] = slants(grid.points(RADAU, _ENDS[side : side + 1], patches[own]), own, row)
-    if adjoint and (sites := grid.plan.sites):
-        slabs, patches = _on_breaks(grid)
+    if adjoint and (sites := grid.plan.sites) and len((on_breaks := _on_breaks(grid))[0]):
+        slabs, patches = on_breaks
         points = grid.points(RADAU, np.array([-1.0]), patches)
         above, below = (
             slants(points | {at.AT: points[at.AT] + way * sites.hair}, slabs, at.WALL_SLANT + 0 * slabs)

@@ -47,6 +47,12 @@ TREND_LIMIT = _row()
 KAPPA = _row()  # what it does freeze
 ETA = _row()
 SECANT = _row()  # ±1 if the frozen line goes through 0 on the lower or the upper end
+PUSH_LOW = _row()  # the drift away from each wall
+PUSH_HIGH = _row()
+NEAREST = _row()  # the number of the break that is nearest to the start, or −1
+LEAP = _row()  # of the drift there
+BREAK_SHIFT = _row()  # how far it has moved by AT_TIME, and how fast
+BREAK_RATE = _row()
 
 # Drawing a point, for a payment or for the step's end.
 AT_TIME = _row()
@@ -133,6 +139,7 @@ BELOW_FLUX = _row()  # the guide's, there
 FROZEN_DRIFT = _row()
 FROZEN_DECAY = _row()
 FROZEN_WIDTH = _row()
+FROZEN_BREAK = _row()  # the place of the nearest
 
 # What the end of an epoch does to a path at AT.
 AFTER = _row()  # where it is then

@@ -13,15 +13,17 @@ from numba import int64
 
 from killedsde.runtime.native.jit import Pointer, inlined, internal
 from killedsde.runtime.native.primitives import index, pointer, select
-from killedsde.runtime.native.vmath import exp, log
+from killedsde.runtime.native.vmath import log
 
 SLICES, ITEMS, POWERS, SEGMENTS, KNOTS, EDGES = range(6)
 TERMS = 10
 _NEWTON_STEPS = 3  # from a straight line to rounding, in a segment over which σ changes by a third at most
 _SLACK = 1e-7  # of a segment: rounding may put a barrier just outside
 
+NOWHERE = 1e150  # the place of a break that does not exist at some time
+
 #: A Bessel table covers these logs of z, in pieces of this length.
-LEAST_LOG, MOST_LOG, LOG_STEP = -40.0, 20.0, 0.5
+LEAST_LOG, MOST_LOG, LOG_STEP = -40.0, 12.0, 0.5
 
 
 @inlined
@@ -110,7 +112,7 @@ def locate(address: float, t: float, level: float) -> float:
 
 @inlined
 def _bessel(address: float, z: float) -> tuple[float, float]:
-    """Below the table the function is a straight line in log z, and above it falls as 1/z."""
+    """Below the table the function is a straight line in log z. Above it, it is not asked for."""
     table, u = pointer(int64(address)), log(z)
     inside = select(u > LEAST_LOG, select(u < MOST_LOG, u, MOST_LOG), LEAST_LOG)
     place = (inside - LEAST_LOG) / LOG_STEP
@@ -118,8 +120,8 @@ def _bessel(address: float, z: float) -> tuple[float, float]:
     s, value, slope = 2.0 * (place - piece) - 1.0, 0.0, 0.0
     for n in range(TERMS - 1, -1, -1):
         value, slope = value * s + table[piece * TERMS + n], slope * s + value
-    slope, fading = slope * (2.0 / LOG_STEP), exp(min(inside - u, 0.0))
-    return (value + slope * min(u - inside, 0.0)) * fading, slope * fading
+    slope *= 2.0 / LOG_STEP
+    return value + slope * (u - inside), slope
 
 
 @inlined

@@ -48,6 +48,7 @@ STEERED = _slot()  # paths are drawn and resampled by their worth
 SLAB_COUNT = _slot()
 CELL_COUNT = _slot()
 PATCH_COUNT = _slot()
+BREAK_COUNT = _slot()
 COLUMNS = _slot()  # how many right-hand sides the solver has
 
 # The addresses of arrays. `records` has the fields of the first three.

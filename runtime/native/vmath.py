@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from killedsde.runtime.native.jit import inlined
 from killedsde.runtime.native.primitives import bits, fma, from_bits, nearest, polynomial, select
@@ -17,6 +18,7 @@ _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first ti
 _HALF_PI_HIGH, _HALF_PI_LOW = math.pi / 2, 6.123233995736766e-17
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _BIASED_ROUNDER = _ROUNDER + 1022  # and this one leaves the exponent field of 2^(integer − 1)
+_MILLS_SCALE = 5.0  # the x that is mapped to 0
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
@@ -34,6 +36,19 @@ _phi3_series = _economised(lambda n: 1 / math.factorial(n + 3), -2, 2, 16)
 _atanh_series = _economised(lambda n: 2 / (2 * n + 3), 0, 0.0295, 7)
 _sin_series = _economised(lambda n: (-1) ** (n + 1) / math.factorial(2 * n + 3), 0, 0.62, 6)
 _cos_series = _economised(lambda n: (-1) ** (n + 1) / math.factorial(2 * n + 2), 0, 0.62, 7)
+
+
+def _mills_to_fit(s: float) -> float:
+    """(x + scale)·mills(x), with x ≥ 0 mapped to [−1, 1]. Where erfc loses digits, Laplace's fraction has them."""
+    x = fraction = _MILLS_SCALE * (1 + s) / (1 - s)
+    if x < 2:
+        return (x + _MILLS_SCALE) * math.sqrt(math.pi / 2) * math.erfc(x * math.sqrt(0.5)) * math.exp(0.5 * x * x)
+    for n in range(150, 0, -1):
+        fraction = x + n / fraction
+    return (x + _MILLS_SCALE) / fraction
+
+
+_mills_series = polynomial(chebyshev.cheb2poly(chebyshev.chebinterpolate(np.vectorize(_mills_to_fit), 22)))
 
 
 def _quarter_turn_table() -> np.ndarray:
@@ -199,13 +214,10 @@ def phi3(x: float) -> float:
 
 @inlined
 def mills(x: float) -> float:
-    """Mills's ratio of the normal tail to the normal density, for x ≥ 0. It calls libm."""
-    if x < 30.0:
-        return math.sqrt(math.pi / 2) * math.erfc(x * math.sqrt(0.5)) * math.exp(0.5 * x * x)
-    fraction = x
-    for n in range(8, 0, -1):
-        fraction = x + n / fraction
-    return 1.0 / fraction
+    """Mills's ratio of the normal tail to the normal density."""
+    inverse = 1.0 / (abs(x) + _MILLS_SCALE)
+    ratio = inverse * _mills_series(1.0 - 2.0 * _MILLS_SCALE * inverse)
+    return float(select(x < 0.0, math.sqrt(2.0 * math.pi) * exp(0.5 * x * x) - ratio, ratio))
 
 
 @inlined

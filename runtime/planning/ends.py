@@ -19,9 +19,12 @@ from killedsde.runtime.planning import schedule
 from killedsde.runtime.planning.formulas import Formulas
 
 _FURTHEST_EXPONENT = 0.97  # of σ. Above it, paths would need x below the range of doubles to come near
-_MOST_GAMMA, _STEEP_GAMMA = 12.0, 4.0  # that a kernel takes: at all, and for a drift steeper than 1/w
-LEAST_LOOSE_GAMMA = 1.25  # above this the weights stay tame when the kernel's γ is not quite the model's
+_MOST_GAMMA, _STEEP_GAMMA = 500.0, 4.0  # that a kernel takes: at all, and for a drift steeper than 1/w
+LEAST_LOOSE_GAMMA = 0.7  # above this the weights stay tame when the kernel's γ is not quite the model's
 _NEAR_ZERO, _NEAR_OTHER = np.array([2.0**-160, 2.0**-200]), np.array([2.0**-28, 2.0**-34])  # relative distances
+#: How near a singular end the formulas are read, as a share of the model's scale in w: at x = 0, where x keeps all its
+#: digits, and elsewhere.
+CLAMP, CLAMP_ELSEWHERE = 1e-4, 1e-3
 _SEARCH = 1e4  # ends are looked for out to so many times |x0| + σ√T
 _UNREACHED = 50.0  # standard deviations
 
@@ -38,6 +41,11 @@ class End(NamedTuple):
     def order(self) -> float:
         """Of the Bessel function."""
         return self.gamma - 0.5 if self.kind == RETURNS else 0.5 - self.gamma
+
+    @property
+    def blur(self) -> float:
+        """The most that reading nothing right at the end can change what paths find, as a share of it."""
+        return float(CLAMP ** (1 if self.steady or self.kind != RETURNS else min(2 * self.gamma - 1, 1)))
 
     @property
     def power(self) -> float:
@@ -174,7 +182,7 @@ def _out_of_reach(model: Model, times: np.ndarray, place: float, start: float, e
 @functools.lru_cache(maxsize=16)
 def bessel_table(order: float) -> np.ndarray:
     """For `lookup.bessel_log`."""
-    from scipy.special import ive  # only models with such an end pay for the import
+    from scipy.special import hyp0f1, ive  # only models with such an end pay for the import
 
     nodes = chebyshev.chebpts1(lookup.TERMS)
     z = np.exp(

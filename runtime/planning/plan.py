@@ -13,7 +13,7 @@ from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning import checks
 from killedsde.runtime.planning.carrier import fit_carrier
 from killedsde.runtime.planning.checks import Box
-from killedsde.runtime.planning.ends import bessel_table
+from killedsde.runtime.planning.ends import CLAMP, CLAMP_ELSEWHERE, bessel_table
 from killedsde.runtime.planning.epochs import Epochs, cut, extinction
 from killedsde.runtime.planning.fan import NEAR, Fan
 from killedsde.runtime.planning.question import Question
@@ -23,9 +23,6 @@ from killedsde.runtime.planning.staying import worth_of_staying
 
 #: How many standard deviations a mesh covers. The last leaves out only what underflows.
 DEPTHS = 8.0, 12.0, 18.0, 27.0, 40.0
-#: How near a singular end the formulas are read, as a share of the model's scale in w: at x = 0, where x keeps all its
-#: digits, and elsewhere.
-_CLAMP, _CLAMP_ELSEWHERE = 1e-4, 1e-3
 _SECANT = 9.0  # deviations of a step, beyond which it cannot reach an end
 _OFF_THE_BARRIER = 1e-9  # deviations: a density's carrier needs x0 inside
 
@@ -94,12 +91,6 @@ def make_plan(question: Question) -> Plan | None:
         end, marks = extinction(mapped.model, epochs, marks)
         if end < epochs.last[-1]:
             epochs, extinct, marks = cut(formulas, end, question.checked), True, marks[marks < end]
-    if facts.adjoint:
-        carrier = fit_carrier(mapped.model, epochs, marks, middle)
-        epochs = epochs.parted(np.array([carrier.until]))
-        until = epochs.first[1] if len(epochs.first) > 1 else math.inf
-        constants = {slots.LEAN: carrier.lean, slots.REVERSION: carrier.reversion, slots.CARRY_UNTIL: until}
-        mapped = mapped._replace(model=mapped.model.having(constants))
     return _reaching(question, epochs, extinct, marks, mapped, DEPTHS[0] if facts.guided else NEAR)
 
 
@@ -139,7 +130,7 @@ def _with_singular_ends(question: Question, model: Model, epochs: Epochs, marks:
             slots.POWER_LOW + side: end.power,
             slots.BESSEL_LOW + side: bessel_table(end.order),
             slots.CLAMP_LOW + side: max(
-                scale * (_CLAMP_ELSEWHERE if end.place else _CLAMP), 5 * abs(nearest - side) * width[0]
+                scale * (CLAMP_ELSEWHERE if end.place else CLAMP), 5 * abs(nearest - side) * width[0]
             ),
             slots.SECANT_LOW + side: _SECANT * (end.power < 1),
         }
@@ -150,6 +141,12 @@ def _with_singular_ends(question: Question, model: Model, epochs: Epochs, marks:
 def _reaching(
     question: Question, epochs: Epochs, extinct: bool, marks: np.ndarray, mapped: Mapped, depth: float
 ) -> Plan:
+    if mapped.model.facts.adjoint:
+        carrier = fit_carrier(mapped.model, epochs, marks, depth)
+        epochs = epochs.parted(np.array([carrier.until]))
+        until = epochs.first[1] if len(epochs.first) > 1 else math.inf
+        constants = {slots.LEAN: carrier.lean, slots.REVERSION: carrier.reversion, slots.CARRY_UNTIL: until}
+        mapped = mapped._replace(model=mapped.model.having(constants))
     reach = find_reach(question, mapped, epochs, marks, depth)
     model, fan, facts = reach.mapped.model, reach.fan, mapped.model.facts
     reached = (reach.low == 0).any(), (reach.high == 1).any()
@@ -159,7 +156,9 @@ def _reaching(
         find_sites(model, question.formulas, epochs, _edges(epochs, marks), reach.box, extent) if facts.guided else None
     )
     clamps = model.data.constants[[slots.CLAMP_LOW, slots.CLAMP_HIGH]] / fan.width.min()
-    values: dict[int, float | np.ndarray] = {slots.HAIR: HAIR * extent, **({slots.SITES: sites.table} if sites else {})}
+    values: dict[int, float | np.ndarray] = {slots.HAIR: HAIR * extent}
+    if sites:
+        values |= {slots.SITES: sites.table, slots.BREAK_COUNT: len(sites.places)}
     values[slots.ROUGH] = bool(sites or WALL in facts.ends or question.singular)
     inside = clamps[0] or -math.inf, 1 - clamps[1] if clamps[1] else math.inf
     return Plan(question, epochs, extinct, marks, *reach, model.having(values), sites, inside)

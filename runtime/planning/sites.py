@@ -6,6 +6,7 @@ import numpy as np
 
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.lookup import NOWHERE
 from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning import schedule
 from killedsde.runtime.planning.checks import Box
@@ -14,13 +15,13 @@ from killedsde.runtime.planning.formulas import Formulas
 
 #: A site's two sides are read this far from it, relative to the mesh's extent.
 HAIR = 3e-11
+_WIDENINGS = 4  # of the range that is searched, each to three times its length
 _SLIGHT = 1e-7  # a jump of β below this, times that extent in w, is rounding
 _FURTHER, _CUSP = 1e4, 3.0  # a β that is this many times larger at a hair than so many hairs away is unbounded
-_NOWHERE = 1e150  # the place of a site that does not exist at some time
 
 
 class Sites(NamedTuple):
-    table: np.ndarray  # a schedule with an item for each: its place in ξ
+    table: np.ndarray  # a schedule with an item for each one's place in ξ, and then one for each one's leap
     hair: float
     edges: np.ndarray  # of the schedule's slices
     places: np.ndarray  # by [site, slice, node]
@@ -40,32 +41,36 @@ def find_sites(
         """By [site, time], in order of x."""
         found = formulas.places(["b", "sigma"], t, low + 0 * t, high + 0 * t)
         rank = np.arange(len(found.row)) - found.row.searchsorted(found.row)
-        table = np.full((count or rank.max(initial=-1) + 1, len(t)), _NOWHERE)
+        table = np.full((count or rank.max(initial=-1) + 1, len(t)), NOWHERE)
         if rank.max(initial=-1) >= len(table):
             raise _unsteady(found.x[rank.argmax()])
         if len(rank):
-            table[rank, found.row] = model.probe(
-                ("start",), {at.AT_TIME: arrow * t[found.row], at.STATE: found.x}, [at.AT]
-            )[0]
-        return np.nan_to_num(table, nan=_NOWHERE)
+            points = {at.AT_TIME: arrow * t[found.row], at.STATE: found.x}
+            table[rank, found.row] = model.probe(("start",), points, [at.AT])[0]
+        return np.nan_to_num(table, nan=NOWHERE)
 
-    first = (
-        places(schedule.times_in(edges).ravel()).reshape(-1, len(edges) - 1, schedule.TIME_TERMS)
-        if model.facts.switches
-        else np.empty(0)
-    )
-    if not (count := len(first)) or not _leaps(model, edges, first, hair, extent).any():
+    def by_epoch(flags: np.ndarray) -> np.ndarray:
+        """For each site and slice: whether any of its epoch's nodes has the flag."""
+        epoch = epochs.first.searchsorted(edges[:-1], "right") - 1
+        return np.logical_or.reduceat(flags.any(axis=2), edges.searchsorted(epochs.first), axis=1)[:, epoch]
+
+    if not model.facts.switches:
         return None
-    absent = first == _NOWHERE
-    if (changing := absent.any(axis=2) & ~absent.all(axis=2)).any():
+    for _ in range(_WIDENINGS):  # a break that moves out of reach still has to be followed
+        found = places(schedule.times_in(edges).ravel()).reshape(-1, len(edges) - 1, schedule.TIME_TERMS)
+        if not (changing := by_epoch(found == NOWHERE) & by_epoch(found != NOWHERE)).any():
+            break
+        low, high = 2 * low - high, 2 * high - low
+    if not (count := len(found)) or not _leaps(model, edges, found, hair, extent).any():
+        return None
+    if changing.any():
         raise InputError(
-            f"a jump of the drift, or a kink of sigma, comes into reach or leaves it near t = {edges[changing.any(axis=0).argmax()]:.6g}. One that moves so far is not supported"
+            "a jump of the drift, or a kink of sigma, moves far out of the domain, which is not supported"
         )
-    edges, found = schedule.settle(
-        places, edges, lambda values: hair / 4 + 1e-14 * abs(values[..., 0]), "a jump of the drift"
-    )
+    edges, found = schedule.settle(places, edges, lambda xi: hair / 4 + 1e-14 * abs(xi[..., 0]), "a jump of the drift")
     leaps = _leaps(model, edges, found, hair, extent)
-    return Sites(schedule.packed(edges, np.where(leaps[..., None] > 0, found, _NOWHERE)), hair, edges, found, leaps)
+    items = np.concatenate([np.where(by_epoch(leaps != 0)[..., None], found, NOWHERE), leaps])
+    return Sites(schedule.packed(edges, items), hair, edges, found, abs(leaps).max(axis=2))
 
 
 def _unsteady(x: float) -> InputError:
@@ -78,15 +83,12 @@ def _leaps(model: Model, edges: np.ndarray, places: np.ndarray, hair: float, ext
     arrow, times = -1 if model.facts.adjoint else 1, np.broadcast_to(schedule.times_in(edges), places.shape)
     aside = hair * np.array([-1, 1, -_FURTHER, _FURTHER])[:, None]
     points = {at.AT_TIME: np.tile(arrow * times.ravel(), len(aside)), at.AT: np.ravel(places.ravel() + aside)}
-    drift, x, width = model.probe(("frame", "coefficients"), points, [at.DRIFT, at.STATE, at.WIDTH]).reshape(
-        3, len(aside), *places.shape
-    )
+    seen = model.probe(("frame", "coefficients"), points, [at.DRIFT, at.STATE, at.WIDTH])
+    drift, x, width = seen.reshape(3, len(aside), *places.shape)
     barriers, least = len(model.facts.barriers), _SLIGHT / (extent * width[0])
-    inside = (abs(places) < _NOWHERE) & ((places > hair) | (barriers < 1)) & ((places < 1 - hair) | (barriers < 2))
+    inside = (abs(places) < NOWHERE) & ((places > hair) | (barriers < 1)) & ((places < 1 - hair) | (barriers < 2))
     if (cusp := inside & (abs(drift[:2]) > _CUSP * abs(drift[2:]) + 1 / (extent * width[0])).any(axis=0)).any():
-        raise InputError(
-            f"sigma has an infinite slope at x = {x[0][cusp][0]:.6g}, within reach of the paths, which would bias the result"
-        )
+        raise InputError(f"sigma has an infinite slope at x = {x[0][cusp][0]:.6g}, within reach of the paths")
     # A β that is steep but continuous differs less the nearer it is read.
-    leaps, further = abs(drift[1] - drift[0]), abs(drift[3] - drift[2])
-    return np.asarray(np.where(inside & (leaps > least) & (leaps > 0.1 * further), leaps, 0).max(axis=2))
+    leaps, further = drift[1] - drift[0], abs(drift[3] - drift[2])
+    return np.asarray(np.where(inside & (abs(leaps) > least) & (abs(leaps) > 0.1 * further), leaps, 0))

@@ -59,6 +59,9 @@ def find_starts(plan: Plan, points: Points) -> Starts:
                 f"the derivative in x is not available on the end of the domain itself, x = {end.place:.6g}"
             )
         x[0] = inward * np.maximum(inward * x[0], inward * plan.question.just_inside(end))
+    if plan.sites and facts.order + facts.adjoint + facts.varies_parameters > 1:
+        shift = _off_a_break(plan, t, x[0], points)
+        x[0], error = x[0] + shift, max(error, 10 * _HAIRS[2] * bool(shift.any()))
     state = plan.start(t, x, points.inward)
     if not np.isfinite(state).all():
         where = points.x[0, np.isfinite(state).all(axis=(0, 1)).argmin()]
@@ -78,3 +81,12 @@ def find_starts(plan: Plan, points: Points) -> Starts:
         rows[:, driver.STATE] = xi.clip(hair, 1 - hair if hairless else np.inf).clip(*plan.inside)
     offset = plan.model.inspect(t, x, at.OFFSET, tangents=True)[0] if facts.order == 2 else 0 * points.x
     return Starts(plan.arrow * t, state, offset, order, order == 1 and not points.inward.any(), rows, error)
+
+
+def _off_a_break(plan: Plan, t: np.ndarray, x: np.ndarray, points: Points) -> np.ndarray:
+    """A shift of each x that is on a break, where the quantity jumps: it is then the limit from above."""
+    deviation, times = np.sqrt(points.T), np.tile(plan.arrow * t, 2)
+    shift = _HAIRS[2] * deviation * abs(plan.model.inspect(t, x, at.SIGMA)[0])
+    sides = {at.AT_TIME: times, at.STATE: np.concatenate([x - shift / 2, x + shift / 2])}
+    below, above = plan.model.probe(("start", "frame", "coefficients"), sides, [at.DRIFT]).reshape(2, -1)
+    return np.where((abs(above - below) * deviation > _HAIRS[2] ** 0.5) & (points.inward == 0), shift, 0.0)

@@ -58,8 +58,9 @@ def diagnose(tally: Tally, tuned: Tuned, points: Points, facts: Facts) -> list[s
 def _where(points: Points, flagged: np.ndarray) -> str:
     if flagged.all():
         return ""
-    axes = {"T": points.T, "x0": points.x0, "z": points.x[0]}
-    name = next((name for name, values in axes.items() if np.ptp(values)), "T")
+    axes = {"T": points.T, "x0": points.x0, "z": points.x[0] * (points.inward == 0)}
+    if not (name := next((name for name, values in axes.items() if np.ptp(values)), None)):
+        return ""
     values = axes[name][flagged]
     span = f"{name} = {values.min():.3g}" + f" to {values.max():.3g}" * (len(values) > 1)
     return f" at {len(values)} of {len(flagged)} points ({span})"

@@ -24,7 +24,6 @@ from killedsde.runtime.sampling.statistics import REPLICATES, Tally
 from killedsde.runtime.sampling.tuning import Tuned
 
 _WORTH_KEEPING = 0.2  # seconds; Ctrl-C in a shorter run is meant for the loop around it
-_AT_AN_END = 1e-4  # of what paths find: the most that reading nothing right at a zero of σ can change it by
 _PAPERS_STEP = 0.2  # what a step of `reflection` costs, as a share of a guided one
 _MOST_PLAIN_REPLICATES = 4096  # independent paths gain nothing from large replicates, and many give a precise variance
 
@@ -80,10 +79,8 @@ class Run:
         self.paths = max(self.paths, int(tally.paths.max()))
         self.simulated, self.steps = self.simulated + tally.simulated.sum(), self.steps + tally.steps
         self.warnings += [*tuned.warnings, *diagnose(tally, tuned, points, facts)]
-        mean, floor = (
-            tuned.figure + tally.mean,
-            tuned.floor + _AT_AN_END * abs(tally.mean) * bool(plan.question.singular),
-        )
+        blur = max((end.blur for _, end in plan.question.singular), default=0.0)
+        mean, floor = tuned.figure + tally.mean, tuned.floor + blur * abs(tally.mean)
         floor = np.hypot(floor, _unsupported(tuned, tally))
         stderr = np.where(tally.simulated > 0, np.hypot(tally.stderr, floor), np.nan)
         figure = tuned.figure if tuned.job.solved else np.nan * mean
