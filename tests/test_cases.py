@@ -18,7 +18,7 @@ PLAIN = {
     **dict.fromkeys(["down-and-in", "monthly", "cev/d-beta"], 5e-3),
     **dict.fromkeys([name for name in CASES if name.startswith(("up-and-out", "decision"))], 1e-2),
     **dict.fromkeys(["strong-leak", "bounds-that-meet", "conflict", "weibull-bounds", "density-tails"], 1e-2),
-    **dict.fromkeys(["cir-bond-reaching-zero", "cev-call", "cev-put-absorbed", "fixation", "wall"], 1e-2),
+    **dict.fromkeys(["cir-bond-reaching-zero", "cev-call", "cev-put-absorbed", "fixation"], 1e-2),
 }
 
 
@@ -27,7 +27,11 @@ def estimate(name, **options):
     point = {axis: np.array(values, float) for axis, values in case["run"].items()}
     params = case["model"].get("params", {})
     tables = {key: ks.Table(**value) for key, value in params.items() if isinstance(value, dict)}
-    return ks.Diffusion(**case["model"] | {"params": params | tables}).compile(**case["compile"]).run(**point, seed=1, **options)
+    return (
+        ks.Diffusion(**case["model"] | {"params": params | tables})
+        .compile(**case["compile"])
+        .run(**point, seed=1, **options)
+    )
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case["topic"] in RTOL])

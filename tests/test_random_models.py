@@ -155,7 +155,7 @@ def fenced(seed):
     return model, request, point
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(len(LOWER_ENDS)))
 def test_walls_ends_and_sites_combine(seed):
     model, request, point = fenced(seed)
     estimator = ks.Diffusion(**model).compile(**request)

@@ -1,0 +1,191 @@
+"""Zeros of σ and drifts like 1/x, which paths never reach, come back from, stay on or die at."""
+
+import functools
+
+import numpy as np
+import pde
+import pytest
+import sympy as sp
+from scipy.stats import gamma, ncx2
+from support import agrees
+from test_spoilt_guides import corrected, spoil
+from test_walls import identity_error, kernel, planned, precise, t, x
+
+import killedsde as ks
+from killedsde.runtime.planning import plan
+
+BESSEL = {"b": "g/x - k*sin(x)*(1 + t)", "sigma": 1, "discount": "c*x**2", "params": {"g": 1.0, "k": 0.8, "c": 0.3}}
+CIR = {"b": "k*(m - x)", "sigma": "s*sqrt(x)", "params": {"k": 1.0, "m": 0.1, "s": 0.6}}
+CEV = {"b": "r*x", "sigma": "s*x^p", "params": {"r": 0.0, "s": 0.8, "p": 0.5}}
+JACOBI = {"b": "a*(1 - x) - c*x", "sigma": "sqrt(x*(1 - x))", "params": {"a": 1.0, "c": 1.0}}
+ASKED = {
+    "bessel": (BESSEL, {"quantity": "gamma", "f": "cos(x)"}),
+    "cir": (CIR, {"quantity": "value", "f": "exp(-3*x)"}),
+    "cir slope": (CIR, {"quantity": "value", "f": "exp(-3*x)", "wrt": "m"}),
+    "cir density": (CIR, {"quantity": "density"}),
+    "cev": (CEV | {"discount": 0.1}, {"quantity": "value", "f": "1 + x", "running": 1}),
+    "cev hit": (CEV | {"lower": 0}, {"quantity": "hitting_density"}),
+    "jacobi": (JACOBI, {"quantity": "value", "f": "x"}),
+}
+#: For CIR: far from 0, on Feller's boundary, back from 0, and with a density that is infinite there in w too.
+VOLATILITIES = pytest.mark.parametrize("s", [0.3, 0.2**0.5, 0.6, 1.0])
+#: Never reached, reflecting, reflecting against the drift, and absorbing.
+GAMMAS = pytest.mark.parametrize("g", [1.0, 0.3, -0.2, -0.8])
+
+
+@functools.cache
+def compiled(name):
+    model, request = ASKED[name]
+    return ks.Diffusion(**model).compile(**request)
+
+
+@functools.cache
+def bessel(g):
+    return planned(compiled("bessel"), x0=0.5, T=1, params={"g": g})
+
+
+def step_error(g, start, order, ell=1.0):
+    v, power = ((2 + sp.sin(t)) * sp.cos(x) + x**2, 2 * g) if g > -0.5 else (x * (2 + sp.sin(x + t)), 0)
+    given = BESSEL | {"params": BESSEL["params"] | {"g": g}}
+    return identity_error(bessel(g), given, v, start, order, powers=(power, 0), ell=ell)
+
+
+@GAMMAS
+@pytest.mark.parametrize("start", [0.1, 0.8])
+@pytest.mark.parametrize("order", [0, 1, 2])
+def test_a_step_and_its_derivatives_in_x(g, order, start):
+    assert step_error(g, start, order) < 1e-6 * 10**order
+
+
+@GAMMAS
+def test_they_fail_without_the_defect(g):
+    assert step_error(g, 0.3, 0, ell=0.0) > 1e-4
+
+
+@GAMMAS
+def test_no_weight_blows_up_at_the_end(g):
+    for length in (1e-1, 1e-3):
+        for start in (0.01, 0.5, 2):
+            place = start * length**0.5, length, np.array([0.01, 0.1, 1, 2]) * length**0.5
+            sampled = kernel(bessel(g), *place, 1.0, 0.0) + length**-0.5
+            assert np.all(abs(kernel(bessel(g), *place, 0.0, 1.0)) < 2 * sampled)
+
+
+@pytest.mark.parametrize("span", [1e-2, 1e-8, 1e-16])
+def test_a_bessel_process_has_no_defect_however_short_the_step(span):
+    model = planned(compiled("bessel"), x0=0.5, T=1, params={"g": 0.3, "k": 0, "c": 0})
+    place = 0.8, span, 0.8 + span**0.5 * np.array([-1, 0.3, 2])
+    assert np.all(abs(span * kernel(model, *place, 0.0, 1.0, order=2)) < 1e-3 * kernel(model, *place, 1.0, 0.0))
+
+
+def cir_law(x0, s, m=0.1):
+    """At T = 1: the degrees of freedom, the noncentrality and the scale."""
+    scale = s**2 * -np.expm1(-1) / 4
+    return 4 * m / s**2, np.exp(-1) * np.asarray(x0) / scale, scale
+
+
+def cir_transform(x0, s, m=0.1):
+    freedom, centre, scale = cir_law(x0, s, m)
+    return np.exp(-3 * scale * centre / (1 + 6 * scale)) / (1 + 6 * scale) ** (freedom / 2)
+
+
+@VOLATILITIES
+def test_cir_from_on_and_next_to_zero(s):
+    x0 = [0, 1e-6, 0.1, 0.5]
+    assert precise(compiled("cir"), {"x0": x0, "T": 1, "params": {"s": s}}, cir_transform(x0, s))
+
+
+@pytest.mark.parametrize("s", [0.3, 0.2**0.5, 0.6, 1.0, 2.0])
+def test_the_density_of_cir(s):
+    (freedom, centre, scale), z = cir_law(0.1, s), np.array([0.01, 0.1, 0.3])
+    point = {"x0": 0.1, "T": 1, "z": z, "params": {"s": s}}
+    assert precise(compiled("cir density"), point, ncx2.pdf(z, freedom, centre, scale=scale))
+
+
+def test_a_derivative_in_the_level_of_cir():
+    exact = (cir_transform(0.1, 0.2, 0.1 + 1e-6) - cir_transform(0.1, 0.2, 0.1 - 1e-6)) / 2e-6
+    assert precise(compiled("cir slope"), {"x0": 0.1, "T": 1, "params": {"s": 0.2}}, exact)
+
+
+@pytest.mark.parametrize("g", [1.0, -0.2])
+def test_the_gamma_of_a_bessel_process(g):
+    """Its square has a smooth equation, which the solver takes."""
+    square = {"b": 2 * g + 1, "sigma": "2*sqrt(x)"}
+    slope, bend = (
+        pde.answer(square, {"quantity": quantity, "f": "cos(sqrt(x))"}, {"x0": 0.49, "T": 0.5}, far=(0, 50), rtol=1e-6)
+        for quantity in ("delta", "gamma")
+    )
+    point, exact = {"x0": 0.7, "T": 0.5, "params": {"g": g, "k": 0, "c": 0}}, 2 * slope + 4 * 0.49 * bend
+    assert precise(compiled("bessel"), point, exact)
+    assert agrees(compiled("bessel").run(**point, paths=2**16, seed=1, guide=False), exact, 0.05)
+
+
+def cev_value(x0, T=2):
+    """The process is a martingale, and a path that stays on 0 goes on being paid."""
+    return np.exp(-0.1 * T) * (1 + np.asarray(x0)) - np.expm1(-0.1 * T) / 0.1
+
+
+@pytest.mark.parametrize("p", [0.2, 0.5, 0.8])
+def test_cev_stays_on_zero(p):
+    x0 = [0, 1e-3, 0.3, 1]
+    assert precise(compiled("cev"), {"x0": x0, "T": 2, "params": {"p": p}}, cev_value(x0))
+
+
+@pytest.mark.parametrize("p", [0.2, 0.5])
+def test_a_barrier_on_the_zero_kills(p):
+    T, shape = np.array([0.3, 1, 3]), 0.5 / (1 - p)
+    u = 0.3 ** (2 - 2 * p) / (2 * (0.8 * (1 - p)) ** 2 * T)
+    assert precise(compiled("cev hit"), {"x0": 0.3, "T": T, "params": {"p": p}}, gamma.pdf(u, shape) * u / T)
+
+
+def test_a_barrier_on_the_zero_of_a_lognormal_sigma_is_never_met():
+    result = compiled("cev hit").run(0.3, 1, params={"p": 1})
+    assert result.mean == 0 == result.stderr
+
+
+@pytest.mark.parametrize("a, c", [(1, 1), (0.3, 0.4), (0.1, 0.8)])
+def test_two_ends(a, c):
+    x0, level = np.array([0.01, 0.4, 0.99]), a / (a + c)
+    point = {"x0": x0, "T": 0.5, "params": {"a": a, "c": c}}
+    assert precise(compiled("jacobi"), point, level + (x0 - level) * np.exp(-0.5 * (a + c)))
+
+
+#: A point, the true answer, and the wrong parameters of a guide.
+CHAINS = {
+    "cir": ({"x0": 0.05, "T": 1, "params": {"s": 1}}, cir_transform(0.05, 1), {"k": 1.1}),
+    "cev": ({"x0": 0.3, "T": 2}, cev_value(0.3), {"r": 0.03}),
+    "jacobi": ({"x0": 0.2, "T": 0.5}, 0.5 - 0.3 * np.exp(-1), {"a": 1.05}),
+}
+
+
+@pytest.mark.parametrize("name", CHAINS)
+def test_a_spoilt_guide_is_corrected(monkeypatch, name):
+    point, exact, wrong = CHAINS[name]
+    spoil(monkeypatch, compiled(name), **wrong)
+    assert corrected(compiled(name).run(**point, paths=2**16, seed=1), exact)
+
+
+@pytest.mark.parametrize("name", CHAINS)
+def test_the_plain_chain_needs_the_right_bessel_function(monkeypatch, name):
+    point, exact, _ = CHAINS[name]
+    run = functools.partial(compiled(name).run, **point, paths=2**16, seed=1, guide=False)
+    assert agrees(run(), exact, 0.01)
+    monkeypatch.setattr(plan, "bessel_table", lambda order, right=plan.bessel_table: right(order + 0.2))
+    assert not agrees(run(), exact, 0.01)
+
+
+def test_derivatives_that_an_end_rules_out():
+    with pytest.raises(ks.InputError, match="changes how paths behave near x = 0"):
+        compiled("cir slope").run(0.1, 1, params={"s": 1})
+    with pytest.raises(ks.InputError, match="not available on the end"):
+        compiled("bessel").run([0, 0.5], 1)
+
+
+@pytest.mark.parametrize(
+    "params, cause",
+    [({"u": 0.1}, "changes with time while paths come close"), ({"p": 0.3, "m": -1}, "faster than 1/distance")],
+)
+def test_ends_that_are_refused(params, cause):
+    model = ks.Diffusion("(m + u*t)/x^(1 - 2*p + q)", "x^p", params={"m": 0.1, "u": 0, "p": 0.5, "q": 0})
+    with pytest.raises(ks.InputError, match=cause):
+        model.compile("value", "x").run(0.1, 1, params=params | {"q": float("m" in params)})
