@@ -84,13 +84,13 @@ class Ends:
         )
         return 2 * rate * sp.Add(*slopes)
 
-    def repelled(self, mean: sp.Expr, variance: sp.Expr, width: sp.Expr) -> sp.Expr:
-        """About where the poles push a Gaussian's mean."""
-        pushes = (
-            end.inward * (sp.sqrt(distance**2 + 2 * maximum(end.gamma, 0) * variance) - sp.sqrt(distance**2))
-            for end, distance in self._poles(mean, width)
-        )
-        return mean + sum(pushes)
+    def repelled(self, mean: sp.Expr, variance: sp.Expr, width: sp.Expr, pinned: bool = False) -> sp.Expr:
+        """About where the poles push a Gaussian's mean. A bridge, which is `pinned`, feels them only close by."""
+        for end, distance in self._poles(mean, width):
+            room, square = 2 * maximum(end.gamma, 0) * variance, distance**2
+            pushed = square / 2 + sp.sqrt(square**2 / 4 + room**2) if pinned else square + room
+            mean += end.inward * (sp.sqrt(pushed) - sp.sqrt(square))
+        return mean
 
     def factor(self, sheet: Sheet, name: str, bridge: "Bridge", adjoint: bool = False) -> sp.Expr:
         """The product over the ends. If `adjoint`, it is over the measure."""

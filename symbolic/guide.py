@@ -15,7 +15,7 @@ import sympy as sp
 from killedsde.symbolic.ends import Bridge, Ends
 from killedsde.symbolic.functions import exprel, if_positive, maximum
 from killedsde.symbolic.inputs import row, slot
-from killedsde.symbolic.kernel import Local
+from killedsde.symbolic.kernel import Local, Proxy
 from killedsde.symbolic.sheet import Derivation, Sheet
 
 
@@ -73,7 +73,7 @@ class Guide:
         # At a pole this must be the bridge's own ω. At a barrier, one that does not die away keeps the layer.
         omega = (growth if ends.pole(self.w, self.width) != 0 else (1 + growth) / 2) / spread
         factor = ends.factor(sheet, "B", Bridge(origins, sum(origins), self.w, self.width, omega), adjoint=True)
-        killed = sheet.let("_", W * factor)
+        killed = sheet.let("_", W * factor * sp.exp(-sum(end.gamma for end in ends) * sp.log(growth)))
         return sheet.let("carrier", if_positive(CARRIED, killed, 1))
 
     def _lift(self, distance: sp.Expr, reach: sp.Expr) -> sp.Expr:
@@ -115,12 +115,16 @@ class Guide:
         return [Derivation(self.sheet, "V", seed)(linear) for seed in seeds]
 
 
-def bridged(sheet: Sheet, mean: sp.Expr, variance: sp.Expr, growth: sp.Expr) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
-    """A Gaussian times the carrier's: it heads for x0, and arrives at t = 0. Its mean, and its variance twice.
+def homeward(sheet: Sheet, proxy: Proxy, ends: Ends) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
+    """For a density: the mean and variance to draw with, and the variance that steering acts on.
 
-    The first is to draw with. Where no carrier narrows it, the density still does, if the true drift pulls inward.
+    Times the carrier's Gaussian, a step heads for x0 and arrives at t = 0. With no carrier the density itself narrows
+    it, if the true drift pulls inward.
     """
-    spread = sheet.let("spread", maximum(SPREAD, 0))
-    share = sheet.let("pinned", if_positive(CARRIED, variance / (variance + spread), 0))
-    drawn, steered = (if_positive(CARRIED, share * spread, variance / by) for by in (maximum(growth, 1), 1))
-    return mean + share * (row.centre - mean), drawn, steered
+    mean, variance, spread = proxy.mean, proxy.variance, sheet.let("spread", maximum(SPREAD, 0))
+    share = sheet.let("pinned", variance / (variance + spread))
+    narrowed, bridge = sheet.let("_", share * spread), sheet.let("_", mean + share * (row.centre - mean))
+    carried = ends.repelled(bridge, narrowed, row.width, pinned=True), narrowed, narrowed
+    free = ends.repelled(mean, variance, row.width), variance / maximum(proxy.J, 1), variance
+    mean, drawn, steered = (if_positive(CARRIED, *pair) for pair in zip(carried, free, strict=True))
+    return mean, drawn, steered

@@ -39,10 +39,15 @@ def _clipped(value: sp.Expr, limit: sp.Expr) -> sp.Expr:
     return value if value == 0 else maximum(minimum(value, limit), -limit)
 
 
-def frozen(start: Local) -> Local:
-    """What a step freezes. The defect is measured from this, whatever it is, so to clip it is no approximation."""
+def frozen(start: Local, ends: Ends) -> Local:
+    """What a step freezes. The defect is measured from this, whatever it is, so to clip it is no approximation.
+
+    By Girsanov a pole times the line acts as a discount. Within a step's reach of the end, the line's slope stands in.
+    """
     slope, trend = _clipped(finite(start.slope), row.slope_limit), _clipped(finite(start.trend), row.trend_limit)
-    return start._replace(slope=slope, trend=trend)
+    length, pairs = 2 / row.slope_limit, zip(ends, ends.distances(start.w, start.width), strict=True)
+    crossed = sum(end.gamma * (end.inward * start.drift * d + slope * length) / (d**2 + length) for end, d in pairs)
+    return start._replace(slope=slope, trend=trend, decay=start.decay + crossed)
 
 
 class Proxy:
@@ -62,19 +67,21 @@ class Proxy:
         # What these are to a reader. The forms that run avoid their cancellation at κ = 0.
         if start.slope != 0:
             sheet.readings |= {self.J: sp.exp(z), phi1: (self.J - 1) / z, phi2: (phi1 - 1) / z}
-        self.mean = sheet.let("m", self.x + dt * (self.beta * phi1 + self.eta * dt * phi2))
+        self.move = sheet.let("move", dt * (self.beta * phi1 + self.eta * dt * phi2))
+        self.mean = sheet.let("m", self.x + self.move)
         self.variance = sheet.let("variance", dt * phi1 * (1 + self.J) / 2)
 
     def line(self, y: sp.Expr) -> sp.Expr:
         return self.sheet.let("mu", self.beta + self.kappa * (y - self.x) + self.eta * self.dt)
 
     def exponent(self, y: sp.Expr) -> sp.Expr:
-        return -((y - self.mean) ** 2) / (2 * self.variance) - self.c * self.dt
+        way = self.sheet.let("_", y - self.x)  # first, since a short step's move may be lost in the mean's rounding
+        return -((way - self.move) ** 2) / (2 * self.variance) - self.c * self.dt
 
 
 def secant(start: Local, ends: Ends) -> tuple[sp.Expr, Local]:
     """±1 if the lower or the upper end is near and needs the frozen line to be 0 on it; and the line to freeze."""
-    side, line = sp.S.Zero, frozen(start)
+    side, line = sp.S.Zero, frozen(start, ends)
     for end, distance in zip(ends.returning, ends.distances(start.w, start.width), strict=False):
         if end:
             near = heaviside(end.secant * sp.sqrt(2 / row.slope_limit) - distance, 0)

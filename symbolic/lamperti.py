@@ -63,11 +63,10 @@ def freeze(sheet: Sheet, shape: Shape) -> Outputs:
 
 def moments(sheet: Sheet, shape: Shape) -> Outputs:
     proxy = _proxy(sheet, shape)
-    mean, variance = shape.ends.repelled(proxy.mean, proxy.variance, row.width), proxy.variance
+    mean, drawn, steered = shape.ends.repelled(proxy.mean, proxy.variance, row.width), proxy.variance, proxy.variance
     if shape.adjoint:
-        mean, narrowed, pull = guide.bridged(sheet, mean, variance, proxy.J)
-        return {row.mean: mean, row.variance: narrowed, row.pull: pull / proxy.J}
-    return {row.mean: mean, row.variance: variance, row.pull: variance / proxy.J}
+        mean, drawn, steered = guide.homeward(sheet, proxy, shape.ends)
+    return {row.mean: mean, row.variance: drawn, row.pull: steered / proxy.J}
 
 
 def below(sheet: Sheet, shape: Shape) -> Outputs:

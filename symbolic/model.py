@@ -119,6 +119,7 @@ def start(sheet: Sheet, view: View) -> Outputs:
         if end.kind == ABSORBS and "side" in quantity.takes:  # the density is C·distance there, and its flux ν·C
             flux, inward = sheet.let("_", end.order * in_w / distance), row.inward * (1 if side == "lower" else -1)
             reading = sheet.let("_", if_positive(inward, flux, sheet.let("_", reading)))
+    outputs[row.measure] = view.ends.measure(w, frame.width[0]) if view.adjoint else sp.S.One
     return outputs | dict(zip(weights, _factors(sheet, reading, [value, slope, bend]), strict=True))
 
 

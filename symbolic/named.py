@@ -26,7 +26,7 @@ def named_weights(sheet: Sheet, view: View, parameters: list[str]) -> dict[str, 
     }
     start, end = (
         Local(*(value if value.is_Number else sheet.variable("_", value) for value in local))
-        for local in (frozen(view.local(first)), view.local(last))
+        for local in (frozen(view.local(first), view.ends), view.local(last))
     )
     near = Break(*sp.symbols("break_0 break_1 break_t leap"), sp.S.Zero) if view.problem.has_breaks else None
     kernel = Kernel(Proxy(sheet, start, row.dt), view.ends, end, view.adjoint, pushes(start, view.ends, view.arrow), near)

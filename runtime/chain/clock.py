@@ -79,6 +79,7 @@ def aim_payment(lanes: Pointer, constants: Pointer, count: int) -> None:
     """Draw a time within the step's reach by the slabs' masses: the date at its end, or a time before that."""
     slabs, order = array_at(constants, slots.SLABS), constants[slots.ORDER] * (constants[slots.ROUND] == 0.0)
     near = select(order > 0.0, _NEAR, 0.0)
+    sharp = order + constants[slots.ADJOINT] * constants[slots.ROUGH] > 1.0  # as 1/Δ: a density's residual has masses
     for i in range(count):
         time, reach, until = lanes[at.TIME + i], lanes[at.SPAN + i], lanes[at.PAID_TIME + i]
         first, last = index(lanes, at.SLAB + i), slab_at(constants, until)
@@ -94,7 +95,7 @@ def aim_payment(lanes: Pointer, constants: Pointer, count: int) -> None:
         if u > 0.0 and whole > 0.0:
             mass = (u - near) / (1.0 - near) * whole
             if u < near:
-                span = reach * select(order > 1.0, exp(-_LOG_RANGE * u / near), (u / near) ** 4)
+                span = reach * select(sharp, exp(-_LOG_RANGE * u / near), (u / near) ** 4)
                 slab = min(slab_at(constants, time + span), last)
             elif mass <= head:
                 span = mass / _density(slabs, first)
@@ -104,7 +105,7 @@ def aim_payment(lanes: Pointer, constants: Pointer, count: int) -> None:
                 slab = second + of.SLAB_FIELDS * search(slabs, second + of.BEFORE, of.SLAB_FIELDS, count_between, mass)
                 span = slabs[slab + of.START] - time + (mass - slabs[slab + of.BEFORE]) / _density(slabs, slab)
             span = max(min(span, reach), 1e-18 * reach)
-            close = select(order > 1.0, 1.0 / (_LOG_RANGE * span), 0.25 * math.sqrt(math.sqrt(span / reach)) / span)
+            close = select(sharp, 1.0 / (_LOG_RANGE * span), 0.25 * math.sqrt(math.sqrt(span / reach)) / span)
             volume = 1.0 / ((1.0 - chance) * (near * close + (1.0 - near) * _density(slabs, slab) / whole))
             when = min(time + span, _before(slabs[index(slabs, first + of.STOP) * of.SLAB_FIELDS + of.END], reach))
         lanes[at.SPAN + i], lanes[at.AT_TIME + i], lanes[at.VOLUME + i] = span, when, volume
@@ -139,7 +140,8 @@ def advance(lanes: Pointer, constants: Pointer, count: int) -> None:
             fading = _FADING * max(abs(s) - 1.0, 0.0) * constants[slots.ADJOINT]
             worth *= exp(patches[patch + of.LOG_WORTH] + offset * patches[patch + of.STEER] - fading)
             worth = worth * abs(lanes[at.CARRIER + i]) + 1e-300
-        lanes[at.NEW_TIME + i], lanes[at.WORTH + i] = time, worth
+        over = lanes[at.ATOM + i] * lanes[at.FINAL + i] > 0.0
+        lanes[at.NEW_TIME + i], lanes[at.WORTH + i] = time, select(over, -1.0, worth)
 
 
 @stage
@@ -162,5 +164,5 @@ def advance_plainly(lanes: Pointer, constants: Pointer, count: int) -> None:
     vectorise()
     for i in range(count):
         size = abs(lanes[at.NEW_P + i]) + abs(lanes[at.NEW_A + i]) + abs(lanes[at.NEW_B + i])
-        lanes[at.WORTH + i] = select(lanes[at.FINAL + i] > 0.0, 0.0, select(size == 0.0, 0.0, 1.0 + (size - size)))
+        lanes[at.WORTH + i] = select((lanes[at.FINAL + i] > 0.0) | (size == 0.0), -1.0, 1.0 + (size - size))
         lanes[at.BRANCH_B + i] = select(lanes[at.FINAL + i] > 0.0, 0.0, lanes[at.BRANCH_B + i])

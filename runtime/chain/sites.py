@@ -16,7 +16,7 @@ from killedsde.runtime.native.records import BREAK, NEAREST_BREAK
 from killedsde.runtime.native.vmath import exp, power
 
 _LAYER = 0.5  # its thickness, in standard deviations
-_PAYMENT_CLAMP = 1e-6  # of the step's: a payment has no defect to cancel
+_PAYMENT_CLAMP = 1e-6  # of the clamp, for a payment in which no poles cancel: all but a density's residual
 _STEEPEST = 3.0  # leap that a kernel takes, times the root of the longest step
 _STEP_SHARE, _PAYMENT_SHARE, _MOST_SHARE = 0.05, 0.25, 0.5  # the chance of a site that is near: usually, and at most
 
@@ -71,7 +71,8 @@ def land_specially(lanes: Pointer, constants: Pointer, count: int) -> None:
     """After `land`. On a break this leaves the lane just below it, for `step_over`."""
     candidates, hair = 2 + index(constants, slots.BREAK_COUNT), constants[slots.HAIR]
     for i in range(count):
-        nearest = select(lanes[at.MASSES + i] < 0.0, 1.0, _PAYMENT_CLAMP) / lanes[at.WIDTH + i]
+        cancels = lanes[at.MASSES + i] < 0.0 or lanes[at.MASSES + i] > lanes[at.ATOM + i]
+        nearest = select(cancels, 1.0, _PAYMENT_CLAMP) / lanes[at.WIDTH + i]
         if lanes[at.MASSES + i] < 0.0:  # a step, whose masses go as ELL/√SPAN
             lanes[at.MASSES + i] = min(_STEP_SHARE * math.sqrt(lanes[at.ELL + i] / lanes[at.SPAN + i]), _MOST_SHARE)
         else:

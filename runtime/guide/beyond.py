@@ -1,5 +1,6 @@
 """What paths would find where they hardly ever go. No sample shows it, so it goes under the error bar."""
 
+import functools
 import math
 
 import numpy as np
@@ -12,11 +13,11 @@ from killedsde.runtime.planning.plan import DEPTHS, Plan
 from killedsde.runtime.planning.starts import Starts
 
 _FAR = 1e4  # the payoff's breaks are looked for out to so many times the mesh's extent
-_ESCAPING = 0.02  # a guide that draws this share of its paths to an open end is paid from beyond it
 
 
+@functools.lru_cache(maxsize=1)  # a plan has several guides in turn
 @np.errstate(all="ignore")
-def payments_outside(plan: Plan) -> float:
+def _payments_outside(plan: Plan) -> float:
     """The size of payments that start beyond the mesh: the rebate of a barrier, or a payoff past a break."""
     facts, question, low, high = plan.model.facts, plan.question, plan.box.low[-1:], plan.box.high[-1:]
     if facts.adjoint:
@@ -44,15 +45,15 @@ def payments_outside(plan: Plan) -> float:
 
 
 @np.errstate(all="ignore")
-def unreached(guide: Guide, starts: Starts, outside: float) -> np.ndarray:
+def unreached(guide: Guide, starts: Starts) -> np.ndarray:
     """By [bank, point]: about the most that lies beyond the mesh's open ends."""
     grid, plan = guide.grid, guide.grid.plan
     is_open = ~grid.closed[:, grid.epoch]
     ends = np.concatenate([grid.firsts[is_open[0]], grid.lasts[is_open[1]]])
     if not len(ends) or plan.depth == DEPTHS[-1]:
         return 0 * guide.figure
-    at_ends = guide.seen.size[ends] if grid.solved else guide.seen.mass[ends]
-    size = outside if plan.model.facts.adjoint else max(outside, at_ends.max())
+    at_ends, outside = (guide.seen.size if grid.solved else guide.seen.mass)[ends], _payments_outside(plan)
+    size = outside / starts.measure if plan.model.facts.adjoint else max(outside, at_ends.max())
     length = np.sqrt(grid.slabs[-1, of.END] - starts.time) / plan.depth
     weight = sum(abs(starts.state[1 + k, 0]) / length**k for k in range(3))
     return np.asarray(math.erfc(plan.depth / math.sqrt(2)) * size * weight * guide.seen.norms[:, None])

@@ -38,6 +38,7 @@ INTEGRAL, _SECOND_INTEGRAL = (_at(np.append(GAUSS, 1), powers) for powers in (po
 _SLOPES, _VALUES = INTEGRAL.ravel(), _SECOND_INTEGRAL.ravel()
 _DERIVATIVE = _at(RADAU, polynomial.polyder(_lagrange(np.append(0, RADAU))))[:, 1:].ravel()
 _STEADY = _DERIVATIVE.reshape(STAGES, STAGES).sum(axis=1)
+_END_SLOPES = _at(np.array([-1.0, 1.0]), polynomial.polyder(_lagrange(GAUSS))).ravel()  # from V at the Gauss points
 _TIME_POWERS = _lagrange(1 - 2 * np.append(0, RADAU))[:, 1:].ravel()
 
 
@@ -126,6 +127,25 @@ def _set_data(constants: Pointer, patch: int, cell: int, later: int, first_bank:
 
 
 @internal
+def _keep_slopes(constants: Pointer, number: int, first_bank: int, row: int) -> None:
+    """Give each open end of a slab the slope that the data have there. Any other would make a layer."""
+    work, slabs = array_at(constants, slots.WORK), array_at(constants, slots.SLABS)
+    joints, cells = array_at(constants, slots.JOINTS), array_at(constants, slots.CELLS)
+    slab, columns = number * of.SLAB_FIELDS, index(constants, slots.COLUMNS)
+    count, timed = index(slabs, slab + of.CELL_COUNT), slabs[slab + of.ATOM] == 0.0
+    for side in range(2):
+        patch = index(slabs, slab + of.PATCH) + side * (count - 1)
+        cell, joint = index(slabs, slab + of.CELL) + side * (count - 1), (patch + number + side) * (1 + columns) * STAGES
+        if joints[joint] == math.inf:
+            _set_data(constants, patch, cell, patch + count * timed, first_bank, row)
+            for k in range((1 + columns) * STAGES):
+                column, slope = k % (1 + columns), 0.0
+                for q in range(POINTS * (column > 0)):
+                    slope += _END_SLOPES[side * POINTS + q] * work[q * row + _SIDES + STAGES + column - 1]
+                joints[joint + k] = slope / cells[cell * of.CELL_FIELDS + of.HALF]
+
+
+@internal
 def _collocate(constants: Pointer, patch: int, length: float, half: float, slopes: int, free: float, row: int) -> None:
     """The equations at a cell's Gauss points. `slopes` is where its left slopes are, in terms of its last unknowns."""
     work = array_at(constants, slots.WORK)
@@ -162,22 +182,15 @@ def _sweep_right(constants: Pointer, number: int, first_bank: int, row: int, rec
     for n in range(STAGES * wide):
         work[records + n] = 0.0
     for j in range(count):
-        patch, cell, own = (
-            index(slabs, slab + of.PATCH) + j,
-            index(slabs, slab + of.CELL) + j,
-            records + j * _SOLUTION * wide,
-        )
-        half, joint = (
-            array_at(constants, slots.CELLS)[cell * of.CELL_FIELDS + of.HALF],
-            (patch + number) * (1 + columns) * STAGES,
-        )
+        patch, cell = index(slabs, slab + of.PATCH) + j, index(slabs, slab + of.CELL) + j
+        own, joint = records + j * _SOLUTION * wide, (patch + number) * (1 + columns) * STAGES
+        half = array_at(constants, slots.CELLS)[cell * of.CELL_FIELDS + of.HALF]
         free = select(math.isnan(joints[joint]), 0.0, 1.0)
         for i in range(STAGES):
             for n in range(STAGES + columns):
                 step = joints[joint + i * (1 + columns) + max(n - STAGES + 1, 0)] * half * (n == i or n >= STAGES)
-                work[own + i * wide + n] = select(
-                    free > 0.0, work[own + i * wide + n] * half / before + step, 1.0 * (n == i)
-                )
+                passed = work[own + i * wide + n] * half / before + step
+                work[own + i * wide + n] = select(free > 0.0, passed, 1.0 * (n == i))
         for n in range(_UNKNOWNS * row):
             work[n] = 0.0
         _set_data(constants, patch, cell, patch + count * (length > 0.0), first_bank, row)
@@ -224,41 +237,33 @@ def _sweep_left(constants: Pointer, number: int, first_bank: int, bank: int, row
     values = array_at(constants, slots.VALUES)
     slab, wide, banks = number * of.SLAB_FIELDS, row - _SIDES, index(constants, slots.BANKS)
     count, patch, atom = index(slabs, slab + of.CELL_COUNT), index(slabs, slab + of.PATCH), slabs[slab + of.ATOM] > 0.0
+    joints, edge = array_at(constants, slots.JOINTS), (1 + index(constants, slots.COLUMNS)) * STAGES
     solved, right, ending = _UNKNOWNS * row, _UNKNOWNS * (row + 1), _UNKNOWNS * (row + 1) + STAGES
     for j in range(count - 1, -1, -1):
         own, target = records + j * _SOLUTION * wide, ((patch + j) * banks + first_bank + bank) * _PATCH
-        joint = (patch + j + number) * (1 + index(constants, slots.COLUMNS)) * STAGES
-        fixed_left = math.isnan(array_at(constants, slots.JOINTS)[joint])
-        fixed_right = math.isnan(
-            array_at(constants, slots.JOINTS)[joint + (1 + index(constants, slots.COLUMNS)) * STAGES]
-        )
+        joint = (patch + j + number) * edge
+        fixed_left, fixed_right = math.isnan(joints[joint]), math.isnan(joints[joint + edge])
         for i in range(STAGES * (j == count - 1)):
             work[right + i] = 0.0
         for k in range(_UNKNOWNS):
             work[solved + k] = _applied(work, own + (STAGES + k) * wide, right, bank)
         for i in range(1 if atom else STAGES):  # an atom's stages are all the same
-            value, left = (
-                select(fixed_left, 0.0, work[solved + _BENDS + i]),
-                _applied(work, own + i * wide, solved + _BENDS, bank),
-            )
+            value = select(fixed_left, 0.0, work[solved + _BENDS + i])
+            left = _applied(work, own + i * wide, solved + _BENDS, bank)
             rise, slope = 2.0 * left, left
             for r in range(POINTS):
                 rise += _VALUES[_EDGE + r] * work[solved + i * POINTS + r]
                 slope += _SLOPES[_EDGE + r] * work[solved + i * POINTS + r]
             rise = select(j < count - 1 or fixed_right, work[right + i] - value, rise)
             for n in range(of.TERMS):
-                term = (
-                    rise * _POWERS[_RISE + n]
-                    + left * _POWERS[_RISE + of.TERMS + n]
-                    + slope * _POWERS[_RISE + 2 * of.TERMS + n]
-                )
+                term = rise * _POWERS[_RISE + n] + left * _POWERS[_RISE + of.TERMS + n]
+                term += slope * _POWERS[_RISE + 2 * of.TERMS + n]
                 for r in range(POINTS):
                     term += work[solved + i * POINTS + r] * _POWERS[r * of.TERMS + n]
                 term += select(n == 0, value, 0.0)
                 if i == 0:  # the slab ends as the next one starts
-                    values[target + n] = work[ending + n] = (
-                        term if atom else _earliest(values, target + count * banks * _PATCH + n)
-                    )
+                    last = term if atom else _earliest(values, target + count * banks * _PATCH + n)
+                    values[target + n] = work[ending + n] = last
                 for m in range(of.TIME_TERMS):
                     values[target + m * of.TERMS + n] += _TIME_POWERS[m * STAGES + i] * (term - work[ending + n])
         for i in range(STAGES):
@@ -272,12 +277,13 @@ def march(lanes: Pointer, constants: Pointer, first_bank: int) -> None:
     INPUTS has a₂, a₁, a₀ and the banks' sources, by stage, point and patch. INDICES has, by point and cell, the patch
     and place that a date leads to, the factor on V there, and the banks' known parts. JOINTS has, by slab, edge and
     stage, the ρ and the banks' d of ρV + d. That is the jump of V' at the edge, and at an end V' itself; NaN stands
-    for V = 0.
+    for V = 0, and infinity for an open end.
     """
     columns = index(constants, slots.COLUMNS)
     row = _SIDES + (STAGES + columns + 7) // 8 * 8
     records = _UNKNOWNS * (row + 1) + STAGES + of.TERMS
     for number in range(index(constants, slots.SLAB_COUNT) - 1, -1, -1):
+        _keep_slopes(constants, number, first_bank, row)
         _sweep_right(constants, number, first_bank, row, records)
         for bank in range(columns):
             _sweep_left(constants, number, first_bank, bank, row, records)

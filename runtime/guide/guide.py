@@ -16,12 +16,14 @@ from killedsde.runtime.guide.worth import Worth, set_worth
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
 from killedsde.runtime.native.facts import WALL
+from killedsde.runtime.planning.ends import CLAMP
 from killedsde.runtime.planning.plan import Plan
 from killedsde.runtime.planning.sites import HAIR
 from killedsde.runtime.planning.starts import Starts
 
 # What no path can correct, relative to the guide's size at the start: rounding, and the Lamperti table.
 _ROUNDING, _TABLE, _TABLE_SLOPE = 3e-13, 2e-11, 1e-9
+_STEPS_PER_JUMP = 1.3  # since a step may also end at its limit
 _ASIDE = 1e-8  # a second derivative is the mean of those this many standard deviations to either side
 
 
@@ -37,15 +39,23 @@ class Guide:
     scale: np.ndarray  # what the figure would be if nothing in it cancelled
     floor: np.ndarray  # the error that paths cannot see
     # By point:
-    relative: np.ndarray  # the residual that its paths can expect, over the guide's size
+    relative: np.ndarray  # the residual that its paths can expect, over the guide's size; epochs add as noises do
+
+    @property
+    def _jumps(self) -> np.ndarray:
+        grid = self.grid
+        return np.asarray(self.worth.presence * grid.length[grid.slab] / grid.patches[:, of.PACE])
 
     @property
     def steps(self) -> float:
         """About how many a path takes."""
-        grid = self.grid
-        return float(
-            len(grid.atoms) + 1.3 * (self.worth.presence * grid.length[grid.slab] / grid.patches[:, of.PACE]).sum()
-        )
+        return float(len(self.grid.atoms) + _STEPS_PER_JUMP * self._jumps.sum())
+
+    @property
+    def stiffest(self) -> tuple[float, float]:
+        """The t and x at which paths take most of them."""
+        point = self.grid.points(np.array([0.5]), np.zeros(1), np.array([self._jumps.argmax()]))
+        return abs(point[at.AT_TIME][0]), self.grid.model.probe(("frame", "coefficients"), point, [at.STATE])[0, 0]
 
     def finer(self, gain: float) -> meshing.Mesh:
         grid, masses = self.grid, self.worth.masses
@@ -75,10 +85,11 @@ def make_guide(plan: Plan, mesh: meshing.Mesh, anchors: Anchors, starts: Starts,
     shifts = np.array([0.0])
     if starts.order == 2:  # on an edge V'' has two values, and the paths correct their mean
         shifts = np.array([-_ASIDE, _ASIDE])
-    found = []
+    found, (low, high) = [], _DOMAINS[len(facts.barriers)]
     for shift in shifts:
         moved = starts.state[0].copy()
-        moved[0] = (moved[0] + shift * length / width).clip(*_DOMAINS[len(facts.barriers)])
+        moved[0] += shift * length / width
+        moved[0] = np.where((moved[0] > low) & (moved[0] < high), moved[0], 2 * starts.state[0, 0] - moved[0])
         found.append(grid.model.probe(calls, rows | {at.AT: moved}, [at.FIGURE, at.CARRIER], tangents=True))
     figure, carrier = np.mean(found, axis=0)
     figure += starts.offset
@@ -90,7 +101,8 @@ def make_guide(plan: Plan, mesh: meshing.Mesh, anchors: Anchors, starts: Starts,
     share += 10 * HAIR * bool(plan.sites or WALL in facts.ends) * facts.adjoint + starts.error
     if facts.tabulated:
         share[0], share[1:] = share[0] + _TABLE, share[1:] + _TABLE_SLOPE
-    return Guide(grid, seen, worth, figure, scale, share * scale, worth.ahead[patches])
+    share += 3 * CLAMP**2 * bool(plan.question.singular) * facts.adjoint
+    return Guide(grid, seen, worth, figure, scale, share * scale, worth.ahead[patches] / math.sqrt(len(first)))
 
 
 _DOMAINS = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)  # of ξ, by the number of barriers

@@ -24,7 +24,9 @@ def solve(grid: Grid) -> None:
     facts = grid.model.facts
     looked = finding.find, "frame", *steps.pinned(facts), finding.read, "residual"
     inner, dates = grid.points(RADAU, GAUSS), np.flatnonzero(grid.length[grid.slab] == 0)
-    equation = grid.model.probe((*looked, "operator"), inner, [at.SECOND, at.FIRST, at.ZEROTH, at.RESIDUAL])
+    blank = tuple(finding.blank if call is finding.read else call for call in looked)  # the same, and sooner
+    equation = grid.model.probe((*blank, "operator"), inner, [at.SECOND, at.FIRST, at.ZEROTH, at.RESIDUAL])
+    equation[-1] *= not facts.adjoint  # which has no source, and whose blank is its carrier
     equation.reshape(4, -1, len(grid.slab))[:, :, dates] = 0
     for banks in (slice(0, 1), slice(1, facts.banks))[: facts.banks]:
         if banks.start:
@@ -93,7 +95,7 @@ def _normalise(grid: Grid, banks: slice) -> None:
 
 
 def _joints(grid: Grid, looked: steps.Calls, banks: slice) -> np.ndarray:
-    """V is 0 where paths end, and level at any other end.
+    """V is 0 where paths end, and level where they come back.
 
     A density is 0 at an open end too, where mass would else flow in. It has slants of its own under a carrier and at a
     wall, and kinks at breaks.
@@ -113,8 +115,8 @@ def _joints(grid: Grid, looked: steps.Calls, banks: slice) -> np.ndarray:
     for side, (patches, edges) in enumerate(
         ((grid.firsts, grid.firsts + numbers), (grid.lasts, grid.lasts + numbers + 1))
     ):
-        is_open = ~grid.closed[side, grid.epoch]
-        found[edges[grid.ends_in(KILL, ABSORBS, STAYS)[side] | (is_open & adjoint)]] = np.nan
+        found[edges[grid.ends_in(KILL, ABSORBS, STAYS)[side]]] = np.nan
+        found[edges[~grid.closed[side, grid.epoch]]] = np.nan if adjoint else np.inf
         on_wall = grid.ends_in(WALL)[side] & adjoint
         if len(own := np.flatnonzero((carried | on_wall) & ~grid.ends_in(RETURNS)[side])):
             row = np.where(on_wall, at.WALL_SLANT, np.where(grid.ends_in(KILL)[side], at.END_SLANT, at.FAR_SLANT))[own]

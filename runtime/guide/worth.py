@@ -15,6 +15,7 @@ from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import ABSORBS, KILL, STAYS
 from killedsde.runtime.native.jit import Pointer, stage
 from killedsde.runtime.native.primitives import array_at, index, select
+from killedsde.runtime.planning.fan import NEAR
 
 _SUBSTEPS = 3  # implicit steps to a slab
 _FLOOR = 0.02  # the share of payments that are spread over the slabs whatever their masses
@@ -93,7 +94,23 @@ def _credible(grid: Grid, presence: np.ndarray, size: np.ndarray, starts: np.nda
     half, start = grid.half[grid.cell], size[starts].min(where=own[starts], initial=np.inf)
     usual = np.add.reduceat(presence * size, grid.firsts) / np.add.reduceat(presence, grid.firsts)
     peak = np.maximum.reduceat(presence / half, grid.firsts)
-    return np.asarray(np.where(own, np.fmin((peak / np.fmin(usual, start))[grid.slab] * half * size / presence, 1), 1))
+    plain = np.minimum(peak[grid.slab] * half, np.exp(-(_deviations(grid) ** 2) / 2))
+    return np.asarray(np.where(own, np.fmin(plain * size / np.fmin(usual, start)[grid.slab] / presence, 1), 1))
+
+
+def _deviations(grid: Grid) -> np.ndarray:
+    """How far out each patch is at least, by the fan. The scheme's own tails are far fatter than Gaussian."""
+    plan, cells = grid.plan, grid.mesh.cells
+    if plan.model.facts.adjoint or plan.depth == NEAR or len(plan.model.facts.barriers) == 2:
+        return np.zeros(len(grid.slab))
+    later = plan.fan.t.searchsorted(grid.slabs[:, of.END]).clip(max=len(plan.fan.t) - 1)
+    curves, found = plan.fan.at[later], np.zeros(len(grid.slab))
+    for side, edges in enumerate((cells.right, cells.left)):
+        near, gap = curves[:, side], curves[:, 2 + side] - curves[:, side]
+        free = (curves[:, 2] > 0.01 * curves[:, 1]) | (side >= len(plan.model.facts.barriers))  # or a barrier holds it
+        rate = np.where(free, (plan.depth - NEAR) / gap, np.nan)
+        found = np.fmax(found, NEAR + (edges[grid.cell] - near[grid.slab]) * rate[grid.slab])
+    return found
 
 
 def _set_chances(grid: Grid, masses: np.ndarray) -> None:

@@ -90,10 +90,11 @@ DIFFUSIVITY = _row()
 SECOND = _row()  # the guide's equation is V_t + SECOND·V'' + FIRST·V' + ZEROTH·V + … = 0, in ξ
 FIRST = _row()
 ZEROTH = _row()
+MEASURE = _row()  # a density in w, over what the adjoint chain solves for
 LATER_SCALE = _row()  # ∂LATER/∂V
 
 # Choosing who goes on.
-WORTH = _row()  # what a path may still be expected to pay; 0 ends it
+WORTH = _row()  # what a path may still be expected to pay; negative once it is over
 HOST = _row()  # for each lane of the next step, the lane whose identity it takes,
 PARENT = _row()  # the lane whose state it takes,
 BOOST = _row()  # and a factor on that state's weights

@@ -23,7 +23,7 @@ _SLACK = 1e-7  # of a segment: rounding may put a barrier just outside
 NOWHERE = 1e150  # the place of a break that does not exist at some time
 
 #: A Bessel table covers these logs of z, in pieces of this length.
-LEAST_LOG, MOST_LOG, LOG_STEP = -40.0, 12.0, 0.5
+LEAST_LOG, MOST_LOG, LOG_STEP = -40.0, 9.0, 0.5
 
 
 @inlined

@@ -122,7 +122,6 @@ flush_to_zero = _primitive("flush_to_zero", types.boolean, (types.boolean,), _fl
 select = _primitive("select", _F, (types.boolean, _F, _F), lambda builder, *values: builder.select(*values))
 fma = _primitive("fma", _F, (_F, _F, _F), _llvm("llvm.fma"))
 nearest = _primitive("nearest", _F, (_F,), _llvm("llvm.rint"))
-ceiling = _primitive("ceiling", _F, (_F,), _llvm("llvm.ceil"))
 bits = _primitive("bits", _I, (_F,), lambda builder, value: builder.bitcast(value, _WORD))
 from_bits = _primitive("from_bits", _F, (_I,), lambda builder, value: builder.bitcast(value, _DOUBLE))
 #: These two work on the low 32 bits of words, which vector units do much faster.

@@ -19,7 +19,7 @@ from killedsde.runtime.planning import schedule
 from killedsde.runtime.planning.formulas import Formulas
 
 _FURTHEST_EXPONENT = 0.97  # of σ. Above it, paths would need x below the range of doubles to come near
-_MOST_GAMMA, _STEEP_GAMMA = 500.0, 4.0  # that a kernel takes: at all, and for a drift steeper than 1/w
+_MOST_GAMMA, _STEEP_GAMMA = 40.0, 4.0  # that a kernel takes, lest wᵞ overflow; and in place of any larger one
 LEAST_LOOSE_GAMMA = 0.7  # above this the weights stay tame when the kernel's γ is not quite the model's
 _NEAR_ZERO, _NEAR_OTHER = np.array([2.0**-160, 2.0**-200]), np.array([2.0**-28, 2.0**-34])  # relative distances
 #: How near a singular end the formulas are read, as a share of the model's scale in w: at x = 0, where x keeps all its
@@ -90,7 +90,7 @@ def _classified(side: str, place: float, exponent: float, pull: np.ndarray, led_
             RETURNS,
             place,
             exponent,
-            _STEEP_GAMMA if least == math.inf else min(least, _MOST_GAMMA),
+            _STEEP_GAMMA if least > _MOST_GAMMA else least,
             steady and most <= _MOST_GAMMA,
         )
     if most >= 0.5 or (most > -0.5 + 1e-9 and comes_back):
@@ -184,11 +184,10 @@ def bessel_table(order: float) -> np.ndarray:
     """For `lookup.bessel_log`."""
     from scipy.special import hyp0f1, ive  # only models with such an end pay for the import
 
-    nodes = chebyshev.chebpts1(lookup.TERMS)
-    z = np.exp(
-        np.arange(lookup.LEAST_LOG, lookup.MOST_LOG, lookup.LOG_STEP)[:, None] + lookup.LOG_STEP * (nodes + 1) / 2
-    )
-    series = (
-        np.log(np.sqrt(2 * np.pi * z) * ive(order, z)) @ np.linalg.inv(chebyshev.chebvander(nodes, lookup.TERMS - 1)).T
-    )
+    nodes, starts = chebyshev.chebpts1(lookup.TERMS), np.arange(lookup.LEAST_LOG, lookup.MOST_LOG, lookup.LOG_STEP)
+    z, turn = np.exp(starts[:, None] + lookup.LOG_STEP * (nodes + 1) / 2), order + 1
+    # Below the turn, I itself may underflow.
+    small = order * np.log(z / 2) - math.lgamma(turn) + np.log(hyp0f1(turn, np.minimum(z, turn) ** 2 / 4)) - z
+    logs = np.log(2 * np.pi * z) / 2 + np.where(z < turn, small, np.log(ive(order, np.maximum(z, turn))))
+    series = logs @ np.linalg.inv(chebyshev.chebvander(nodes, lookup.TERMS - 1)).T
     return np.asarray(series @ schedule.to_powers(np.polynomial.Chebyshev, lookup.TERMS))

@@ -8,11 +8,12 @@ import numpy as np
 from killedsde.runtime.chain import driver
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.facts import WALL
 from killedsde.runtime.planning.plan import Plan
 
-#: By the order of the first step: how far inside a barrier paths start, in standard deviations over the horizon. A
-#: formula may switch exactly on it, and a second derivative needs room for its shortest steps.
-_HAIRS = 1e-10, 1e-10, 1e-7
+#: How far inside a barrier paths start, in standard deviations over the horizon: a formula may switch exactly on it.
+#: A derivative whose terms are as sharp as 1/Δ needs more room, for its shortest steps.
+_HAIR, _ROOM = 1e-10, 1e-7
 
 
 class Points(NamedTuple):
@@ -32,6 +33,7 @@ class Points(NamedTuple):
 class Starts(NamedTuple):
     time: np.ndarray  # the chain's
     state: np.ndarray  # [ξ, P, A, B] by bank and point
+    measure: np.ndarray  # by point: a density in w, over u
     offset: np.ndarray  # by [bank, point]: what the quantity has beside u
     order: int  # how many derivatives the first step takes, with that in a parameter
     paired: bool  # whether opposite noises cancel most of that derivative's noise, which they do off the barriers
@@ -61,15 +63,15 @@ def find_starts(plan: Plan, points: Points) -> Starts:
         x[0] = inward * np.maximum(inward * x[0], inward * plan.question.just_inside(end))
     if plan.sites and facts.order + facts.adjoint + facts.varies_parameters > 1:
         shift = _off_a_break(plan, t, x[0], points)
-        x[0], error = x[0] + shift, max(error, 10 * _HAIRS[2] * bool(shift.any()))
+        x[0], error = x[0] + shift, max(error, 10 * _ROOM * bool(shift.any()))
     state = plan.start(t, x, points.inward)
     if not np.isfinite(state).all():
         where = points.x[0, np.isfinite(state).all(axis=(0, 1)).argmin()]
         raise InputError(f"sigma vanishes or is not finite at x = {where:.6g}, or on the way there")
-    xi, hairless = state[0, 0], len(facts.barriers) == 2
+    xi, corridor = state[0, 0], len(facts.barriers) == 2
     if facts.barriers:  # rounding may have put a start just outside
         snapped = (points.inward != 0) & (abs(xi - np.round(xi)) < 1e-9)
-        xi[:] = np.where(snapped, np.round(xi), xi).clip(0, 1 if hairless else np.inf)
+        xi[:] = np.where(snapped, np.round(xi), xi).clip(0, 1 if corridor else np.inf)
     order = facts.guided * min(facts.order + (facts.banks > 1 and not points.inward.any()), 2)
     rows = np.zeros((len(t), driver.STATE + facts.banks * at.STATE_ROWS))
     rows[:, driver.LABEL], rows[:, driver.HORIZON], rows[:, driver.TIME] = points.label, points.T, plan.arrow * t
@@ -77,16 +79,18 @@ def find_starts(plan: Plan, points: Points) -> Starts:
     if not facts.guided:
         rows[:, driver.TARGET] = plan.start(t, points.x)[0, 0]
     elif facts.barriers:
-        hair = _HAIRS[order] * np.minimum(np.sqrt(points.T) / plan.fan.width.max(), 1 if hairless else math.inf)
-        rows[:, driver.STATE] = xi.clip(hair, 1 - hair if hairless else np.inf).clip(*plan.inside)
+        sharp = order + (WALL in facts.ends) > 1
+        hair = (_ROOM if sharp else _HAIR) * np.minimum(np.sqrt(points.T) / plan.fan.width.max(), 1 if corridor else math.inf)
+        rows[:, driver.STATE] = xi.clip(hair, 1 - hair if corridor else np.inf).clip(*plan.inside)
     offset = plan.model.inspect(t, x, at.OFFSET, tangents=True)[0] if facts.order == 2 else 0 * points.x
-    return Starts(plan.arrow * t, state, offset, order, order == 1 and not points.inward.any(), rows, error)
+    measure = plan.model.probe(("start",), {at.AT_TIME: plan.arrow * t, at.STATE: x[0]}, [at.MEASURE])[0] if plan.question.singular else 1 + 0 * t
+    return Starts(plan.arrow * t, state, measure, offset, order, order == 1 and not points.inward.any(), rows, error)
 
 
 def _off_a_break(plan: Plan, t: np.ndarray, x: np.ndarray, points: Points) -> np.ndarray:
     """A shift of each x that is on a break, where the quantity jumps: it is then the limit from above."""
     deviation, times = np.sqrt(points.T), np.tile(plan.arrow * t, 2)
-    shift = _HAIRS[2] * deviation * abs(plan.model.inspect(t, x, at.SIGMA)[0])
+    shift = _ROOM * deviation * abs(plan.model.inspect(t, x, at.SIGMA)[0])
     sides = {at.AT_TIME: times, at.STATE: np.concatenate([x - shift / 2, x + shift / 2])}
     below, above = plan.model.probe(("start", "frame", "coefficients"), sides, [at.DRIFT]).reshape(2, -1)
-    return np.where((abs(above - below) * deviation > _HAIRS[2] ** 0.5) & (points.inward == 0), shift, 0.0)
+    return np.where((abs(above - below) * deviation > _ROOM ** 0.5) & (points.inward == 0), shift, 0.0)

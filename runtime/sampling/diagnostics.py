@@ -8,7 +8,7 @@ from killedsde.runtime.laws import Exponential
 from killedsde.runtime.native.facts import Facts
 from killedsde.runtime.planning.starts import Points
 from killedsde.runtime.sampling.statistics import Tally
-from killedsde.runtime.sampling.tuning import Tuned
+from killedsde.runtime.sampling.tuned import Tuned
 
 _FEWEST_PATHS = 30
 _BY_CHANCE = 0.03  # the share of points that trip a test of the tails when nothing is wrong

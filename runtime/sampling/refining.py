@@ -1,0 +1,121 @@
+"""Refining a guide for as long as that costs less than the paths that it saves.
+
+Cost is counted in steps, never timed, so the choice depends on the problem alone.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from killedsde.runtime.errors import NumericalError
+from killedsde.runtime.guide.anchors import find_anchors
+from killedsde.runtime.guide.guide import Guide, make_guide
+from killedsde.runtime.guide.mesh import Mesh, first_mesh
+from killedsde.runtime.laws import Law
+from killedsde.runtime.planning.plan import Plan
+from killedsde.runtime.planning.starts import Points, find_starts
+from killedsde.runtime.sampling.goal import DEFAULT_RTOL, Goal
+from killedsde.runtime.sampling.tuned import PILOT_PATHS, PILOT_REPLICATES, Tuned, outputs
+
+#: A guide whose relative residual is above this is not believed, whatever a pilot would say.
+UNRESOLVED = 0.05
+# What a guide costs, in steps: for each patch, of which each further bank adds half; and whatever its size.
+_PATCH_COST, _ROUND_COST = 25.0, 7000.0
+_MOST_PATCHES, _MOST_ROUNDS = 200_000, 12
+_LEAST_GAIN, _MOST_GAIN = 4.0, 1e5  # that one refinement aims at
+_BLIND_GAIN = 100.0  # and where there is no wanted error, or no pilot
+_PROGRESS, _PATIENCE = 0.7, 2  # so many rounds in a row may fail to bring the error down to this share
+_AIM = 0.4  # of the wanted error, since a pilot is rough and each half of a run has to reach it alone
+_COUNTED_RTOL, _COUNTED_WORK = 1e-9, 8 * _ROUND_COST  # for given paths: where refining stops, and what it may always cost
+_BEYOND = 0.1  # of the wanted error: what may be left beyond the mesh
+_PILOT_POINTS = 4  # so many of the hardest, and as many that are spread out
+_CORRECTABLE, _FIRST_RANGE = 20.0, (1e-6, 1e-2)  # a first mesh's residual: over the wanted error, and its bounds
+_PER_DERIVATIVE = 3.0  # how much each one amplifies that
+
+
+class _Verdict(NamedTuple):
+    tuned: Tuned
+    rank: tuple[bool, float]  # whether it is unresolved, and its error
+    gain: float | None  # to refine it by, if at all
+
+
+@np.errstate(all="ignore")
+def refine(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned | None:
+    """None if no guide was finite."""
+    best: _Verdict | None = None
+    spent, stalled, mesh = 0.0, 0, None
+    for _ in range(_MOST_ROUNDS):
+        if mesh is None:
+            starts, anchors = find_starts(plan, points), find_anchors(plan)
+            mesh = first_mesh(plan, anchors, points.T.min(), _first_accuracy(goal, plan))
+        guide = make_guide(plan, mesh, anchors, starts, True)
+        if not (guide.seen.sound and np.isfinite(guide.figure).all()):
+            break
+        tuned, spent = Tuned.of(guide, starts, law), spent + _cost(guide)
+        asked = (goal._replace(rtol=_COUNTED_RTOL) if goal.is_count else goal).errors(tuned.figure, points.tol / tuned.unit, tuned.scale)
+        if _is_shallow(tuned, guide, asked) and (deeper := plan.deeper()):
+            plan, mesh, best, stalled = deeper, None, None, 0
+            continue
+        try:
+            verdict = _judged(tuned, guide, _AIM * np.maximum(asked, tuned.floor) + 1e-300, goal, spent)
+        except NumericalError:
+            break
+        stalled = stalled + 1 if best and verdict.rank > (best.rank[0], _PROGRESS * best.rank[1]) else 0
+        best = min(verdict, best or verdict, key=lambda one: one.rank)
+        # An unresolved guide may get worse before it gets better.
+        if not verdict.gain or stalled >= _PATIENCE + best.rank[0] or not (mesh := _affordable(guide, verdict.gain)):
+            break
+    return best.tuned if best else None
+
+
+def _first_accuracy(goal: Goal, plan: Plan) -> float:
+    """What a few thousand paths can correct. The epochs' residuals add as noises do."""
+    residual = np.clip(_CORRECTABLE * (goal.rtol or DEFAULT_RTOL), *_FIRST_RANGE)
+    return float(residual * math.sqrt(len(plan.low)) / (1 + _PER_DERIVATIVE * plan.model.facts.order))
+
+
+def _cost(guide: Guide) -> float:
+    return _ROUND_COST + _PATCH_COST * len(guide.grid.slab) * (1 + guide.grid.model.facts.banks) / 2
+
+
+def _is_shallow(tuned: Tuned, guide: Guide, asked: np.ndarray) -> bool:
+    """Whether too much may lie beyond the mesh, or all."""
+    rounding = outputs(guide.floor) / tuned.unit
+    blind = not (guide.seen.size.max() > 1e-299 or guide.grid.model.facts.vanishes)
+    return bool(blind or (tuned.floor - rounding > _BEYOND * np.maximum(asked, rounding)).any())
+
+
+def _judged(tuned: Tuned, guide: Guide, wanted: np.ndarray, goal: Goal, spent: float) -> _Verdict:
+    """By a pilot, which says how many paths this guide needs."""
+    count, cost, residual = len(wanted), _cost(guide), float(guide.relative.max())
+    fewest = goal.paths if goal.paths and goal.is_count else tuned.paths
+    if residual > UNRESOLVED:
+        gain = residual * (_AIM if goal.is_count else (tuned.scale / wanted).max() / math.sqrt(fewest))
+        return _Verdict(tuned, (True, residual), float(np.clip(gain, _BLIND_GAIN, _BLIND_GAIN**2)))
+    hardest = np.argsort(-guide.relative * (tuned.scale / wanted).max(axis=1))[:_PILOT_POINTS]
+    tried = np.union1d(hardest, np.linspace(0, count - 1, _PILOT_POINTS).astype(int))
+    paths = np.clip(cost / tuned.job.steps, 2 * PILOT_REPLICATES, PILOT_PATHS) / min(len(tried), _PILOT_POINTS)
+    trial = tuned.pilot(tried, PILOT_REPLICATES * math.ceil(paths / PILOT_REPLICATES))
+    needs, each = ((trial.deviations / wanted[tried]) ** 2).max(axis=1), count * trial.steps  # one path to each point
+    if goal.is_count:
+        enough, gain = needs.max() <= fewest or spent + 2 * cost > max(fewest * each, _COUNTED_WORK), _BLIND_GAIN
+    else:
+        enough = (needs.mean() - fewest) * each <= 2 * cost or (goal.is_default and spent + 3 * cost > goal.work)
+        gain = math.sqrt(needs.max() / max(fewest, cost / each / 2))
+    job = dataclasses.replace(tuned.job, steps=trial.steps)
+    tuned = dataclasses.replace(tuned, paths=max(float(np.median(needs)), fewest), job=job)
+    error = float((trial.deviations / tuned.scale[tried]).max())
+    return _Verdict(tuned, (False, error), None if enough else min(max(gain, _LEAST_GAIN), _MOST_GAIN))
+
+
+def _affordable(guide: Guide, gain: float) -> Mesh | None:
+    """The finer mesh for this gain, or for a smaller one if that would be too large. None if there is none."""
+    while gain >= _LEAST_GAIN:
+        mesh = guide.finer(gain)
+        patches = np.bincount(mesh.cells.epoch) @ (np.bincount(mesh.slabs.epoch) + 1)
+        if patches * guide.grid.model.facts.banks <= _MOST_PATCHES:
+            return mesh if patches > len(guide.grid.slab) else None
+        gain /= _LEAST_GAIN
+    return None

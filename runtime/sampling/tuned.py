@@ -1,0 +1,70 @@
+"""A job, with what turns its payments into estimates."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from killedsde.runtime.chain import driver
+from killedsde.runtime.guide import beyond
+from killedsde.runtime.guide.guide import Guide
+from killedsde.runtime.laws import Law
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.planning import checks
+from killedsde.runtime.planning.starts import Starts
+from killedsde.runtime.sampling.blocks import Block, Job, simulate
+from killedsde.runtime.sampling.statistics import REPLICATES
+
+_FEWEST_PATHS, _FEWEST_EACH = 1024, 4 * REPLICATES  # for a job, and for each of its points
+PILOT_PATHS, PILOT_REPLICATES = 256, 16
+
+
+class Trial(NamedTuple):
+    deviations: np.ndarray  # of one path, by [point, output]
+    steps: float
+
+
+def outputs(values: np.ndarray) -> np.ndarray:
+    """From [bank, point] to [point, output]."""
+    return values[min(len(values) - 1, 1) :].T
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tuned:
+    """Arrays are by [point, output], in each point's `unit`."""
+
+    job: Job
+    starts: Starts
+    unit: np.ndarray
+    figure: np.ndarray
+    scale: np.ndarray
+    floor: np.ndarray
+    paths: float  # that each point is likely to need
+    guide: Guide | None = None
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, guide: Guide, starts: Starts, law: Law) -> "Tuned":
+        grid, rows = guide.grid, starts.rows.copy()
+        unit = np.where(guide.scale[0] > 1e-300, guide.scale[0], 1.0)[:, None]
+        is_weight = np.arange(rows.shape[1] - driver.STATE) % at.STATE_ROWS > 0
+        rows[:, driver.STATE :] /= np.where(is_weight, unit, 1.0)
+        steps = guide.steps + law.expected_jumps(grid.plan.epochs.last[-1])
+        job = Job(grid.model.data, grid.plan.mapped.table, rows, steps, law, starts.order, starts.paired, grid.solved, grid.dated)
+        floor = guide.floor + beyond.unreached(guide, starts)
+        figure, scale, floor = (outputs(values) / unit for values in (guide.figure, guide.scale, floor))
+        return cls(job, starts, unit, figure, scale, floor, max(_FEWEST_PATHS / len(rows), _FEWEST_EACH), guide)
+
+    def feasible(self) -> "Tuned":
+        """Itself, unless its paths would take too long."""
+        if self.guide and self.guide.steps > driver.MOST_STEPS:
+            raise checks.too_stiff(checks.describe(self.guide.grid.model, *self.guide.stiffest))
+        return self
+
+    def pilot(self, points: np.ndarray, paths: int) -> Trial:
+        """A pilot has a seed of its own, and its paths are never reused."""
+        assert self.guide, "the paper's scheme has a pilot of its own"
+        block = Block(points, 0, paths // PILOT_REPLICATES, paths)
+        outcome = simulate(self.guide.grid.model.module, self.feasible().job, block)
+        variances = (outcome.sums[..., driver.TOTAL] ** 2).mean(axis=0) / block.size
+        return Trial(np.sqrt(variances), outcome.steps / paths / len(points))
