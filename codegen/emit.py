@@ -39,7 +39,7 @@ class Section(NamedTuple):
 
 def _write(recipe: Recipe, prefix: str) -> Section:
     routine, printer = optimise(recipe.derive()), Printer()
-    passes = Passes(routine._replace(name=prefix + routine.name), printer, 1 + len(recipe.parameters))
+    passes = Passes(routine._replace(name=prefix + routine.name), printer, isinstance(recipe.subject, Shape))
     return Section(passes.functions, sorted(printer.imports), passes.scratch)
 
 

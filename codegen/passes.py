@@ -2,7 +2,7 @@
 
 Short loops vectorise better than long ones, and keep Numba's time linear in the length of a formula.
 A value that a later pass needs goes through a scratch row. One that is the same in all lanes is computed
-above the loop.
+above the loop. A routine that holds no parameter has one set of tangent passes, which runs for each bank in turn.
 """
 
 import collections
@@ -12,16 +12,10 @@ import sympy as sp
 
 from killedsde.codegen.printer import Printer, Text
 from killedsde.symbolic import inputs
-from killedsde.symbolic.routine import Assignment, Routine
+from killedsde.symbolic.routine import TANGENT, Assignment, Routine
 
 _LONGEST_PASS = 160  # operations
 _LONGEST_INLINED = 60  # characters
-_SCRATCH = "layout.POSITION + "  # scratch rows follow the last bank
-
-
-def _row(symbol: sp.Symbol) -> str:
-    name, bank = inputs.bank_of(symbol)
-    return f"layout.{name.upper()}" + f" + {bank} * layout.BANK" * (bank > 0)
 
 
 def _constant(symbol: sp.Symbol) -> str:
@@ -36,8 +30,8 @@ def _ordered(symbols: set[sp.Symbol]) -> list[sp.Symbol]:
 class Passes:
     """`functions` maps each pass's name to its source, and `scratch` counts the rows that they need."""
 
-    def __init__(self, routine: Routine, printer: Printer, banks: int) -> None:
-        self.routine, self.printer = routine, printer
+    def __init__(self, routine: Routine, printer: Printer, any_bank: bool) -> None:
+        self.printer, self.any_bank = printer, any_bank
         self.shared: dict[sp.Symbol, Assignment] = {}
         varying = []
         for assignment in routine.assignments:
@@ -45,11 +39,15 @@ class Passes:
                 self.shared[assignment.symbol] = assignment
             else:
                 varying.append(assignment)
-        groups = self._group(varying) or [[]]
+        plain = self._group([a for a in varying if not a.job.startswith(TANGENT)]) or [[]]
+        has_tangents = any(inputs.bank_of(row)[1] for row in routine.outputs)
+        groups = plain + (self._group([a for a in varying if a.job.startswith(TANGENT)]) or [[]] * has_tangents)
         self.home = {a.symbol: k for k, group in enumerate(groups) for a in group}
         stores: list[list[tuple[str, sp.Expr]]] = [[] for _ in groups]
         for row, value in routine.outputs.items():
-            stores[max((self.home.get(s, -1) for s in value.free_symbols), default=-1)].append((_row(row), value))
+            last = len(groups if inputs.bank_of(row)[1] else plain) - 1
+            home = max((self.home[s] for s in value.free_symbols if s in self.home), default=last)
+            stores[max(home, len(plain)) if inputs.bank_of(row)[1] else home].append((self._entry(row), value))
         used = [
             [a.value for a in group] + [value for _, value in stored]
             for group, stored in zip(groups, stores, strict=True)
@@ -58,19 +56,27 @@ class Passes:
             s for k, values in enumerate(used) for v in values for s in v.free_symbols if self.home.get(s, k) < k
         }
         # A value that is an output too is read back from that row.
-        self.rows = {value: row for group in stores for row, value in group}
+        self.rows = {value: row for k, group in enumerate(stores) for row, value in group if self.home.get(value) == k}
         spilled = _ordered(crossing - set(self.rows))
         self.scratch = len(spilled)
         for index, symbol in enumerate(spilled):
-            self.rows[symbol] = f"{_SCRATCH}{banks} * layout.BANK + {index} * layout.STRIDE"
+            self.rows[symbol] = f"lanes[layout.SCRATCH - {index} * layout.STRIDE + i]"
             stores[self.home[symbol]].append((self.rows[symbol], symbol))
         self.functions: dict[str, str] = {}
         seen: collections.Counter[str] = collections.Counter()
-        for group, stored in zip(groups, stores, strict=True):
-            name = "_".join(filter(None, (routine.name, group[0].job if group else "")))
+        for k, (group, stored) in enumerate(zip(groups, stores, strict=True)):
+            job = TANGENT if k >= len(plain) and (any_bank or not group) else group[0].job if group else ""
+            name = "_".join(filter(None, (routine.name, job)))
             seen[name] += 1
             name += f"_{seen[name]}" if seen[name] > 1 else ""
-            self.functions[name] = self._write(name, group, stored)
+            arguments = "lanes, constants, count" + ", tangents" * (any_bank and k >= len(plain))
+            self.functions[name] = self._write(f"{name}({arguments})", group, stored)
+
+    def _entry(self, symbol: sp.Symbol) -> str:
+        name, bank = inputs.bank_of(symbol)
+        if bank and self.any_bank:
+            return f"tangents[layout.{name.upper()} + i]"
+        return f"lanes[layout.{name.upper()}" + f" + {bank} * layout.BANK" * (bank > 0) + " + i]"
 
     @staticmethod
     def _group(assignments: list[Assignment]) -> list[list[Assignment]]:
@@ -82,7 +88,7 @@ class Passes:
             groups += [job[k : k + size] for k in range(0, len(job), size)]
         return groups
 
-    def _write(self, name: str, body: list[Assignment], stored: list[tuple[str, sp.Expr]]) -> str:
+    def _write(self, signature: str, body: list[Assignment], stored: list[tuple[str, sp.Expr]]) -> str:
         values = [a.value for a in body] + [value for _, value in stored]
         needed, above = set().union(*(value.free_symbols for value in values)), []
         in_loop = set(needed)
@@ -111,13 +117,13 @@ class Passes:
 
         head = [f"{s} = constants[{_constant(s)}]" for s in loaded if inputs.is_shared(s)] + lines(above)
         loop = [
-            f"{text(s).code} = lanes[{self.rows[s] if s in self.home else _row(s)} + i]"
+            f"{text(s).code} = {self.rows[s] if s in self.home else self._entry(s)}"
             for s in loaded
             if not inputs.is_shared(s)
         ]
-        loop += lines(body) + [f"lanes[{row} + i] = {self.printer(value, text).code}" for row, value in stored]
+        loop += lines(body) + [f"{row} = {self.printer(value, text).code}" for row, value in stored]
         statements = ["vectorise()", *head, "for i in range(count):", *(f"    {line}" for line in loop)]
-        return "\n    ".join([f"@stage\ndef {name}(lanes, constants, count):", *statements])
+        return "\n    ".join([f"@stage\ndef {signature}:", *statements])
 
 
 def _occurrences(value: sp.Expr) -> list[sp.Symbol]:

@@ -16,7 +16,7 @@ def _symbols(module: types.ModuleType) -> types.SimpleNamespace:
 
 
 row, slot = _symbols(layout), _symbols(slots)
-RESERVED = (*vars(row), *vars(slot), "i", "lanes", "constants", "count", "layout", "slots", "math")
+RESERVED = (*vars(row), *vars(slot), "i", "lanes", "tangents", "constants", "count", "layout", "slots", "math")
 
 
 def parameter(index: int) -> sp.Symbol:

@@ -1,8 +1,8 @@
 """The step of scheme `lamperti`: unit noise, a proxy that already knows the barriers, and weights near one.
 
-Here x and y are in the Lamperti coordinate. Over a step the drift is frozen as the line
-μ(s, y) = β + κ(y − x) + ηs, whose free density G is Gaussian. The proxy is q = G·R, where R is what
-barriers, walls and breaks do to a bridge from x to y. A jump adds the defect, which is what q fails the forward equation by:
+Here x and y are in the Lamperti coordinate. Over a step the drift is frozen as the line μ(s, y) = β + κ(y − x) + ηs,
+whose free density G is Gaussian. The proxy is q = G·R, where R is what barriers, walls and breaks do to a bridge
+from x to y. A jump adds the defect, which is what q fails the forward equation by:
 
     K = q + ℓ·(½∂ᵧ²q − ∂ᵧ(βq) − cq − ∂ₜq)
 
@@ -93,7 +93,7 @@ def secant(start: Local, ends: Ends) -> tuple[sp.Expr, Local]:
 
 
 def pushes(line: Local, ends: Ends, arrow: int) -> list[sp.Expr]:
-    """The model's drift away from each wall, by the frozen line. A step that cannot reach the wall may have it clipped."""
+    """The model's drift away from each wall, by the frozen line. Far from the wall it may be clipped."""
     velocities = (line.drift - line.slope * line.w, line.drift + line.slope * (line.width - line.w) - line.width_rate)
     return [
         _clipped(arrow * end.inward * velocity, 2 * sp.sqrt(row.slope_limit)) if end.kind == WALL else sp.S.Zero

@@ -11,6 +11,7 @@ from killedsde.symbolic.routine import Tangent
 from killedsde.symbolic.sheet import Derivation, Sheet
 
 _LABELS = Local("w", "beta", "beta'", "", "c", "H", "H_t")
+_NEAREST = Break._make((*sp.symbols("break_0 break_1 break_t leap"), sp.S.Zero))
 
 
 def named_weights(sheet: Sheet, view: View, parameters: list[str]) -> dict[str, sp.Expr]:
@@ -28,8 +29,10 @@ def named_weights(sheet: Sheet, view: View, parameters: list[str]) -> dict[str, 
         Local(*(value if value.is_Number else sheet.variable("_", value) for value in local))
         for local in (frozen(view.local(first), view.ends), view.local(last))
     )
-    near = Break(*sp.symbols("break_0 break_1 break_t leap"), sp.S.Zero) if view.problem.has_breaks else None
-    kernel = Kernel(Proxy(sheet, start, row.dt), view.ends, end, view.adjoint, pushes(start, view.ends, view.arrow), near)
+    near = _NEAREST if view.problem.has_breaks else None
+    kernel = Kernel(
+        Proxy(sheet, start, row.dt), view.ends, end, view.adjoint, pushes(start, view.ends, view.arrow), near
+    )
     found = {}
     for suffix, K in (("", sheet.let("K", kernel.q + row.ell * kernel.defect)), ("_last", kernel.q)):
         found["theta" + suffix] = K

@@ -71,7 +71,9 @@ _PAPER = {step: "A step that ends in a jump.", finish: "The last step, and what 
 def shape_of(view: View) -> Shape:
     p = view.problem
     paid = p.rebate != 0 or (STAYS in view.ends.kinds and not view.adjoint)
-    return Shape(view.ends, view.adjoint, view.quantity.order, paid, WALL in view.ends.kinds or p.switches, p.has_breaks)
+    return Shape(
+        view.ends, view.adjoint, view.quantity.order, paid, WALL in view.ends.kinds or p.switches, p.has_breaks
+    )
 
 
 def derive(problem: Problem) -> Program:
@@ -82,7 +84,7 @@ def derive(problem: Problem) -> Program:
     needed |= {lamperti.later: problem.timed or view.adjoint, lamperti.below: problem.switches}
     recipes = [Recipe(*item, view, parameters) for item in model.ROUTINES.items() if needed.get(item[0], True)]
     if view.guided:
-        shape, anonymous = shape_of(view), (inputs.parameter(0),) * len(parameters)  # these routines hold none
+        shape, anonymous = shape_of(view), (inputs.parameter(0),) * bool(parameters)  # one tangent serves every bank
         recipes += [Recipe(*item, shape, anonymous) for item in lamperti.ROUTINES.items() if needed.get(item[0], True)]
     else:
         recipes += [Recipe(*item, view, ()) for item in _PAPER.items()]

@@ -32,7 +32,7 @@ class Reading(Mapping[str, sp.Expr]):
             varied = [parameters[inputs.parameter_index(symbol) or 0] for symbol in problem.wrt]
             self._weights = named.named_weights(self._sheet, view, varied)
         else:
-            direction = view.quantity.recurrence and view.quantity.recurrence.direction
+            direction = view.quantity.recurrence.direction if view.quantity.recurrence else None
             self._weights = reflection.named_weights(self._sheet, problem, direction)
         self._values = collections.ChainMap(self._sheet.readings, self._sheet.values)
         self._is_short = sum(size(formula) for formula in (problem.b, problem.sigma)) < _LONGEST_INLINED

@@ -10,6 +10,7 @@ from killedsde.symbolic.functions import Lookup
 from killedsde.symbolic.sheet import Derivation, Sheet
 
 Outputs = dict[sp.Symbol, sp.Expr]
+TANGENT = "tangent"  # the jobs that differentiate start with this
 
 
 class Assignment(NamedTuple):
@@ -45,10 +46,11 @@ def routine(name: str, purpose: str, sheet: Sheet, outputs: Outputs, parameters:
     """Bank k of each output gets its derivative in the k-th parameter, from bank k of the inputs."""
     outputs = {row: sheet.let("_", value) for row, value in outputs.items()}
     sheet.keep(outputs.values())
-    plain, tangents = dict(sheet.values), {}
+    plain = dict(sheet.values)
+    tangents: Outputs = {}
     banked = list(filter(inputs.is_banked, vars(inputs.row).values()))
     for bank, parameter in enumerate(parameters, 1):
-        sheet.job = f"tangent_{bank}"
+        sheet.job = f"{TANGENT}_{bank}"
         seeds = {parameter: 1} | {row: inputs.in_bank(row, bank) for row in banked}
         tangent = Tangent(sheet, bank, seeds | dict.fromkeys(sheet.values.keys() - plain.keys(), 0))
         tangents |= {inputs.in_bank(row, bank): tangent(value) for row, value in outputs.items() if row in banked}

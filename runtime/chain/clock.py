@@ -11,7 +11,7 @@ from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.jit import Pointer, inlined, stage
 from killedsde.runtime.native.lookup import search
-from killedsde.runtime.native.primitives import array_at, index, select, vectorise
+from killedsde.runtime.native.primitives import array_at, index, keep_scalar, select, vectorise
 from killedsde.runtime.native.vmath import exp
 
 #: The longest step, in mean gaps. A mean gap is at most 1/|κ|, and the series of the proxy holds to |κΔ| = 2.
@@ -37,6 +37,7 @@ def schedule(lanes: Pointer, constants: Pointer, count: int) -> None:
     A differentiated step must not keep q at a jump, since that may come at once, when q is too sharp. So it takes
     either q at its limit, or the defect at a time drawn towards its start. Its payment's reach is then the limit.
     """
+    keep_scalar()
     slabs, patches = array_at(constants, slots.SLABS), array_at(constants, slots.PATCHES)
     opening = constants[slots.ROUND] == 0.0 and constants[slots.ORDER] > 0.0
     for i in range(count):
@@ -77,6 +78,7 @@ def _density(slabs: Pointer, slab: int) -> float:
 @stage
 def aim_payment(lanes: Pointer, constants: Pointer, count: int) -> None:
     """Draw a time within the step's reach by the slabs' masses: the date at its end, or a time before that."""
+    keep_scalar()
     slabs, order = array_at(constants, slots.SLABS), constants[slots.ORDER] * (constants[slots.ROUND] == 0.0)
     near = select(order > 0.0, _NEAR, 0.0)
     sharp = order + constants[slots.ADJOINT] * constants[slots.ROUGH] > 1.0  # as 1/Δ: a density's residual has masses
@@ -127,6 +129,7 @@ def aim_step(lanes: Pointer, constants: Pointer, count: int) -> None:
 @stage
 def advance(lanes: Pointer, constants: Pointer, count: int) -> None:
     """Move the clock on, and say what each path is now worth."""
+    keep_scalar()
     patches, cells = array_at(constants, slots.PATCHES), array_at(constants, slots.CELLS)
     for i in range(count):
         time = select(lanes[at.ATOM + i] > 0.0, lanes[at.RESUME + i], lanes[at.END_TIME + i])

@@ -11,7 +11,7 @@ from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.jit import Pointer, internal, stage
 from killedsde.runtime.native.module import run_list
-from killedsde.runtime.native.primitives import array_at, flush_to_zero, index
+from killedsde.runtime.native.primitives import array_at, flush_to_zero, index, keep_scalar
 
 MOST_STEPS = 300_000  # to a path
 
@@ -36,11 +36,10 @@ def _fail(lanes: Pointer, job: Pointer, i: int, kind: int, time_row: int, place_
 @internal
 def _collect(lanes: Pointer, constants: Pointer, count: int, parked: int) -> int:
     """Add up a step's payments, and set its branches aside. Returns how many are parked."""
-    job, sums, stack = (
-        array_at(constants, slots.INDICES),
-        array_at(constants, slots.OUTPUTS),
-        array_at(constants, slots.WORK),
-    )
+    keep_scalar()
+    job = array_at(constants, slots.INDICES)
+    sums = array_at(constants, slots.OUTPUTS)
+    stack = array_at(constants, slots.WORK)
     banks = index(constants, slots.BANKS)
     for i in range(count):
         for bank in range(banks):
@@ -68,6 +67,7 @@ def _collect(lanes: Pointer, constants: Pointer, count: int, parked: int) -> int
 
 @internal
 def _start_branches(lanes: Pointer, stack: Pointer, first: int, count: int, number: int) -> None:
+    keep_scalar()
     for i in range(count):
         k = (first + i) * BRANCH_FIELDS
         for n in range(at.IDENTITY_ROWS + 1):
@@ -78,11 +78,10 @@ def _start_branches(lanes: Pointer, stack: Pointer, first: int, count: int, numb
 
 @internal
 def _start_path(lanes: Pointer, constants: Pointer, i: int, slot: int, path: int) -> None:
-    job, starts, banks = (
-        array_at(constants, slots.INDICES),
-        array_at(constants, slots.INPUTS),
-        index(constants, slots.BANKS),
-    )
+    keep_scalar()
+    job = array_at(constants, slots.INDICES)
+    starts = array_at(constants, slots.INPUTS)
+    banks = index(constants, slots.BANKS)
     replicate, point = divmod(slot, index(job, POINTS))
     k = point * (STATE + banks * at.STATE_ROWS)
     lanes[at.PATH + i], lanes[at.REPLICATE + i], lanes[at.SLOT + i] = path, job[FIRST_REPLICATE] + replicate, slot
@@ -96,6 +95,7 @@ def _start_path(lanes: Pointer, constants: Pointer, i: int, slot: int, path: int
 @stage
 def drive(lanes: Pointer, constants: Pointer, replicates: int) -> None:
     """Simulate so many replicates of every point, with the step that STAGES lists."""
+    keep_scalar()
     job, flushing = array_at(constants, slots.INDICES), flush_to_zero(True)
     points, slot, path, parked, branches = index(job, POINTS), 0, 0, 0, _FIRST_BRANCH
     while (slot < replicates * points or parked) and job[FAILURE] == 0.0:

@@ -5,7 +5,7 @@ from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.jit import Pointer, inlined, stage
 from killedsde.runtime.native.lookup import search
-from killedsde.runtime.native.primitives import array_at, index, select
+from killedsde.runtime.native.primitives import array_at, index, keep_scalar, select
 
 
 @inlined
@@ -44,6 +44,7 @@ def find(lanes: Pointer, constants: Pointer, count: int) -> None:
 @stage
 def hop(lanes: Pointer, constants: Pointer, count: int) -> None:
     """Look at where `cross` has sent each lane. The rows that tell of the date stay as they are."""
+    keep_scalar()
     for i in range(count):
         lanes[at.AT_TIME + i] = select(lanes[at.ATOM + i] > 0.0, lanes[at.RESUME + i], lanes[at.AT_TIME + i])
         for bank in range(index(constants, slots.BANKS)):
@@ -64,6 +65,7 @@ def motion_at(constants: Pointer, cell: int, bank: int, s: float) -> tuple[float
 @stage
 def pin(lanes: Pointer, constants: Pointer, count: int) -> None:
     """Let each point move with the mesh as a parameter changes. No break then passes over it."""
+    keep_scalar()
     for i in range(count):
         _, cell, s = patch_at(constants, index(lanes, at.SLAB + i), lanes[at.AT + i])
         for bank in range(1, index(constants, slots.BANKS)):
@@ -75,6 +77,7 @@ def pin(lanes: Pointer, constants: Pointer, count: int) -> None:
 @stage
 def blank(lanes: Pointer, constants: Pointer, count: int) -> None:
     """The plain chain's table: 1 under the carrier, and else 0."""
+    keep_scalar()
     for bank in range(index(constants, slots.BANKS)):
         for row in range(at.V, at.V_XX + 1, at.STRIDE):
             for i in range(count):
@@ -86,11 +89,10 @@ def blank(lanes: Pointer, constants: Pointer, count: int) -> None:
 @stage
 def read(lanes: Pointer, constants: Pointer, count: int) -> None:
     """V and its derivatives. Beyond the mesh V goes on along its tangent."""
-    slabs, values, banks = (
-        array_at(constants, slots.SLABS),
-        array_at(constants, slots.VALUES),
-        index(constants, slots.BANKS),
-    )
+    keep_scalar()
+    slabs = array_at(constants, slots.SLABS)
+    values = array_at(constants, slots.VALUES)
+    banks = index(constants, slots.BANKS)
     for i in range(count):
         slab = index(lanes, at.SLAB + i)
         patch, cell, local = patch_at(constants, slab, lanes[at.AT + i])

@@ -1,8 +1,8 @@
 """Which paths take the next step.
 
 Paths of one point and one replicate are resampled among themselves when their worths grow uneven, and thinned when
-those have all but died. The lane of a path that dies goes to a copy of another. Each path's expected weight stays as it was, so this adds no bias, and replicates stay
-independent.
+those have all but died. The lane of a path that dies goes to a copy of another. Each path's expected weight stays as
+it was, so this adds no bias, and replicates stay independent.
 """
 
 import math
@@ -11,7 +11,7 @@ from killedsde.runtime.chain.draws import resampling_uniform
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.jit import Pointer, internal
-from killedsde.runtime.native.primitives import index
+from killedsde.runtime.native.primitives import index, keep_scalar
 
 _EVENNESS = 0.5  # resample when the paths count for less than this share of their number
 _CUSHION = 0.02  # of the mean worth, added to each: the worths are rough, and this bounds a survivor's boost
@@ -22,8 +22,11 @@ _PLAIN_STAKE = 1e-290  # with no guide to say what a small weight may yet earn, 
 
 
 @internal
-def _choose(lanes: Pointer, constants: Pointer, kept: int, hosts: int, total: float, square: float, least: float) -> int:
+def _choose(
+    lanes: Pointer, constants: Pointer, kept: int, hosts: int, total: float, square: float, least: float
+) -> int:
     """Give parents to the hosts of one group, which are listed from `kept` on. Returns how many go on."""
+    keep_scalar()
     first, mean, steered = index(lanes, at.HOST + kept), total / hosts, constants[slots.STEERED] > 0.0
     if constants[slots.ROUND] == 0.0:
         for n in range(kept, kept + hosts):
@@ -52,6 +55,7 @@ def _choose(lanes: Pointer, constants: Pointer, kept: int, hosts: int, total: fl
 @internal
 def select_paths(lanes: Pointer, constants: Pointer, count: int) -> int:
     """Bring the paths that go on to the front, in their new state, and count them."""
+    keep_scalar()
     kept = hosts = 0
     total, square, least = 0.0, 0.0, math.inf
     for i in range(count):

@@ -11,7 +11,7 @@ from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.jit import Pointer, inlined, stage
 from killedsde.runtime.native.lookup import NOWHERE, scheduled
-from killedsde.runtime.native.primitives import index, select
+from killedsde.runtime.native.primitives import index, keep_scalar, select
 from killedsde.runtime.native.records import BREAK, NEAREST_BREAK
 from killedsde.runtime.native.vmath import exp, power
 
@@ -24,6 +24,7 @@ _STEP_SHARE, _PAYMENT_SHARE, _MOST_SHARE = 0.05, 0.25, 0.5  # the chance of a si
 @stage
 def find_nearest(lanes: Pointer, constants: Pointer, count: int) -> None:
     """The break that a step's kernel allows for. The schedule SITES has each one's place, and then each one's leap."""
+    keep_scalar()
     table, breaks = constants[slots.SITES], index(constants, slots.BREAK_COUNT)
     for i in range(count):
         time, start, nearest, place = abs(lanes[at.TIME + i]), lanes[at.POSITION + i], -1.0, 0.5 * NOWHERE
@@ -43,6 +44,7 @@ def find_nearest(lanes: Pointer, constants: Pointer, count: int) -> None:
 
 @stage
 def follow_nearest(lanes: Pointer, constants: Pointer, count: int) -> None:
+    keep_scalar()
     table, arrow = constants[slots.SITES], 1.0 - 2.0 * constants[slots.ADJOINT]
     for i in range(count):
         time, nearest = abs(lanes[at.AT_TIME + i]), lanes[at.NEAREST + i]
@@ -69,6 +71,7 @@ def _candidate(lanes: Pointer, constants: Pointer, i: int, k: int) -> tuple[floa
 @stage
 def land_specially(lanes: Pointer, constants: Pointer, count: int) -> None:
     """After `land`. On a break this leaves the lane just below it, for `step_over`."""
+    keep_scalar()
     candidates, hair = 2 + index(constants, slots.BREAK_COUNT), constants[slots.HAIR]
     for i in range(count):
         cancels = lanes[at.MASSES + i] < 0.0 or lanes[at.MASSES + i] > lanes[at.ATOM + i]

@@ -33,9 +33,7 @@ def step(facts: Facts, law: Law, solved: bool, dated: bool, breaks: bool) -> Cal
     below: Calls = (*pinned(facts), *(read,) * facts.adjoint, "below", sites.step_over) * breaks
     special: Calls = (sites.land_specially,) * is_special(facts, breaks) + (sites.follow_nearest,) * breaks
     landed: Calls = finding.find, "frame", "moments", landing.land, *special
-    return (
-        *(*drawn, clock.schedule, "frame", "coefficients", "freeze", *(sites.find_nearest,) * breaks),
-        *(clock.aim_payment, *landed, *below * facts.adjoint, *pinned(facts), read, "residual", "weigh"),
-        *owed(facts, solved, dated),
-        *(clock.aim_step, *landed, *below, *pinned(facts), "cross", "step", clock.advance),
-    )
+    freezing: Calls = clock.schedule, "frame", "coefficients", "freeze", *(sites.find_nearest,) * breaks
+    paying: Calls = clock.aim_payment, *landed, *below * facts.adjoint, *pinned(facts), read, "residual", "weigh"
+    moving: Calls = clock.aim_step, *landed, *below, *pinned(facts), "cross", "step", clock.advance
+    return *drawn, *freezing, *paying, *owed(facts, solved, dated), *moving

@@ -51,7 +51,7 @@ def unreached(guide: Guide, starts: Starts) -> np.ndarray:
     is_open = ~grid.closed[:, grid.epoch]
     ends = np.concatenate([grid.firsts[is_open[0]], grid.lasts[is_open[1]]])
     if not len(ends) or plan.depth == DEPTHS[-1]:
-        return 0 * guide.figure
+        return np.zeros_like(guide.figure)
     at_ends, outside = (guide.seen.size if grid.solved else guide.seen.mass)[ends], _payments_outside(plan)
     size = outside / starts.measure if plan.model.facts.adjoint else max(outside, at_ends.max())
     length = np.sqrt(grid.slabs[-1, of.END] - starts.time) / plan.depth
@@ -60,7 +60,7 @@ def unreached(guide: Guide, starts: Starts) -> np.ndarray:
 
 
 def unmet(guide: Guide, starts: Starts, paths: np.ndarray) -> np.ndarray:
-    """By point: what the plain chain may have missed of a payoff, as the largest part that so many paths need not meet."""
+    """By point: the largest part of a payoff that so many plain paths need not have met."""
     grid = guide.grid
     if grid.model.facts.adjoint or grid.model.facts.banks > 1:
         return np.zeros(len(paths))

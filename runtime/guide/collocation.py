@@ -15,7 +15,7 @@ from numpy.polynomial import legendre, polynomial
 from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.jit import Pointer, internal, stage
-from killedsde.runtime.native.primitives import array_at, index, select, subtract_eight
+from killedsde.runtime.native.primitives import array_at, index, keep_scalar, select, subtract_eight
 
 POINTS, STAGES = of.TERMS - 2, of.TIME_TERMS - 1
 GAUSS, GAUSS_WEIGHTS = legendre.leggauss(POINTS)
@@ -38,6 +38,10 @@ INTEGRAL, _SECOND_INTEGRAL = (_at(np.append(GAUSS, 1), powers) for powers in (po
 _SLOPES, _VALUES = INTEGRAL.ravel(), _SECOND_INTEGRAL.ravel()
 _DERIVATIVE = _at(RADAU, polynomial.polyder(_lagrange(np.append(0, RADAU))))[:, 1:].ravel()
 _STEADY = _DERIVATIVE.reshape(STAGES, STAGES).sum(axis=1)
+# Under a strong drift a wrong slope would pass upstream for ever. This viscosity, on the highest mode of V'' alone,
+# stops it in one cell, and is of the order of the scheme's own error.
+_HIGHEST = legendre.Legendre.basis(POINTS - 1)(GAUSS)
+_UPWIND = np.outer(_HIGHEST, GAUSS_WEIGHTS * _HIGHEST / 2).ravel()
 _END_SLOPES = _at(np.array([-1.0, 1.0]), polynomial.polyder(_lagrange(GAUSS))).ravel()  # from V at the Gauss points
 _TIME_POWERS = _lagrange(1 - 2 * np.append(0, RADAU))[:, 1:].ravel()
 
@@ -68,6 +72,7 @@ def work_size(cells: int, columns: int) -> int:
 @internal
 def _eliminate(work: Pointer, row: int) -> None:
     """Gauss's elimination on the matrix at the head of `work`, which leaves the solutions as its right-hand sides."""
+    keep_scalar()
     for k in range(_UNKNOWNS):
         best, largest = k, 0.0
         for r in range(k, _UNKNOWNS):
@@ -101,6 +106,7 @@ def _earliest(values: Pointer, first: int) -> float:
 @internal
 def _add_slope(work: Pointer, equation: int, slope: int, factor: float, columns: int) -> None:
     """Add a multiple of a left slope to an equation."""
+    keep_scalar()
     for n in range(STAGES):
         work[equation + _BENDS + n] += factor * work[slope + n]
     for n in range(STAGES, STAGES + columns):
@@ -110,6 +116,7 @@ def _add_slope(work: Pointer, equation: int, slope: int, factor: float, columns:
 @internal
 def _set_data(constants: Pointer, patch: int, cell: int, later: int, first_bank: int, row: int) -> None:
     """V at the slab's end, on the right-hand sides of the first stage: from the patch `later`, or else from a date."""
+    keep_scalar()
     work = array_at(constants, slots.WORK)
     values = array_at(constants, slots.VALUES)
     dates = array_at(constants, slots.INDICES)
@@ -128,26 +135,32 @@ def _set_data(constants: Pointer, patch: int, cell: int, later: int, first_bank:
 
 @internal
 def _keep_slopes(constants: Pointer, number: int, first_bank: int, row: int) -> None:
-    """Give each open end of a slab the slope that the data have there. Any other would make a layer."""
+    """An open end keeps the slope that it has at its epoch's end. Any other would make a layer at every date."""
+    keep_scalar()
     work, slabs = array_at(constants, slots.WORK), array_at(constants, slots.SLABS)
     joints, cells = array_at(constants, slots.JOINTS), array_at(constants, slots.CELLS)
     slab, columns = number * of.SLAB_FIELDS, index(constants, slots.COLUMNS)
-    count, timed = index(slabs, slab + of.CELL_COUNT), slabs[slab + of.ATOM] == 0.0
+    count, atom, edge = index(slabs, slab + of.CELL_COUNT), slabs[slab + of.ATOM] > 0.0, (1 + columns) * STAGES
     for side in range(2):
-        patch = index(slabs, slab + of.PATCH) + side * (count - 1)
-        cell, joint = index(slabs, slab + of.CELL) + side * (count - 1), (patch + number + side) * (1 + columns) * STAGES
+        patch, cell = (
+            index(slabs, slab + of.PATCH) + side * (count - 1),
+            index(slabs, slab + of.CELL) + side * (count - 1),
+        )
+        joint, half = (patch + number + side) * edge, cells[cell * of.CELL_FIELDS + of.HALF]
         if joints[joint] == math.inf:
-            _set_data(constants, patch, cell, patch + count * timed, first_bank, row)
-            for k in range((1 + columns) * STAGES):
-                column, slope = k % (1 + columns), 0.0
-                for q in range(POINTS * (column > 0)):
-                    slope += _END_SLOPES[side * POINTS + q] * work[q * row + _SIDES + STAGES + column - 1]
-                joints[joint + k] = slope / cells[cell * of.CELL_FIELDS + of.HALF]
+            if atom:
+                _set_data(constants, patch, cell, patch, first_bank, row)
+            for k in range(edge):
+                column, slope = k % (1 + columns), 0.0 if atom else joints[joint + (count + 1) * edge + k]
+                for q in range(POINTS if atom and column else 0):
+                    slope += _END_SLOPES[side * POINTS + q] * work[q * row + _SIDES + STAGES + column - 1] / half
+                joints[joint + k] = slope
 
 
 @internal
 def _collocate(constants: Pointer, patch: int, length: float, half: float, slopes: int, free: float, row: int) -> None:
     """The equations at a cell's Gauss points. `slopes` is where its left slopes are, in terms of its last unknowns."""
+    keep_scalar()
     work = array_at(constants, slots.WORK)
     given = array_at(constants, slots.INPUTS)
     columns, patches = index(constants, slots.COLUMNS), index(constants, slots.PATCH_COUNT)
@@ -167,12 +180,15 @@ def _collocate(constants: Pointer, patch: int, length: float, half: float, slope
                 work[own + other * POINTS + r] = level * _VALUES[q * POINTS + r] + tilt * _SLOPES[q * POINTS + r]
             work[own + _BENDS + other] += level * free
             _add_slope(work, own, slopes + other * (row - _SIDES), level * (GAUSS[q] + 1.0) + tilt, columns)
+        for r in range(POINTS):
+            work[own + i * POINTS + r] -= scale * abs(slope) * _UPWIND[q * POINTS + r]
         work[own + equation] -= scale * bend
 
 
 @internal
 def _sweep_right(constants: Pointer, number: int, first_bank: int, row: int, records: int) -> None:
     """Solve each cell of a slab in terms of the values at its right edge. The last has a condition there instead."""
+    keep_scalar()
     work = array_at(constants, slots.WORK)
     slabs = array_at(constants, slots.SLABS)
     joints = array_at(constants, slots.JOINTS)
@@ -223,6 +239,7 @@ def _sweep_right(constants: Pointer, number: int, first_bank: int, row: int, rec
 @internal
 def _applied(work: Pointer, affine: int, known: int, bank: int) -> float:
     """An affine function of one edge's unknowns."""
+    keep_scalar()
     total = work[affine + STAGES + bank]
     for n in range(STAGES):
         total += work[affine + n] * work[known + n]
@@ -232,6 +249,7 @@ def _applied(work: Pointer, affine: int, known: int, bank: int) -> float:
 @internal
 def _sweep_left(constants: Pointer, number: int, first_bank: int, bank: int, row: int, records: int) -> None:
     """Pass one bank's values back from the right, and write each cell's polynomial."""
+    keep_scalar()
     work = array_at(constants, slots.WORK)
     slabs = array_at(constants, slots.SLABS)
     values = array_at(constants, slots.VALUES)
@@ -279,6 +297,7 @@ def march(lanes: Pointer, constants: Pointer, first_bank: int) -> None:
     stage, the ρ and the banks' d of ρV + d. That is the jump of V' at the edge, and at an end V' itself; NaN stands
     for V = 0, and infinity for an open end.
     """
+    keep_scalar()
     columns = index(constants, slots.COLUMNS)
     row = _SIDES + (STAGES + columns + 7) // 8 * 8
     records = _UNKNOWNS * (row + 1) + STAGES + of.TERMS

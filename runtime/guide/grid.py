@@ -73,11 +73,8 @@ class Grid:
             meets = resume
         closed, epochs = self.closed, np.zeros((len(atoms), of.SLAB_FIELDS))
         epochs[:, of.START] = epochs[:, of.END] = stop
-        epochs[:, of.CELL], epochs[:, of.CELL_COUNT], epochs[:, of.STOP] = (
-            self.heads,
-            self.tails - self.heads + 1,
-            atoms,
-        )
+        epochs[:, of.CELL], epochs[:, of.CELL_COUNT] = self.heads, self.tails - self.heads + 1
+        epochs[:, of.STOP] = atoms
         epochs[:, of.CHECKED], epochs[:, of.MEETS] = dates == dates, np.where(dates == dates, dates, meets)
         epochs[:, of.RESUME], epochs[-1, of.FINAL] = resume, 1
         if self.solved:
@@ -113,7 +110,7 @@ class Grid:
     def points(
         self, times: np.ndarray, places: np.ndarray, patches: np.ndarray | slice = slice(None)
     ) -> dict[int, np.ndarray]:
-        """Rows by [time, place, patch], flat. `times` run from 1 at a slab's start to 0 at its end; `places` over ±1."""
+        """Rows by [time, place, patch], flat. `times` run back from a slab's end to 1, and `places` over ±1."""
         slab, cell = self.slab[patches], self.cell[patches]
         t, xi = np.empty((2, len(times), len(places), len(slab)))
         t[:] = (self.slabs[slab, of.START] + (1 - times[:, None]) * self.length[slab])[:, None]

@@ -67,7 +67,9 @@ class Guide:
 
 
 @np.errstate(all="ignore")
-def make_guide(plan: Plan, mesh: meshing.Mesh, anchors: Anchors, starts: Starts, solved: bool, sizes: np.ndarray | None = None) -> Guide:
+def make_guide(
+    plan: Plan, mesh: meshing.Mesh, anchors: Anchors, starts: Starts, solved: bool, sizes: np.ndarray | None = None
+) -> Guide:
     """The `sizes` of a solution on the same mesh may steer a chain that has none."""
     grid, facts = Grid(plan, mesh, anchors, solved, solved or sizes is not None), plan.model.facts
     if solved:

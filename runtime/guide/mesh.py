@@ -8,7 +8,7 @@ import numpy as np
 from killedsde.runtime.guide.anchors import KINK, MILD, Anchors
 from killedsde.runtime.guide.intervals import Intervals, Knots, spanning
 from killedsde.runtime.native import layout as at
-from killedsde.runtime.native.facts import SINGULAR, WALL
+from killedsde.runtime.native.facts import WALL
 from killedsde.runtime.native.records import TERMS, TIME_TERMS
 from killedsde.runtime.planning.plan import Plan
 
@@ -16,7 +16,7 @@ _CELL_RATIO, _SLAB_RATIO = 2.7, 3.5  # between neighbours, in grading towards a 
 _LONGEST_CELL = 2.0  # in standard deviations over the horizon
 _FEWEST_CELLS, _MOST_CELLS = 3, 24  # for the first mesh's extent, before grading
 _FOLDS, _MOST_FOLDED = 2.5, 300  # the payoff's e-folds to a cell, or its errors would swamp smaller values; and cells
-_PECLET = 6.0  # a cell at an end spans at most so many of the drift's boundary layers
+_PECLET, _THINNEST = 6.0, 1e-9  # a cell at an end spans at most so many of the drift's layers, or this of the longest
 _SLAB_PER_CELL = 0.05  # the last slab, over the square of the finest cell: the time that a jump takes to fill it
 _SPREAD = 1.5  # the size of a cell beside what was sharp, over the distance that it has since spread
 _YOUNGEST = 1e-8  # of the horizon: a density's first slab is no shorter, or rounding in its carrier would show
@@ -62,9 +62,8 @@ def first_mesh(plan: Plan, anchors: Anchors, shortest: float, accuracy: float) -
         # A layer forms at an end where the chain's drift leads inward.
         layer = np.maximum.reduceat(np.fmax((1 - 2 * side) * fan.drift[:, 2 + side], 0), firsts) * width
         order = KINK if closed[-1] and _mismatched(plan, side) else MILD
-        size = np.fmin(
-            np.where(closed, beside(every, order, since), np.inf), np.maximum(_PECLET / layer, 1e-9 * longest)
-        )
+        thin = np.maximum(_PECLET / layer, _THINNEST * longest)
+        size = np.fmin(np.where(closed, beside(every, order, since), np.inf), thin)
         knots.append(Knots.of(every, end, size, closed))
         finest = np.where(closed & (since == 0), np.minimum(finest, size), finest)
     sizes, sharp = beside(anchors.epoch, anchors.order, anchors.since), (anchors.since == 0) & (anchors.order < np.inf)
@@ -101,20 +100,16 @@ def first_mesh(plan: Plan, anchors: Anchors, shortest: float, accuracy: float) -
 
 
 def _at_birth(plan: Plan, mesh: Mesh) -> Mesh:
-    """For a density, cells that resolve the first slab: its spread about x0, and its layers at the mesh's ends.
-
-    A layer that is not resolved makes ripples, which grow on their way back to x0.
-    """
+    """For a density, cells that resolve the first slab: its spread about x0, and its layer at a wall."""
     facts, cells, first = plan.model.facts, mesh.cells, mesh.slabs.size[-1]
     if not facts.adjoint:
         return mesh
     origin, width, born = plan.fan.at[0, 0], plan.fan.width[0, 0], cells.epoch == cells.epoch[-1]
     edges = np.append(cells.left[born], cells.right[-1])
     sizes = np.where(abs(edges - origin) == abs(edges - origin).min(), _SPREAD * math.sqrt(first) / width, np.inf)
-    for side, kind in enumerate((*facts.ends, "", "")[:2]):
-        if kind not in SINGULAR or edges[-side] != side:
-            layer = first / (abs(origin - edges[-side]) * width + math.sqrt(first)) / width
-            sizes[-side] = min(sizes[-side], layer * (_LAYER if kind == WALL else _PECLET))
+    for side, kind in enumerate(facts.ends):
+        if kind == WALL and edges[-side] == side:
+            sizes[-side] = min(sizes[-side], _LAYER * first / (abs(origin - side) * width + math.sqrt(first)) / width)
     left, right = np.full((2, len(born)), np.inf)
     left[born], right[born] = sizes[:-1], sizes[1:]
     return mesh._replace(cells=cells.cut(left, right, cells.size, _CELL_RATIO))

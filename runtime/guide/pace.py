@@ -14,7 +14,7 @@ from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import KILL, WALL
 from killedsde.runtime.native.jit import Pointer, stage
-from killedsde.runtime.native.primitives import array_at, index
+from killedsde.runtime.native.primitives import array_at, index, keep_scalar
 from killedsde.runtime.planning.schedule import NODES
 from killedsde.runtime.planning.starts import Starts
 
@@ -134,11 +134,10 @@ def set_pace(grid: Grid, seen: Survey, starts: Starts) -> None:
 @stage
 def _spread(lanes: Pointer, constants: Pointer, count: int) -> None:
     """Shorten the steps that could reach a harder patch. INPUTS has each patch's extent in w, and then its drift."""
-    slabs, patches, given = (
-        array_at(constants, slots.SLABS),
-        array_at(constants, slots.PATCHES),
-        array_at(constants, slots.INPUTS),
-    )
+    keep_scalar()
+    slabs = array_at(constants, slots.SLABS)
+    patches = array_at(constants, slots.PATCHES)
+    given = array_at(constants, slots.INPUTS)
     for number in range(index(constants, slots.SLAB_COUNT) - 1, -1, -1):
         slab = number * of.SLAB_FIELDS
         first, cells = index(slabs, slab + of.PATCH), index(slabs, slab + of.CELL_COUNT)

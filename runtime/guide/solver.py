@@ -81,7 +81,7 @@ def _at_birth(grid: Grid, looked: steps.Calls) -> np.ndarray:
 def _origin(grid: Grid) -> np.ndarray:
     """x0 in ξ, by bank."""
     centre, width = grid.model.probe(("frame",), {at.AT_TIME: -grid.plan.epochs.first[0]}, [at.CENTRE, at.WIDTH], True)
-    return np.concatenate([centre[:1], centre[1:] - centre[0] * width[1:] / width[0]]) / width[0]
+    return np.concatenate([centre[:1] / width[0], (centre[1:] - centre[0] * width[1:] / width[0]) / width[0]])
 
 
 def _normalise(grid: Grid, banks: slice) -> None:

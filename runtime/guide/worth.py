@@ -14,7 +14,7 @@ from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import ABSORBS, KILL, STAYS
 from killedsde.runtime.native.jit import Pointer, stage
-from killedsde.runtime.native.primitives import array_at, index, select
+from killedsde.runtime.native.primitives import array_at, index, keep_scalar, select
 from killedsde.runtime.planning.fan import NEAR
 
 _SUBSTEPS = 3  # implicit steps to a slab
@@ -135,11 +135,10 @@ def _set_chances(grid: Grid, masses: np.ndarray) -> None:
 @stage
 def _relax(lanes: Pointer, constants: Pointer, count: int) -> None:
     """Implicit steps back through the slabs for the worth, and then their transposes forward for the presence."""
-    slabs, given, found = (
-        array_at(constants, slots.SLABS),
-        array_at(constants, slots.INPUTS),
-        array_at(constants, slots.OUTPUTS),
-    )
+    keep_scalar()
+    slabs = array_at(constants, slots.SLABS)
+    given = array_at(constants, slots.INPUTS)
+    found = array_at(constants, slots.OUTPUTS)
     number, pivot, state = index(constants, slots.SLAB_COUNT), _PIVOT * count, _CARRIED * count
     for turn in range(2 * number):
         forward = turn >= number

@@ -4,12 +4,14 @@ This file and `primitives` alone touch Numba's internals. Its own cache is not u
 edits to callees, has no checksum, and needs a writable folder beside each source file.
 """
 
+import contextlib
 import ctypes
 import functools
+import gc
 import pickle
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import CodeType, FunctionType
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -31,7 +33,7 @@ Pointer: TypeAlias = Any  # a double*, indexed without bounds checks
 
 # Callees inherit these from their first caller unless set, so every decorator sets them.
 # Wider fast-math would hide NaN or undo the range reductions of vmath.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "boundscheck": False}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "boundscheck": False, "no_rewrites": True}
 _STAGE_TYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 2, ctypes.c_int64)
 _LOCK = threading.RLock()
 _STAGES: dict[str, Any] = {}  # compiled, by the name of their content
@@ -127,6 +129,18 @@ def _content(code: CodeType, namespace: dict[str, Any]) -> Any:
     return code.co_code, code.co_exceptiontable, code.co_argcount, code.co_names, constants, meanings
 
 
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Numba makes so many objects that Python's cycle collector would take a fifth of its time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def _compiled_stage(function: Callable[..., None]) -> Any:
     """Stages of equal content share their machine code, so a new model compiles only the passes that are new."""
     name = store.name_for(_content(function.__code__, function.__globals__))
@@ -136,9 +150,10 @@ def _compiled_stage(function: Callable[..., None]) -> Any:
         renamed = FunctionType(function.__code__.replace(co_name=name, co_qualname=name), function.__globals__)
         renamed.__module__ = __name__
         options = {**_OPTIONS, "fastmath": {"contract", "arcp"}, "_nrt": False}
-        compiled = CFunc(renamed, (STAGE_ARGUMENTS, types.void), {}, options)
+        compiled = CFunc(renamed, (STAGE_ARGUMENTS[: function.__code__.co_argcount], types.void), {}, options)
         compiled._cache = _Cache(renamed)
-        compiled.compile()
+        with _without_collection():
+            compiled.compile()
         _STAGES[name] = compiled
     return _STAGES[name]
 
@@ -152,6 +167,7 @@ class Stage:
     def __init__(self, function: Callable[..., None]) -> None:
         self._function = function
         self._compiled: Any = None
+        self.takes_bank = function.__code__.co_argcount == len(STAGE_ARGUMENTS)
         functools.update_wrapper(self, function)
 
     @property

@@ -182,5 +182,6 @@ WHEN_DEAD = _row()  # and for a start on or past a barrier
 
 END = _row()
 BANK = END - POSITION
+SCRATCH = -STRIDE  # generated code keeps values of its own from here down
 IDENTITY_ROWS = TIME // STRIDE
 STATE_ROWS = (NEW_POSITION - POSITION) // STRIDE

@@ -12,7 +12,7 @@ import math
 from numba import int64
 
 from killedsde.runtime.native.jit import Pointer, inlined, internal
-from killedsde.runtime.native.primitives import index, pointer, select
+from killedsde.runtime.native.primitives import index, keep_scalar, pointer, select
 from killedsde.runtime.native.vmath import log
 
 SLICES, ITEMS, POWERS, SEGMENTS, KNOTS, EDGES = range(6)
@@ -62,6 +62,7 @@ def _item(table: Pointer, first: int, item: int, r: float) -> tuple[float, float
 
 @internal
 def scheduled(address: float, t: float, in_t: float, item: float) -> float:
+    keep_scalar()
     table = pointer(int64(address))
     first, r, rate = _slice(table, t)
     value, change = _item(table, first, int64(item), r)
@@ -70,6 +71,7 @@ def scheduled(address: float, t: float, in_t: float, item: float) -> float:
 
 @internal
 def _in_segment(table: Pointer, first: int, segment: int, r: float, s: float, in_t: float) -> tuple[float, float]:
+    keep_scalar()
     value = slope = 0.0
     for n in range(TERMS - 1, -1, -1):
         term, change = _item(table, first, segment * TERMS + n, r)
@@ -80,6 +82,7 @@ def _in_segment(table: Pointer, first: int, segment: int, r: float, s: float, in
 @internal
 def integral(address: float, t: float, x: float, in_t: float, in_x: float, bank: float) -> float:
     """∫ dx/|σ| up to x, with at most one derivative in each of t, x and a parameter."""
+    keep_scalar()
     table = pointer(int64(address))
     (first, r, rate), knots, segments = _slice(table, t), index(table, KNOTS), index(table, SEGMENTS)
     k = search(table, knots, 1, segments, x)
@@ -93,6 +96,7 @@ def integral(address: float, t: float, x: float, in_t: float, in_x: float, bank:
 @internal
 def locate(address: float, t: float, level: float) -> float:
     """The x at which that integral has this level."""
+    keep_scalar()
     table = pointer(int64(address))
     (first, r, _), k, count = _slice(table, t), 0, index(table, SEGMENTS)
     while count > 1:

@@ -28,11 +28,12 @@ class Module:
     @property
     def lanes(self) -> int:
         """The address of this thread's rows, which are aligned to a cache line."""
-        size = at.POSITION + self.facts.banks * at.BANK + self.scratch * at.STRIDE
+        scratch = self.scratch * at.STRIDE
+        size = scratch + at.POSITION + self.facts.banks * at.BANK
         if getattr(_THREAD, "size", 0) < size:
             _THREAD.size, _THREAD.space = size, np.zeros(size + 8)
             _THREAD.address = (address(_THREAD.space) + 63) // 64 * 64
-        return int(_THREAD.address)
+        return int(_THREAD.address + scratch * _THREAD.space.itemsize)
 
 
 def address(array: np.ndarray) -> int:
@@ -42,17 +43,21 @@ def address(array: np.ndarray) -> int:
 
 @functools.lru_cache(maxsize=1024)
 def stage_list(module: Module, calls: tuple[Call, ...]) -> np.ndarray:
-    """In the form that compiled code takes it: the stages' addresses, ended by a zero."""
-    stages = [one for call in calls for one in (module.routines[call] if isinstance(call, str) else [call])]
-    return np.array([one.address for one in stages] + [0], float)
+    """In the form that compiled code takes it: each stage's address and its bank's offset, and then a zero."""
+    found: list[int] = []
+    for call in calls:
+        stages = module.routines[call] if isinstance(call, str) else [call]
+        for bank in range(module.facts.banks):
+            found += [n for one in stages if one.takes_bank == (bank > 0) for n in (one.address, bank * at.BANK)]
+    return np.array([*found, 0], float)
 
 
 @internal
 def run_list(stages: Pointer, lanes: Pointer, constants: Pointer, count: int) -> None:
     k, padded = 0, (count + at.VECTOR - 1) // at.VECTOR * at.VECTOR
     while stages[k] != 0.0:
-        call_stage(index(stages, k), lanes, constants, padded)
-        k += 1
+        call_stage(index(stages, k), lanes, constants, padded, index(stages, k + 1))
+        k += 2
 
 
 @stage
@@ -125,17 +130,16 @@ class Model:
         An input is a number, a flat array, or an array by [bank, point]. Banks that are not given are 0.
         """
         banks = range(0, self.facts.banks * at.BANK, at.BANK)
-        count = np.broadcast(*inputs.values()).shape[-1:] or (1,)
+        count = (1, *np.broadcast(*inputs.values()).shape)[-1]
         rows = [row + bank for row in inputs for bank in (banks if row >= at.POSITION else [0])]
-        given = np.zeros((len(rows), *count))
+        given = np.zeros((len(rows), count))
         for row, value in inputs.items():
             given[rows.index(row) :][: len(banks) if np.ndim(value) == 2 else 1] = value
         wanted = [row + bank for row in outputs for bank in banks] if tangents else outputs
-        found, indices = np.empty((len(wanted), *count)), np.array([len(rows), len(wanted), *rows, *wanted], float)
-        self.call(
-            _probe, *count, {slots.STAGES: calls, slots.INDICES: indices, slots.INPUTS: given, slots.OUTPUTS: found}
-        )
-        return found.reshape(len(outputs), len(banks), *count) if tangents else found
+        found, indices = np.empty((len(wanted), count)), np.array([len(rows), len(wanted), *rows, *wanted], float)
+        arrays = {slots.INDICES: indices, slots.INPUTS: given, slots.OUTPUTS: found}
+        self.call(_probe, count, {slots.STAGES: calls, **arrays})
+        return found.reshape(len(outputs), len(banks), count) if tangents else found
 
     def inspect(self, t: Any, x: Any, *outputs: int, tangents: bool = False) -> np.ndarray:
         """The formulas at points (t, x) of the model."""

@@ -77,6 +77,10 @@ def _call(builder: Any, address: Any, *values: Any, result: Any) -> Any:
     return builder.call(builder.inttoptr(address, kind.as_pointer()), values)
 
 
+def _call_stage(builder: Any, address: Any, lanes: Any, constants: Any, count: Any, offset: Any) -> Any:
+    return _call(builder, address, lanes, constants, count, builder.gep(lanes, [offset]), result=ir.VoidType())
+
+
 def _array_at(builder: Any, constants: Any, slot: Any) -> Any:
     address = builder.fptosi(builder.load(builder.gep(constants, [slot])), _WORD)
     return builder.inttoptr(address, _DOUBLE.as_pointer())
@@ -112,10 +116,13 @@ def polynomial(coefficients: Iterable[float]) -> Any:
 _F, _I, _U, _DOUBLES = types.float64, types.int64, types.uint64, types.CPointer(types.float64)
 _DOUBLE, _WORD, _HALF = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 
-STAGE_ARGUMENTS = _DOUBLES, _DOUBLES, _I  # lanes, constants, count
+#: Lanes, constants, a count, and one bank of the lanes. Most stages take the first three alone.
+STAGE_ARGUMENTS = _DOUBLES, _DOUBLES, _I, _DOUBLES
 
 #: Called first in a function: its pointers never overlap, and its loops should use the widest vectors.
 vectorise = _primitive("vectorise", types.void, (), _vectorise)
+#: Or this, in one whose loops cannot gain from them. LLVM then spends half the time on it.
+keep_scalar = _primitive("keep_scalar", types.void, (), lambda builder: builder.function.attributes.add("optsize"))
 #: Whether results below 1e-308 become 0 on this thread; returns the old setting. On x86 they are very slow.
 flush_to_zero = _primitive("flush_to_zero", types.boolean, (types.boolean,), _flush_to_zero)
 #: `a if condition else b`, with no branch.
@@ -138,9 +145,7 @@ index = _primitive(
 )
 #: `data[target : target + 8] -= factor * data[source : source + 8]`, as one vector operation.
 subtract_eight = _primitive("subtract_eight", types.void, (_DOUBLES, _I, _I, _F), _subtract_eight)
-call_stage = _primitive(
-    "call_stage", types.void, (_I, *STAGE_ARGUMENTS), functools.partial(_call, result=ir.VoidType())
-)
+call_stage = _primitive("call_stage", types.void, (_I, *STAGE_ARGUMENTS[:3], _I), _call_stage)
 #: Calls a function of three doubles from `scipy.special.cython_special`, by address.
 call_special = _primitive(
     "call_special",

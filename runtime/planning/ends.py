@@ -159,7 +159,7 @@ def find_ends(model: Model, formulas: Formulas, x0: np.ndarray, end: float, vari
                 on_it = fence and outermost >= inward * place - slack
                 if place in moved or (on_it and model.inspect(times, middle, row, tangents=True)[0, 1:].any()):
                     raise InputError(
-                        f"this derivative is not available: the parameter moves the end at x = {place:.6g}, or its barrier"
+                        f"wrt: the parameter moves the end at x = {place:.6g}, or its barrier. That is not supported"
                     )
                 ends.append(_classified(side, place, exponent, pull, led_away, fence if on_it else None))
             break

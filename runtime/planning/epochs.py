@@ -31,7 +31,10 @@ class Epochs(NamedTuple):
         """With dates at these rising times too, where there are none yet."""
         new = times[times * (1 + SAME_TIME) < self.last[self.holding(times)]]
         places = self.holding(new)
-        first, last = np.insert(self.first, places + 1, new * (1 + _HAIR)), np.insert(self.last, places, new * (1 - _HAIR))
+        first, last = (
+            np.insert(self.first, places + 1, new * (1 + _HAIR)),
+            np.insert(self.last, places, new * (1 - _HAIR)),
+        )
         return Epochs(first, last, np.insert(self.dates, places, np.nan))
 
 

@@ -12,7 +12,7 @@ from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.jit import Pointer, stage
 from killedsde.runtime.native.module import Model, run_list
-from killedsde.runtime.native.primitives import array_at, index, select
+from killedsde.runtime.native.primitives import array_at, index, keep_scalar, select
 from killedsde.runtime.planning.epochs import Epochs
 
 #: Out to here a model must be sound. Beyond it, a fault only ends the mesh.
@@ -50,16 +50,13 @@ def _trace(lanes: Pointer, constants: Pointer, count: int) -> None:
     A curve never moves inward. Climbing the drift's potential by V has a chance of about exp(−2V), which
     bounds how far it goes against the drift.
     """
-    times, given, out = (
-        array_at(constants, slots.INPUTS),
-        array_at(constants, slots.INDICES),
-        array_at(constants, slots.OUTPUTS),
-    )
-    look, remap, barriers = (
-        array_at(constants, slots.STAGES),
-        array_at(constants, slots.OTHER_STAGES),
-        index(constants, slots.BARRIERS),
-    )
+    keep_scalar()
+    times = array_at(constants, slots.INPUTS)
+    given = array_at(constants, slots.INDICES)
+    out = array_at(constants, slots.OUTPUTS)
+    look = array_at(constants, slots.STAGES)
+    remap = array_at(constants, slots.OTHER_STAGES)
+    barriers = index(constants, slots.BARRIERS)
     t, arrow, depth = times[0], given[3], given[2]
     for i in range(_CURVES):
         lanes[_X + i], lanes[_SPREAD + i], lanes[_CLIMBED + i], lanes[_STOPPED + i] = given[i % 2], 0.0, 0.0, 0.0

@@ -1,6 +1,7 @@
 """Fitting what depends on time by polynomials on slices, for `native.lookup` to read."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -13,7 +14,7 @@ _TO_SERIES = np.linalg.inv(chebyshev.chebvander(NODES, TIME_TERMS - 1)).T
 _MOST_SPLITS = 2048  # of the slices that a fit is given
 
 
-def to_powers(kind: type, terms: int, domain: tuple[float, float] = (-1, 1)) -> np.ndarray:
+def to_powers(kind: Any, terms: int, domain: tuple[float, float] = (-1, 1)) -> np.ndarray:
     """By [degree, power]. Series go to powers by this, in a second step, so that small terms keep their digits."""
     rows = [kind.basis(n, domain).convert(kind=np.polynomial.Polynomial).coef for n in range(terms)]
     return np.array([np.pad(row, (0, terms - len(row))) for row in rows])

@@ -64,9 +64,7 @@ def find_sites(
     if not (count := len(found)) or not _leaps(model, edges, found, hair, extent).any():
         return None
     if changing.any():
-        raise InputError(
-            "a jump of the drift, or a kink of sigma, moves far out of the domain, which is not supported"
-        )
+        raise InputError("a jump of the drift, or a kink of sigma, moves far out of the domain, which is not supported")
     edges, found = schedule.settle(places, edges, lambda xi: hair / 4 + 1e-14 * abs(xi[..., 0]), "a jump of the drift")
     leaps = _leaps(model, edges, found, hair, extent)
     items = np.concatenate([np.where(by_epoch(leaps != 0)[..., None], found, NOWHERE), leaps])

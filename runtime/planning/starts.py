@@ -80,10 +80,16 @@ def find_starts(plan: Plan, points: Points) -> Starts:
         rows[:, driver.TARGET] = plan.start(t, points.x)[0, 0]
     elif facts.barriers:
         sharp = order + (WALL in facts.ends) > 1
-        hair = (_ROOM if sharp else _HAIR) * np.minimum(np.sqrt(points.T) / plan.fan.width.max(), 1 if corridor else math.inf)
+        hair = (_ROOM if sharp else _HAIR) * np.minimum(
+            np.sqrt(points.T) / plan.fan.width.max(), 1 if corridor else math.inf
+        )
         rows[:, driver.STATE] = xi.clip(hair, 1 - hair if corridor else np.inf).clip(*plan.inside)
     offset = plan.model.inspect(t, x, at.OFFSET, tangents=True)[0] if facts.order == 2 else 0 * points.x
-    measure = plan.model.probe(("start",), {at.AT_TIME: plan.arrow * t, at.STATE: x[0]}, [at.MEASURE])[0] if plan.question.singular else 1 + 0 * t
+    measure = (
+        plan.model.probe(("start",), {at.AT_TIME: plan.arrow * t, at.STATE: x[0]}, [at.MEASURE])[0]
+        if plan.question.singular
+        else 1 + 0 * t
+    )
     return Starts(plan.arrow * t, state, measure, offset, order, order == 1 and not points.inward.any(), rows, error)
 
 
@@ -93,4 +99,4 @@ def _off_a_break(plan: Plan, t: np.ndarray, x: np.ndarray, points: Points) -> np
     shift = _ROOM * deviation * abs(plan.model.inspect(t, x, at.SIGMA)[0])
     sides = {at.AT_TIME: times, at.STATE: np.concatenate([x - shift / 2, x + shift / 2])}
     below, above = plan.model.probe(("start", "frame", "coefficients"), sides, [at.DRIFT]).reshape(2, -1)
-    return np.where((abs(above - below) * deviation > _ROOM ** 0.5) & (points.inward == 0), shift, 0.0)
+    return np.where((abs(above - below) * deviation > _ROOM**0.5) & (points.inward == 0), shift, 0.0)

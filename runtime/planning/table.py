@@ -95,7 +95,7 @@ class Table:
         # Summed outward from the origin, so that small levels keep their digits.
         powers[:, origin:, :, 0] = np.cumsum(lengths[:, origin:], axis=1) - lengths[:, origin:]
         powers[:, :origin, :, 0] = -np.cumsum(lengths[:, :origin][:, ::-1], axis=1)[:, ::-1]
-        return powers.swapaxes(2, 3).reshape(-1, len(times))
+        return np.reshape(powers.swapaxes(2, 3), (-1, len(times)))
 
     def _segments(
         self, model: Model, knots: np.ndarray, times: np.ndarray, stunted: tuple[bool, bool]

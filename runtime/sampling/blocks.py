@@ -66,7 +66,7 @@ def replicate_size(job: Job, wanted: float) -> int:
 
 
 def cut(job: Job, points: np.ndarray, first: int, size: int, paths: int) -> Iterator[Block]:
-    """So many paths for each point, in replicates numbered from `first`. A block has an even number, but for the last."""
+    """So many paths for each point, in replicates numbered from `first`. All blocks but the last have pairs."""
     while paths:
         pairs = max(1, min(_MOST_REPLICATES // 2, int(_BLOCK_WORK / (2 * size * job.steps))))
         taken = min(paths, 2 * pairs * size)

@@ -6,9 +6,9 @@ import numpy as np
 
 DEFAULT_RTOL = 1e-5
 #: In steps, for a run that asks for nothing: about a second.
-DEFAULT_WORK = 5e6
+DEFAULT_WORK = 3e6
 #: And for one that gives a tolerance and no ceiling: about ten minutes.
-MOST_WORK = 3e9
+MOST_WORK = 2e9
 _NOUGHT, _NOUGHT_SCALE = 1e-9, 1e-2  # a value that cancels to this share of its scale is measured against the second
 
 

@@ -17,7 +17,7 @@ from killedsde.runtime.laws import Law
 from killedsde.runtime.planning.plan import Plan
 from killedsde.runtime.planning.starts import Points, find_starts
 from killedsde.runtime.sampling.goal import DEFAULT_RTOL, Goal
-from killedsde.runtime.sampling.tuned import PILOT_PATHS, PILOT_REPLICATES, Tuned, outputs
+from killedsde.runtime.sampling.tuned import PILOT_REPLICATES, Tuned, outputs
 
 #: A guide whose relative residual is above this is not believed, whatever a pilot would say.
 UNRESOLVED = 0.05
@@ -28,9 +28,11 @@ _LEAST_GAIN, _MOST_GAIN = 4.0, 1e5  # that one refinement aims at
 _BLIND_GAIN = 100.0  # and where there is no wanted error, or no pilot
 _PROGRESS, _PATIENCE = 0.7, 2  # so many rounds in a row may fail to bring the error down to this share
 _AIM = 0.4  # of the wanted error, since a pilot is rough and each half of a run has to reach it alone
-_COUNTED_RTOL, _COUNTED_WORK = 1e-9, 8 * _ROUND_COST  # for given paths: where refining stops, and what it may always cost
+# Where paths are given: the error at which refining stops, the residual before which it does not, and what it may cost.
+_COUNTED_RTOL, _COUNTED_RESIDUAL, _COUNTED_WORK = 1e-9, 5e-3, 8 * _ROUND_COST
 _BEYOND = 0.1  # of the wanted error: what may be left beyond the mesh
 _PILOT_POINTS = 4  # so many of the hardest, and as many that are spread out
+_PILOT_SHARE, _PILOT_RANGE = 0.15, (4 * PILOT_REPLICATES, 4096)  # of the guide's cost; and in paths
 _CORRECTABLE, _FIRST_RANGE = 20.0, (1e-6, 1e-2)  # a first mesh's residual: over the wanted error, and its bounds
 _PER_DERIVATIVE = 3.0  # how much each one amplifies that
 
@@ -45,7 +47,7 @@ class _Verdict(NamedTuple):
 def refine(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned | None:
     """None if no guide was finite."""
     best: _Verdict | None = None
-    spent, stalled, mesh = 0.0, 0, None
+    spent, stalled, mesh, aim = 0.0, 0, None, goal._replace(rtol=_COUNTED_RTOL) if goal.is_count else goal
     for _ in range(_MOST_ROUNDS):
         if mesh is None:
             starts, anchors = find_starts(plan, points), find_anchors(plan)
@@ -54,7 +56,7 @@ def refine(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned | None:
         if not (guide.seen.sound and np.isfinite(guide.figure).all()):
             break
         tuned, spent = Tuned.of(guide, starts, law), spent + _cost(guide)
-        asked = (goal._replace(rtol=_COUNTED_RTOL) if goal.is_count else goal).errors(tuned.figure, points.tol / tuned.unit, tuned.scale)
+        asked = aim.errors(tuned.figure, points.tol / tuned.unit, tuned.scale)
         if _is_shallow(tuned, guide, asked) and (deeper := plan.deeper()):
             plan, mesh, best, stalled = deeper, None, None, 0
             continue
@@ -88,26 +90,27 @@ def _is_shallow(tuned: Tuned, guide: Guide, asked: np.ndarray) -> bool:
 
 
 def _judged(tuned: Tuned, guide: Guide, wanted: np.ndarray, goal: Goal, spent: float) -> _Verdict:
-    """By a pilot, which says how many paths this guide needs."""
+    """By its residual, or by a pilot that says how many paths it needs."""
     count, cost, residual = len(wanted), _cost(guide), float(guide.relative.max())
-    fewest = goal.paths if goal.paths and goal.is_count else tuned.paths
     if residual > UNRESOLVED:
-        gain = residual * (_AIM if goal.is_count else (tuned.scale / wanted).max() / math.sqrt(fewest))
+        gain = 1.0 if goal.is_count else residual * (tuned.scale / wanted).max() / math.sqrt(tuned.paths)
         return _Verdict(tuned, (True, residual), float(np.clip(gain, _BLIND_GAIN, _BLIND_GAIN**2)))
+    if goal.paths and goal.is_count:  # the guide may cost as much as the paths
+        exact = (guide.relative[:, None] * tuned.scale <= wanted * math.sqrt(goal.paths)).all()
+        dear = spent + 2 * cost > max(goal.paths * count * tuned.job.steps, _COUNTED_WORK * goal.share)
+        return _Verdict(
+            tuned, (False, residual), None if exact or (dear and residual < _COUNTED_RESIDUAL) else _BLIND_GAIN
+        )
     hardest = np.argsort(-guide.relative * (tuned.scale / wanted).max(axis=1))[:_PILOT_POINTS]
     tried = np.union1d(hardest, np.linspace(0, count - 1, _PILOT_POINTS).astype(int))
-    paths = np.clip(cost / tuned.job.steps, 2 * PILOT_REPLICATES, PILOT_PATHS) / min(len(tried), _PILOT_POINTS)
+    paths = np.clip(_PILOT_SHARE * cost / tuned.job.steps, *_PILOT_RANGE) / min(len(tried), _PILOT_POINTS)
     trial = tuned.pilot(tried, PILOT_REPLICATES * math.ceil(paths / PILOT_REPLICATES))
     needs, each = ((trial.deviations / wanted[tried]) ** 2).max(axis=1), count * trial.steps  # one path to each point
-    if goal.is_count:
-        enough, gain = needs.max() <= fewest or spent + 2 * cost > max(fewest * each, _COUNTED_WORK), _BLIND_GAIN
-    else:
-        enough = (needs.mean() - fewest) * each <= 2 * cost or (goal.is_default and spent + 3 * cost > goal.work)
-        gain = math.sqrt(needs.max() / max(fewest, cost / each / 2))
+    enough = (needs.mean() - tuned.paths) * each <= 2 * cost or (goal.is_default and spent + 3 * cost > goal.work)
+    gain = np.clip(math.sqrt(needs.max() / max(tuned.paths, cost / each / 2)), _LEAST_GAIN, _MOST_GAIN)
     job = dataclasses.replace(tuned.job, steps=trial.steps)
-    tuned = dataclasses.replace(tuned, paths=max(float(np.median(needs)), fewest), job=job)
-    error = float((trial.deviations / tuned.scale[tried]).max())
-    return _Verdict(tuned, (False, error), None if enough else min(max(gain, _LEAST_GAIN), _MOST_GAIN))
+    tuned = dataclasses.replace(tuned, paths=max(float(np.median(needs)), tuned.paths), job=job)
+    return _Verdict(tuned, (False, float((trial.deviations / tuned.scale[tried]).max())), None if enough else gain)
 
 
 def _affordable(guide: Guide, gain: float) -> Mesh | None:

@@ -127,7 +127,7 @@ def _hopeless(tally: Tally, active: np.ndarray, paths: float) -> bool:
 
 
 def _unsupported(tuned: Tuned, tally: Tally) -> np.ndarray | float:
-    """With no guide, a run cannot claim less error than one path's worth, nor vouch for a payoff that it may not meet."""
+    """The plain chain cannot claim less error than one path's worth, nor vouch for a payoff that it may not meet."""
     if tuned.job.solved:
         return 0.0
     paths = np.maximum(tally.paths, 1)

@@ -30,11 +30,8 @@ class Tally:
         self._counts, self._moments = np.zeros((2, 3, points, 1)), np.zeros((2, 3, points, outputs))
         self._guess = np.zeros((points, outputs))
         # Each half's Σn and Σd, which follow those above until it is taken.
-        self._taken, self._paths, self._totals = (
-            np.zeros((2, points), bool),
-            np.zeros((2, points, 1)),
-            np.zeros((2, points, outputs)),
-        )
+        self._taken = np.zeros((2, points), bool)
+        self._paths, self._totals = np.zeros((2, points, 1)), np.zeros((2, points, outputs))
         self.magnitude, self.square, self.largest, self.largest_deviation = np.zeros((4, points, outputs))
         # The spread of log(largest value) between replicates of one size, which measures the tail.
         self.tail_squares, self.tail_count = np.zeros((points, outputs)), np.zeros((points, 1))
@@ -71,7 +68,7 @@ class Tally:
             counts, moments = self._counts[:, :, own].swapaxes(0, 1), self._moments[:, :, own].swapaxes(0, 1)
             # Two halves at the wanted error give 0.7 of it. The rest is room for the halves to differ.
             precise = _error(counts, moments) <= self.wanted(self._guess[own] + moments[0] / counts[1], own)
-            self._taken[:, own] |= precise.all(axis=2)[::-1]
+            self._taken[:, own] |= np.flip(precise.all(axis=2), axis=0)
 
     @property
     def replicates(self) -> np.ndarray:

@@ -16,7 +16,7 @@ from killedsde.runtime.sampling.blocks import Block, Job, simulate
 from killedsde.runtime.sampling.statistics import REPLICATES
 
 _FEWEST_PATHS, _FEWEST_EACH = 1024, 4 * REPLICATES  # for a job, and for each of its points
-PILOT_PATHS, PILOT_REPLICATES = 256, 16
+PILOT_REPLICATES = 16
 
 
 class Trial(NamedTuple):
@@ -50,7 +50,17 @@ class Tuned:
         is_weight = np.arange(rows.shape[1] - driver.STATE) % at.STATE_ROWS > 0
         rows[:, driver.STATE :] /= np.where(is_weight, unit, 1.0)
         steps = guide.steps + law.expected_jumps(grid.plan.epochs.last[-1])
-        job = Job(grid.model.data, grid.plan.mapped.table, rows, steps, law, starts.order, starts.paired, grid.solved, grid.dated)
+        job = Job(
+            grid.model.data,
+            grid.plan.mapped.table,
+            rows,
+            steps,
+            law,
+            starts.order,
+            starts.paired,
+            grid.solved,
+            grid.dated,
+        )
         floor = guide.floor + beyond.unreached(guide, starts)
         figure, scale, floor = (outputs(values) / unit for values in (guide.figure, guide.scale, floor))
         return cls(job, starts, unit, figure, scale, floor, max(_FEWEST_PATHS / len(rows), _FEWEST_EACH), guide)

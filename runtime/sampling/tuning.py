@@ -14,10 +14,11 @@ from killedsde.runtime.planning.starts import Points, find_starts
 from killedsde.runtime.sampling.blocks import Block, Job, simulate
 from killedsde.runtime.sampling.goal import Goal
 from killedsde.runtime.sampling.refining import UNRESOLVED, refine
-from killedsde.runtime.sampling.tuned import PILOT_PATHS, Tuned
+from killedsde.runtime.sampling.tuned import Tuned
 
 _ROUGH = 1e-2  # the relative error that a mesh is made for, if it only paces and steers
 _USELESS = 0.5  # a guide with this relative residual may steer paths away from what they should find
+_CONTEST_PATHS = 256  # for each of an unresolved guide and the plain chain
 _PAPERS_SCALES = 1.5, 2.5, 4, 8, 16, 32  # of the laws that are tried, in horizons
 _PAPERS_PILOT, _PAPERS_PATHS = 2**15, 2**14
 _PAPERS_CAUTION = 0.2  # a pilot underestimates heavy tails, so this power of the rate of jumps is favoured
@@ -31,19 +32,21 @@ def guided(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned:
         if residual <= UNRESOLVED:
             return best.feasible()
         warning = "The guide could not be resolved"
-    unguided = _plain(plan, points, law, best and best.guide)
+    unguided = _plain(plan, points, law, best.guide if best else None)
     if best:
-        ours, theirs = (tuned.pilot(worst, PILOT_PATHS).deviations * tuned.unit[worst] for tuned in (best, unguided))
+        ours, theirs = (tuned.pilot(worst, _CONTEST_PATHS).deviations * tuned.unit[worst] for tuned in (best, unguided))
         if not 0 < theirs.max() < ours.max():
             doubts = (f"{warning}, so the error bar may be too small.",) * bool(residual > _USELESS)
             return dataclasses.replace(best, warnings=doubts)
     doubt = ", whose error bar may be too small" * plan.model.facts.adjoint
-    return dataclasses.replace(unguided, warnings=(f"{warning}, and was dropped: this is the plain chain's estimate{doubt}.",))
+    return dataclasses.replace(
+        unguided, warnings=(f"{warning}, and was dropped: this is the plain chain's estimate{doubt}.",)
+    )
 
 
 def plain(plan: Plan, points: Points, law: Law) -> Tuned:
     rough = refine(plan, points._replace(tol=0 * points.tol), law, Goal(rtol=_ROUGH)) if _strays(plan) else None
-    return _plain(plan, points, law, rough and rough.guide)
+    return _plain(plan, points, law, rough.guide if rough else None)
 
 
 def _strays(plan: Plan) -> bool:
