@@ -1,8 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-SOURCES := $(wildcard api/*.py symbolic/*.py symbolic/*/*.py codegen/*.py runtime/*.py runtime/*/*.py)
-BENCHMARKS := time_to_accuracy machine curves variance paper_tables intervals
+SOURCES := $(shell find api symbolic codegen runtime -name '*.py')
+BENCHMARKS := time_to_accuracy curves likelihood greeks intervals machine paper_tables
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 NOTEBOOK_OUTPUT ?= --inplace
 
@@ -12,7 +12,7 @@ NOTEBOOK_OUTPUT ?= --inplace
 
 demo: $(VENV)/with-base
 	$(BIN)/killedsde run value --b "-x/(x^2 + 1/3)*(s*(sin(s*x) + 2))^2" --sigma "s*(sin(s*x) + 2)" \
-		--lower 0 --f "x^3 + x" --param s=0.3 --x0 1 --T 0.5 --tol 1e-4
+		--lower 0 --f "x^3 + x" --param s=0.3 --x0 1 --T 0.5 --rtol 1e-10
 	@echo "That is the paper's model. The exact value is 2."
 
 test: $(VENV)/with-test
@@ -38,8 +38,9 @@ notebooks: $(VENV)/with-dev
 
 bench: bench-time_to_accuracy
 
+# ARGS is a CSV file of real trials for likelihood, a count of seeds for intervals, or a git revision for machine.
 $(BENCHMARKS:%=bench-%): bench-%: $(VENV)/with-bench
-	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/$*.py
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/$*.py $(ARGS)
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info

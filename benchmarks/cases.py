@@ -1,55 +1,31 @@
-"""The benchmark problems, with their true values, and a little shared reporting."""
+"""The problems of tests/cases.json, ready to run, and a little shared reporting."""
 
 import json
 import platform
 import statistics
 import time
+import warnings
 from pathlib import Path
 
 import numba
+import numpy as np
 
 import killedsde as ks
 
-CASES = {case["name"]: case for case in json.loads((Path(__file__).parents[1] / "tests/references.json").read_text())}
+ROOT = Path(__file__).parents[1]
+CASES = {case["name"]: case for case in json.loads((ROOT / "tests/cases.json").read_text())}
 
 
-def _benchop():
-    """BENCHOP's up-and-out call at spot 100. Its delta is from the closed form, by the method of images."""
-    from math import exp, log
-
-    def value(spot, strike=100, barrier=125, rate=0.03, vol=0.15):
-        def free(s):  # the payoff (x − strike) on strike < x < barrier, with no killing
-            d = [(log(s / k) + rate + vol**2 / 2) / vol for k in (strike, barrier)]
-            cdf = statistics.NormalDist().cdf
-            return s * (cdf(d[0]) - cdf(d[1])) - strike * exp(-rate) * (cdf(d[0] - vol) - cdf(d[1] - vol))
-
-        return free(spot) - (barrier / spot) ** (2 * rate / vol**2 - 1) * free(barrier**2 / spot)
-
-    return {
-        "name": "benchop",
-        "model": {"b": "0.03*x", "sigma": "0.15*x", "upper": 125, "discount": 0.03},
-        "f": "max(x-100,0)",
-        "x0": 100,
-        "T": 1,
-        "expected": {"value": 3.2940865163, "delta": (value(100.001) - value(99.999)) / 0.002},
-    }
-
-
-CASES["benchop"] = _benchop()
-
-
-def runner(name, quantity, scheme="auto"):
-    """`run(**options)` for a case, already compiled."""
+def runner(name, model=None, **asked):
+    """`run(**options)` for a case on one thread, already compiled. `model` and `asked` override its own."""
     case = CASES[name]
-    quantity, _, side = quantity.partition(":")
-    payoff = case["f"] if quantity in ("value", "delta", "mean_slope") else None
-    estimator = ks.Diffusion(**case["model"]).compile(quantity, payoff, scheme=scheme, side=side or None)
-    point = {"x0": case["x0"], "T": case["T"]} | ({"z": case["z"]} if quantity.startswith("density") else {})
+    estimator = ks.Diffusion(**case["model"] | (model or {})).compile(**case["compile"] | asked)
 
     def run(**options):
-        return estimator.run(**(point | {"progress": False} | options))
+        return estimator.run(**case["run"] | {"threads": 1, "progress": False} | options)
 
-    run(paths=1000, seed=0)
+    with warnings.catch_warnings(action="ignore", category=ks.EstimateWarning):
+        run(paths=64, seed=0)
     return run
 
 
@@ -63,6 +39,18 @@ def timed(function, repeats=1):
     return statistics.median(seconds), result
 
 
+def over_seeds(run, seeds=5, **options):
+    """The mean time of a whole call, and the results. An untimed call first compiles what these options need."""
+    run(seed=seeds, **options)
+    seconds, results = timed(lambda: [run(seed=seed, **options) for seed in range(seeds)])
+    return seconds / seeds, results
+
+
+def relative_error(results, truth):
+    """The root mean square."""
+    return float(np.sqrt(np.mean([(result.mean / truth - 1) ** 2 for result in results])))
+
+
 def hardware():
     from llvmlite import binding
 
@@ -71,13 +59,19 @@ def hardware():
     return f"{platform.machine()} with {vectors}, Python {platform.python_version()}, Numba {numba.__version__}"
 
 
-def header(*names):
+def duration(seconds):
+    return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+
+
+def multiple(ratio):
+    return f"{ratio:,.0f}×" if ratio >= 10 else f"{ratio:#.2g}×"
+
+
+def header(title, *names):
+    print(f"\n{title}\n")
     row(*names)
     row(*["---"] * len(names))
 
 
 def row(*cells):
-    print(
-        "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |",
-        flush=True,
-    )
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)

@@ -1,43 +1,32 @@
-"""What a curve of 200 times costs in single points, at equal paths and at equal error."""
-
-import warnings
+"""Many points or many dates in one call: a hitting curve, a ladder of starts, and a daily barrier."""
 
 import numpy as np
-from cases import CASES, hardware, header, row, runner, timed
-
-SEEDS = range(5)
+from cases import CASES, duration, hardware, header, multiple, over_seeds, row, runner
 
 
-def costs(run, times, single, **goal):
-    """The curve's time over the single point's, the median over seeds; and both results for each seed."""
-    ratios, results = [], []
-    for seed in SEEDS:
-        (one, point), (whole, curve) = (
-            timed(lambda T=T, seed=seed: run(T=T, threads=1, seed=seed, **goal)) for T in (single, times)
-        )
-        ratios.append(whole / one)
-        results.append((point, curve))
-    return np.median(ratios), results
-
-
-def cells(name, quantity):
-    run, times = runner(name, quantity), np.linspace(0, CASES[name]["T"], 201)[1:]
-    by_paths, results = costs(run, times, times[-1], paths=1e6)
-    errors = np.median([curve.stderr for _, curve in results], axis=0)
-    alone = np.median([point.stderr for point, _ in results])
-    noisier = f"{errors[-1] / alone:.1f}×" if errors[-1] < 10 * alone else f"{errors[-1]:.0e} for {alone:.0e}"
-    # A tolerance binds where the curve is hardest, so that is the point to compare with.
-    by_error, _ = costs(run, times, times[errors.argmax()], tol=max(4 * errors.max(), 1e-6))
-    return f"{by_paths:.1f}×", noisier, f"{by_error:.0f}×"
+def measured(what, run, single=None, **options):
+    seconds, results = over_seeds(run, 3, **options)
+    errors = np.array([result.stderr / abs(result.mean) for result in results])
+    warned = sum(bool(result.warnings) for result in results)
+    over = multiple(seconds / single) if single else ""
+    row(what, duration(seconds), over, f"{np.median(errors):.1e}", f"{errors.max():.1e}", f"{warned} of {len(results)}")
+    return seconds
 
 
 def main():
-    warnings.simplefilter("ignore")
-    print(f"{hardware()}\n")
-    columns = "equal paths", "error at T", "equal `tol`"
-    header("case", f"survival: {columns[0]}", *columns[1:], f"hitting density: {columns[0]}", *columns[1:])
-    for name in CASES:
-        row(name, *cells(name, "survival"), *cells(name, "hitting_density"))
+    print(hardware())
+    columns = "time", "over a single point", "median relative `stderr`", "largest", "runs that warn"
+    header("Whole calls on one thread", "what", *columns)
+    run, times = runner("strong-leak"), np.linspace(0, 2, 401)[1:]
+    measured("strong-leak: a hitting curve of 400 times, by default", run, T=times)
+    measured("the same at `rtol=1e-4`", run, T=times, rtol=1e-4)
+    for name, low, high in (("benchop", 80, 124), ("skew", 81, 140), ("paper-0.3", 0.1, 2)):
+        run, x0 = runner(f"{name}/value"), CASES[f"{name}/value"]["run"]["x0"]
+        single = measured(f"{name}: x0 = {x0} at `rtol=1e-5`", run, rtol=1e-5)
+        measured(f"{name}: 1,000 from {low} to {high}", run, single, x0=np.linspace(low, high, 1000), rtol=1e-5)
+    for count in (12, 252):
+        run = runner("monthly", {"dates": np.arange(1, count + 1) / count})
+        measured(f"an up-and-out call with {count} dates in a year, at `rtol=1e-4`", run, rtol=1e-4)
 
 
 if __name__ == "__main__":

@@ -1,103 +1,96 @@
-"""What the runtime gets from the machine: vectors, threads, memory, start-up and small calls."""
+"""What the runtime gets from the machine: a step's cost, threads, memory, small calls and start-up."""
 
-import math
+import argparse
+import compileall
+import multiprocessing
 import os
 import re
 import subprocess
 import sys
 import tempfile
-import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import numpy as np
-from cases import CASES, hardware, header, row, runner, timed
+from cases import CASES, ROOT, duration, hardware, header, row, runner, timed
 
-import killedsde as ks
-from killedsde.runtime import laws
-from killedsde.runtime.chain import draws
-from killedsde.runtime.native import vmath
-
-LAW = ks.Exponential(2)
+NAME = "paper-0.3/value"
+PATHS = 2**19
+FOLDERS = "symbolic", "codegen", "runtime"  # which are installed inside api
 
 
-def path_time(scheme="auto", threads=1):
-    """The best of many, since whatever else the machine does can only add time."""
-    run, law = runner("paper-0.3", "value", scheme), LAW if scheme == "auto" else ks.Beta(0.5, 1, 1.2)
-    run(paths=1e4, jumps=law)
-    return min(timed(lambda: run(paths=2**22, jumps=law, threads=threads, seed=1))[0] for _ in range(15)) / 2**22
-
-
-def with_libm(scheme):
-    """The same code, with its elementary functions swapped before anything compiles."""
-    for module in (vmath, draws, laws):
-        for name in {"exp", "expm1", "log", "plain_log", "sin", "cos"} & vars(module).keys():
-            setattr(module, name, getattr(math, name.removeprefix("plain_")))
-    return path_time(scheme)
+def step_time(run, **options):
+    """The best of several, since whatever else the machine does can only add time."""
+    runs = [timed(lambda: run(paths=PATHS, seed=1, **options)) for _ in range(5)]
+    return min(seconds / (result.paths * result.steps) for seconds, result in runs)
 
 
 def peak_megabytes(paths):
-    runner("paper-0.3", "value")(paths=float(paths), jumps=LAW)
+    runner(NAME)(paths=paths, seed=1)
     # Linux only. getrusage will not do: a child's peak starts at its parent's.
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
-def apart(function, argument, **environment):
-    """A function of this file, in a process of its own."""
-    words = [sys.executable, __file__, function.__name__, argument]
-    return float(subprocess.check_output(words, env=os.environ | environment))
+def apart(function, argument):
+    """In a process of its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, argument).result()
 
 
-def command(cache, drift):
-    case = CASES["paper-0.3"]
-    flags = [
-        "--b",
-        drift,
-        "--sigma",
-        case["model"]["sigma"],
-        "--f",
-        case["f"],
-        *["--lower", "0", "--x0", "1", "--T", "0.5", "--tol", "1e-2"],
-    ]
-    words = [sys.executable, "-m", "killedsde", "run", "delta", *flags]
-    return timed(lambda: subprocess.check_output(words, env=os.environ | {"KILLEDSDE_CACHE": cache}))[0]
-
-
-def main():
-    warnings.simplefilter("ignore")
-    print(f"{hardware()}\n")
-    header("what", "measured")
-    for scheme in ("auto", "reflection"):
-        with tempfile.TemporaryDirectory() as cache:
-            vector, scalar = path_time(scheme), apart(with_libm, scheme, KILLEDSDE_CACHE=cache)
-        row(
-            f"a path, scheme {scheme}",
-            f"{vector * 1e9:.0f} ns; with libm calls {scalar * 1e9:.0f} ns ({scalar / vector:.1f}×)",
-        )
-    row("two threads over one", f"{path_time() / path_time(threads=2):.2f}×")
-    if sys.platform == "linux":
-        peaks = [f"{apart(peak_megabytes, paths):.0f} MB" for paths in ("1e7", "1e9")]
-        row("peak memory at 1e7 and 1e9 paths", " and ".join(peaks))
+def commands(**environment):
+    """Seconds for a command, from an empty cache and on."""
+    case = CASES[NAME]
+    flags = ["--sigma", case["model"]["sigma"], "--f", case["compile"]["f"], "--lower=0", "--x0=1", "--T=0.5"]
+    short, long = ("+".join(f"sin({k}*x)/({k}+x^2)/{k * k}" for k in range(1, n + 1)) for n in (3, 30))
+    drifts = dict.fromkeys(["the first, with an empty cache", "the same again"], case["model"]["b"])
+    drifts |= {"a new model, with a drift of 3 terms": short, "and of 30": long}
     with tempfile.TemporaryDirectory() as cache:
-        drift = CASES["paper-0.3"]["model"]["b"]
-        row(
-            "the command: empty cache, then cached",
-            f"{command(cache, drift):.1f} s, {command(cache, drift):.1f} s",
-        )
-        short, long = ("+".join(f"sin({k}*x)/({k}+x^2)/{k * k}" for k in range(1, n + 1)) for n in (3, 30))
-        row(
-            "the command: a new drift of 3 terms, and of 30",
-            f"{command(cache, short):.1f} s, {command(cache, long):.1f} s",
-        )
 
-    run, starts = runner("paper-0.3", "value"), iter(np.linspace(1, 1.1, 200))
-    same, moved = (
-        timed(lambda x0=x0: run(x0=x0(), paths=1e4, jumps=LAW), 200)[0] for x0 in (lambda: 1, starts.__next__)
-    )
-    row(
-        "a warm call of 1e4 paths, `jumps` given",
-        f"{same * 1e3:.1f} ms; {moved * 1e3:.1f} ms with a new table each call",
-    )
+        def command(drift):
+            words = [sys.executable, "-m", "killedsde", "run", "delta", "--b", drift, *flags, "--tol", "1e-2"]
+            return timed(
+                lambda: subprocess.check_output(words, env=os.environ | environment | {"KILLEDSDE_CACHE": cache})
+            )[0]
+
+        return {label: command(drift) for label, drift in drifts.items()}
+
+
+def commands_at(revision):
+    """The same, with that revision's folders laid out as an install has them."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "-C", ROOT, "archive", revision, "api", *FOLDERS])
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        package = Path(folder, "api").rename(Path(folder, "killedsde"))
+        for name in FOLDERS:
+            Path(folder, name).rename(package / name)
+        compileall.compile_dir(package, quiet=1)
+        return commands(PYTHONPATH=folder)
+
+
+def running():
+    header(f"Running {NAME}", "what", "measured")
+    run = runner(NAME)
+    guided, plain = step_time(run), step_time(run, guide=False)
+    paper = step_time(runner(NAME, scheme="reflection"))
+    for label, seconds in (("with the guide", guided), ("`guide=False`", plain), ("scheme `reflection`", paper)):
+        row(f"a step, {label}", f"{seconds * 1e9:.0f} ns")
+    row("two threads over one", f"{guided / step_time(run, threads=2):.2f}×")
+    if sys.platform == "linux":
+        row("peak memory at 1e5 and 1e7 paths", " and ".join(f"{apart(peak_megabytes, n):.0f} MB" for n in (1e5, 1e7)))
+    for label, options in (("by default", {}), ("`rtol=1e-3`", {"rtol": 1e-3})):
+        row(f"a warm call, {label}", duration(timed(lambda options=options: run(seed=1, **options), 100)[0]))
+
+
+def starting(revision):
+    header("A whole command", "which", "here", *([f"at {revision}", "ratio"] if revision else []))
+    theirs = revision and commands_at(revision)
+    for label, seconds in commands().items():
+        row(label, duration(seconds), *([duration(theirs[label]), f"{seconds / theirs[label]:.2f}×"] if theirs else []))
 
 
 if __name__ == "__main__":
-    print(globals()[sys.argv[1]](sys.argv[2])) if sys.argv[1:] else main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("revision", nargs="?", help="a git revision whose commands are timed too")
+    revision = parser.parse_args().revision
+    print(hardware())
+    running()
+    starting(revision)

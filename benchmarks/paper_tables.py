@@ -1,16 +1,16 @@
 """Tables 1 and 2 of the paper, with both time laws, beside the printed figures."""
 
 import warnings
+from unittest import mock
 
 import numpy as np
-from cases import CASES, header, row, runner
+from cases import hardware, header, row
 
 import killedsde as ks
-from killedsde.codegen.load import load
-from killedsde.runtime.native import layout
-from killedsde.runtime.planning.plan import make_plan
-from killedsde.runtime.sampling import chunks
+from killedsde.runtime.chain import driver
+from killedsde.runtime.sampling import blocks
 
+MODEL = ks.Diffusion("-x/(x^2 + 1/3)*(s*(sin(s*x) + 2))^2", "s*(sin(s*x) + 2)", lower=0)
 PATHS, T = 4_000_000, 0.5
 # mean; variance; mean absolute deviation; half the 95% interval. Table 2 lists T times the delta.
 PRINTED = {
@@ -29,34 +29,33 @@ LAWS = {
 }
 
 
-def deviation(name, quantity, law, paths=200_000):
-    """The mean absolute deviation needs single paths, so this runs replicates of one path each."""
-    module = load(ks.Diffusion(**CASES[name]["model"]).compile(quantity, CASES[name]["f"], scheme="reflection").source)
-    plan = make_plan(module, np.zeros(layout.PARAMETERS), 1.0, T).observing(module, np.array([T]), None)
-    values = chunks.simulate(module, chunks.Job(plan, law, seed=2), chunks.Block(0, 1, paths)).sums[:, 0, 0]
-    return abs(values - values.mean()).mean()
+def deviation(estimator, options, paths=200_000):
+    """The mean absolute deviation needs single paths, so this repeats a run's job in replicates of one path each."""
+    with mock.patch.object(blocks, "simulate", wraps=blocks.simulate) as simulate:
+        estimator.run(**options, paths=1000, threads=1)
+    module, job, block = simulate.call_args.args
+    values = blocks.simulate(module, job, blocks.Block(block.points, 0, 1, paths)).sums[..., driver.TOTAL]
+    return np.mean(abs(values - values.mean()))
 
 
 def table(paths=PATHS):
     """Rows of (quantity, σ̄, law, ours, printed)."""
     for (quantity, size), printed in PRINTED.items():
-        name, scale = f"paper-{size}", T if quantity == "delta" else 1
+        estimator, scale = MODEL.compile(quantity, "x^3 + x", scheme="reflection"), T if quantity == "delta" else 1
         for law, figures in zip(LAWS[size], printed, strict=True):
-            with warnings.catch_warnings(
-                action="ignore"
-            ):  # exponential times have infinite variance, as the paper says
-                result = runner(name, quantity, "reflection")(paths=paths, jumps=law, seed=1)
-            mean, variance, half = (
-                scale * result.mean,
-                scale**2 * result.variance,
-                1.96 * scale * result.stderr,
-            )
-            ours = f"{mean:.3f}; {variance:.1f}; {scale * deviation(name, quantity, law):.1f}; {half:.3f}"
+            options = {"x0": 1, "T": T, "params": {"s": float(size)}, "jumps": law, "seed": 1, "progress": False}
+            # Exponential times have infinite variance, as the paper says.
+            with warnings.catch_warnings(action="ignore", category=ks.EstimateWarning):
+                result, spread = estimator.run(**options, paths=paths), deviation(estimator, options)
+            mean, variance, half = scale * result.mean, scale**2 * result.variance, 1.96 * scale * result.stderr
+            ours = f"{mean:.3f}; {variance:.1f}; {scale * spread:.1f}; {half:.3f}"
             shown = f"{type(law).__name__}({', '.join(f'{value:g}' for value in vars(law).values())})"
             yield "value" if scale == 1 else "T·delta", size, shown, ours, figures
 
 
 if __name__ == "__main__":
-    header("quantity", "σ̄ = ω", "jumps", "here", "printed")
+    print(hardware())
+    title = "The mean; the variance; the mean absolute deviation; and half the 95% interval"
+    header(title, "quantity", "σ̄ = ω", "jumps", "here", "printed")
     for cells in table():
         row(*cells)

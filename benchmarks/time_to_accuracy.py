@@ -1,115 +1,104 @@
-"""Wall time to a root-mean-square error, beside the peers, all on one thread. Draws docs/time_to_accuracy.png."""
+"""Wall time to a relative error, beside the peers, all on one thread. Draws docs/time_to_accuracy.png."""
 
-import functools
-import os
-import tempfile
 import warnings
-from pathlib import Path
+from statistics import geometric_mean
+from typing import NamedTuple
 
-import numpy as np
-from cases import CASES, hardware, header, row, runner, timed
+from cases import ROOT, duration, hardware, header, multiple, over_seeds, relative_error, row, runner, timed
 from matplotlib import pyplot
-from peers import grids, quantlib, stepping
+from peers import differences, grids, spectral
+from peers.problems import projected, time_to, truth, versus
 
 import killedsde as ks
 
 NAMES = "paper-0.3", "paper-1.0", "cev", "skew", "ou-long", "leaky-corridor", "benchop"
-RELATIVE = np.array([1e-2, 3e-3, 1e-3])
-PEERS = "Euler + bridge", "multilevel", "reflection", "Crank–Nicolson", "QuantLib MC", "QuantLib FD", "PyDDM"
+QUANTITIES = "value", "delta"
+RTOLS, REPORTED, ROUGH = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8), (1e-6, 1e-8), 1e-3
+SEEDS = 8
+PATIENCE = 1.5  # seconds, after about which the plain chain is stopped
+SECOND_ORDER = {"Crank–Nicolson": grids.crank_nicolson, "on a tuned grid": differences.tuned}
+PEERS = SECOND_ORDER | {"with Richardson": differences.richardson, "spectral": spectral.spectral}
 
 
-def ours(run, truth, errors):
-    """Whole calls of run(tol=...), pilot included: the mean time, and the error over seeds."""
-    points = []
-    for tol in errors:
-        runs, spent = [], 0.0
-        while len(runs) < 4 or (spent < 3 and len(runs) < 60):
-            runs.append(timed(functools.partial(run, tol=tol, seed=len(runs), threads=1)))
-            spent += runs[-1][0]
-        points.append((spent / len(runs), float(np.sqrt(np.mean([(r.mean - truth) ** 2 for _, r in runs])))))
-    return points
+class Measured(NamedTuple):
+    ours: dict  # rtol → (seconds, relative error)
+    plain: tuple  # seconds with no guide, and whether they fell short of ROUGH
+    peers: dict  # label → points (seconds, relative error)
 
 
-def reflection(name, quantity, errors):
-    """From the variance of 4e6 paths. Nothing where it does not apply, or warns that the variance is unsettled."""
-    try:
-        result = runner(name, quantity, "reflection")(paths=4e6, seed=1, threads=1)
-    except ks.KilledSDEError:
-        return []
-    return [] if result.warnings else [(result.seconds * (result.stderr / error) ** 2, error) for error in errors]
+def plain(run):
+    with warnings.catch_warnings(action="ignore", category=ks.EstimateWarning):
+        ceiling = round(2**14 * PATIENCE / over_seeds(run, 1, paths=2**14, guide=False)[0])
+        seconds, result = timed(lambda: run(rtol=ROUGH, paths=ceiling, guide=False, seed=0))
+    return seconds, bool(result.stderr > ROUGH * abs(result.mean))
 
 
-def time_to(points, error):
-    return min((seconds for seconds, reached in points if reached <= error * (1 + 1e-9)), default=None)
+def measure(name, quantity):
+    run, true, ours = runner(f"{name}/{quantity}"), truth(name, quantity), {}
+    for rtol in RTOLS:
+        seconds, results = over_seeds(run, SEEDS, rtol=rtol)
+        ours[rtol] = seconds, relative_error(results, true)
+    peers = {label: [(s, error / abs(true)) for s, error in peer(name, quantity)] for label, peer in PEERS.items()}
+    return Measured(ours, plain(run), peers)
 
 
-def against(points, error, seconds):
-    theirs = time_to(points, error)
-    if theirs is None:
-        return f"over {max(points)[0]:.2g}" if points else ""
-    return f"{theirs:.2g} ({theirs / seconds:,.{0 if theirs > 10 * seconds else 2}f}×)"
+def peer_time(case, label, rtol):
+    """A peer's seconds, and a mark if it never got there."""
+    points = case.peers[label]
+    if seconds := time_to(points, rtol):
+        return seconds, ""
+    return (projected(points, rtol), "≈ ") if label in SECOND_ORDER else (max(points)[0], "over ")
 
 
-def compare(name, quantity, errors):
-    """Prints a row for the last of the errors, and returns every curve."""
-    truth = CASES[name]["expected"][quantity]
-    compiling, run = timed(lambda: runner(name, quantity))
-    curves = {"killedsde": ours(run, truth, errors)}
-    if quantity.startswith("hitting"):
-        curves["PyDDM"] = grids.pyddm_density()
-    else:
-        curves["Euler + bridge"] = stepping.euler(name, quantity, errors)
-        curves["multilevel"] = stepping.multilevel(name, quantity, errors)
-        curves["reflection"] = reflection(name, quantity, errors)
-        curves["Crank–Nicolson"] = grids.crank_nicolson(name, quantity)
-    if name == "benchop":
-        curves["QuantLib MC"] = quantlib.monte_carlo(quantity, errors)
-        curves["QuantLib FD"] = grids.quantlib_differences(quantity)
-    seconds, reached = curves["killedsde"][-1]
-    cells = [against(curves.get(peer, []), errors[-1], seconds) for peer in PEERS]
-    row(name, quantity, f"{compiling:.1f}", f"{seconds:.2g}", f"{reached / errors[-1]:.2f}", *cells)
-    return {label: [(s, error / abs(truth)) for s, error in points] for label, points in curves.items()}
+def mean_ratio(cases, label, rtol):
+    seconds, marks = zip(*(peer_time(case, label, rtol) for case in cases), strict=True)
+    return max(marks) + multiple(geometric_mean(seconds) / geometric_mean(case.ours[rtol][0] for case in cases))
+
+
+def report(quantity, cases):
+    for rtol in REPORTED:
+        title = f"{quantity.capitalize()} to a relative error of {rtol:g}, with each peer's time as a multiple of ours"
+        header(title, "case", "killedsde", "error / `rtol`", *PEERS)
+        for name, case in cases.items():
+            seconds, error = case.ours[rtol]
+            cells = (versus(time, seconds, mark) for time, mark in (peer_time(case, label, rtol) for label in PEERS))
+            row(name, duration(seconds), f"{error / rtol:.2f}", *cells)
+        seconds, error = map(geometric_mean, zip(*(case.ours[rtol] for case in cases.values()), strict=True))
+        ratios = (mean_ratio(cases.values(), label, rtol) for label in PEERS)
+        row("**geometric mean**", duration(seconds), f"{error / rtol:.2f}", *ratios)
+    header(f"{quantity.capitalize()} at `rtol={ROUGH:g}`", "case", "killedsde", "`guide=False`", "ours over that")
+    for name, case in cases.items():
+        ours, (theirs, short) = case.ours[ROUGH][0], case.plain
+        row(name, duration(ours), "over " * short + duration(theirs), "under " * short + multiple(ours / theirs))
 
 
 def draw(panels):
     figure, axes = pyplot.subplots(4, 4, figsize=(13, 11), sharex=True, sharey=True, layout="constrained")
-    lines = {}
-    for ax, (title, curves) in zip(axes.flat, panels.items(), strict=False):
-        for k, label in enumerate(("killedsde", *PEERS)):
-            if curves.get(label):
-                style = "--" if label in (*PEERS[:3], "QuantLib MC") else "o-"
-                (lines[label],) = ax.loglog(
-                    *zip(*curves[label], strict=True), style, c=f"C{k}", ms=3, lw=1.2 + (k == 0)
-                )
-        ax.set(title=title, xlim=(1e-4, 1e4), ylim=(1e-5, 3e-2))
+    for ax, (title, case) in zip(axes.flat, panels.items(), strict=False):
+        for label, points in ({"killedsde": case.ours.values()} | case.peers).items():
+            ax.loglog(*zip(*points, strict=True), "o-", label=label, ms=3, lw=2.2 if label == "killedsde" else 1.2)
+        ax.set(title=title, xlim=(3e-5, 30), ylim=(1e-10, 1e-2))
         ax.grid(alpha=0.3)
-    axes[-1, -1].axis("off")
-    axes[-1, -1].legend(
-        lines.values(), lines, loc="center", title="dashed: projected from measured\nbias, variance and cost"
-    )
+        ax.tick_params(labelbottom=True)
+    for ax in axes.flat[len(panels) :]:
+        ax.axis("off")
+    axes[-1, -1].legend(*axes[0, 0].get_legend_handles_labels(), loc="center")
     figure.supxlabel("seconds, on one thread")
-    figure.supylabel("relative root-mean-square error")
-    figure.savefig(Path(__file__).parents[1] / "docs/time_to_accuracy.png", dpi=90)
+    figure.supylabel("relative error (for killedsde, the root mean square over seeds)")
+    figure.savefig(ROOT / "docs/time_to_accuracy.png", dpi=90)
 
 
 def main():
-    warnings.simplefilter("ignore")
-    print(f"{hardware()}\n\nSeconds to a relative error of 1e-3 (and as a multiple of ours)\n")
-    ks.Diffusion(0, "2+sin(x)", lower=0).compile("survival").run(1, 1)  # the runtime compiles once for all models
-    columns = "case", "quantity", "compile", "killedsde", "error / target", *PEERS
-    header(*columns)
-    problems = [(name, quantity) for name in NAMES for quantity in ("value", "delta")]
-    panels = {
-        f"{name}: {quantity}": compare(name, quantity, RELATIVE * abs(CASES[name]["expected"][quantity]))
-        for name, quantity in [*problems, ("leaky-corridor", "hitting_density:upper")]
-    }
+    print(f"{hardware()}\n\nWhole calls on one thread. The peers are tuned on the true value, free of charge.")
+    print(f"Our error is the root mean square over {SEEDS} seeds. A run usually lands at about half of its `rtol`.")
+    print("≈ marks a time that is projected from grids of a second or two, as the inverse of the error.")
+    panels = {}
+    for quantity in QUANTITIES:
+        cases = {name: measure(name, quantity) for name in NAMES}
+        report(quantity, cases)
+        panels |= {f"{name}: {quantity}": case for name, case in cases.items()}
     draw(panels)
-    print("\nThe same for run(tol=1e-3)\n")
-    header(*columns)
-    for name in ("paper-0.3", "benchop"):
-        compare(name, "value", [1e-3])
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as os.environ["KILLEDSDE_CACHE"]:
-        main()
+    main()

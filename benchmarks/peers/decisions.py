@@ -54,7 +54,3 @@ def pyddm_likelihood(coh, rt, correct, dx=0.005, dt=0.005, params=PARAMS):
     sample = pyddm.Sample.from_numpy_array(np.column_stack([rt, correct, coh]), ["coh"])
     loss = pyddm.LossLikelihood(sample, required_conditions=["coh"], dt=dt, T_dur=LONGEST)
     return lambda: -float(loss.loss(model))
-
-
-def pyddm_log_likelihood(coh, rt, correct, dx=0.005, dt=0.005, params=PARAMS):
-    return pyddm_likelihood(coh, rt, correct, dx, dt, params)()

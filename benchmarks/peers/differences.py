@@ -12,7 +12,7 @@ from fractions import Fraction
 import numpy as np
 from scipy.linalg import lapack
 
-from peers.problems import FINEST, best, frontier, truth
+from peers.problems import FINEST, LIMIT, best, frontier, truth
 from peers.spectral import domain
 
 _STRETCHES = 0.5, 1, 2, 8  # the width of the crowded region, in standard deviations
@@ -80,7 +80,7 @@ def tuned(name, quantity):
         points, steps = (math.ceil((2 * c / (_MARGIN * error * abs(true))) ** 0.5) for c in constants[stretch])
         setting = functools.partial(solve, grid=_grid(p, stretch, points), steps=max(steps, 3))
         solvers.append(functools.partial(p.measure, quantity, setting))
-    return frontier(solvers, true)
+    return frontier(solvers, true, limit=LIMIT)
 
 
 @functools.cache

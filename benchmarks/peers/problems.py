@@ -1,18 +1,16 @@
 """What the deterministic peers share: the cases as functions, their true values, and frontiers of time and error."""
 
 import functools
-import json
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import sympy as sp
-from cases import CASES, timed
+from cases import CASES, duration, multiple, timed
 
-_STORED = {case["name"]: case for case in json.loads((Path(__file__).parents[2] / "tests/cases.json").read_text())}
 FINEST = {"value": 1e-8, "delta": 1e-8, "gamma": 1e-6, "vega": 1e-6}  # the relative error that frontiers go down to
 ORDERS = {"value": 0, "delta": 1, "gamma": 2, "vega": 0}  # of the derivative in x0
 BUMP = 2e-5  # of the volatility, each way: the bias of vega is then under 1e-8
+LIMIT = 1.0  # seconds: Crank–Nicolson is not refined after a solve that takes longer
 _LONG = 0.3  # seconds, past which one timing is steady enough
 
 
@@ -20,7 +18,7 @@ _LONG = 0.3  # seconds, past which one timing is steady enough
 def truth(name, quantity):
     """Value and delta are stored, to ten digits. BENCHOP's gamma and vega are from the method of images."""
     if quantity in ("value", "delta"):
-        return _STORED[f"{name}/{quantity}"]["expected"]
+        return CASES[f"{name}/{quantity}"]["expected"]
     if name != "benchop":
         raise ValueError(f"only benchop has a {quantity}")
     spot, vol, rate = *sp.symbols("spot vol", positive=True), sp.Rational(3, 100)
@@ -67,15 +65,16 @@ class Problem:
 
 @functools.cache
 def problem(name):
-    case, model = CASES[name], CASES[name]["model"]
-    formulas = (sp.lambdify("x", sp.sympify(text)) for text in (model["b"], model["sigma"], case["f"]))
+    case = CASES[f"{name}/value"]
+    model, f, point = case["model"], case["compile"]["f"], case["run"]
+    formulas = (sp.lambdify("x", sp.sympify(text)) for text in (model["b"], model["sigma"], f))
     side = next((side for side in ("lower", "upper") if side not in model), None)
     ends = model.get("lower"), model.get("upper")
-    return Problem(*formulas, model.get("discount", 0), case["x0"], case["T"], *ends, side, "max" in case["f"])
+    return Problem(*formulas, model.get("discount", 0), point["x0"], point["T"], *ends, side, "max" in f)
 
 
-def frontier(solvers, true, enough=0.0):
-    """(seconds, error) of ever finer solvers, until three in a row are within `enough`.
+def frontier(solvers, true, enough=0.0, limit=np.inf):
+    """(seconds, error) of ever finer solvers, until three in a row are within `enough`, or one is over `limit`.
 
     Each is given the worst error of those after it, so that a lucky crossing of zero does not count.
     """
@@ -83,7 +82,7 @@ def frontier(solvers, true, enough=0.0):
     for solver in solvers:
         seconds, value = timed(solver)
         points.append((seconds if seconds > _LONG else timed(solver, 3)[0], abs(value - true)))
-        if len(points) > 2 and max(error for _, error in points[-3:]) < enough:
+        if seconds > limit or (len(points) > 2 and max(error for _, error in points[-3:]) < enough):
             break
     worst = np.maximum.accumulate(np.nan_to_num([error for _, error in points], nan=np.inf)[::-1])[::-1]
     return [(seconds, float(error)) for (seconds, _), error in zip(points, worst, strict=True)]
@@ -97,3 +96,27 @@ def unbeaten(points):
 def best(families, true):
     """The frontier of several families (solvers, enough). A family's last two points only vouch for the others."""
     return unbeaten(point for solvers, enough in families for point in frontier(solvers, true, enough)[:-2])
+
+
+def time_to(points, error):
+    """Seconds to this error, or None. A peer is credited with any grid between two that were timed."""
+    seconds, errors = np.transpose(unbeaten(points))
+    if errors[-1] > error:
+        return None
+    return float(np.exp(np.interp(-np.log(error), -np.log(np.maximum(errors, 1e-300)), np.log(seconds))))
+
+
+def projected(points, error):
+    """Seconds to an error beyond the last of these points, for a solver of second order in x and t."""
+    return float(np.median([seconds * reached for seconds, reached in points[-3:]])) / error
+
+
+def versus(seconds, ours, mark=""):
+    """A table's cell: a peer's time, and that as a multiple of ours."""
+    return f"{mark}{duration(seconds)} ({multiple(seconds / ours)})"
+
+
+def beside(points, error, ours):
+    """The same for its time to this error, or for the longest that it was given."""
+    seconds = time_to(points, error)
+    return versus(seconds, ours) if seconds else versus(max(points)[0], ours, "over ")

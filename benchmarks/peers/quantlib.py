@@ -1,61 +1,65 @@
-"""BENCHOP's up-and-out call in QuantLib."""
+"""QuantLib's finite differences, for a call struck at 100 from a spot of 100, over a year at a rate of 3%."""
 
 import functools
 
 import numpy as np
 import QuantLib as ql
-from cases import CASES, timed
 
-from peers.problems import BUMP
+from peers.problems import BUMP, frontier, truth, unbeaten
+
+LIMIT = 5.0  # seconds: no finer grid is tried after one that takes longer
+_TODAY, _DAYS = ql.Date(1, 1, 2021), ql.Actual365Fixed()
+_SAMPLES = 4000  # of a table in x, between which straight lines are off by far less than 1e-5
 
 
-def _option(spot, vol=0.15):
-    today, days = ql.Date(1, 1, 2021), ql.Actual365Fixed()
-    ql.Settings.instance().evaluationDate = today
-    process = ql.BlackScholesProcess(
-        ql.QuoteHandle(ql.SimpleQuote(spot)),
-        ql.YieldTermStructureHandle(ql.FlatForward(today, 0.03, days)),
-        ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), vol, days)),
+def _priced(upper, vol, times, points, scheme, damping, local=None):
+    ql.Settings.instance().evaluationDate = _TODAY
+    process = ql.GeneralizedBlackScholesProcess(
+        ql.QuoteHandle(ql.SimpleQuote(100)),
+        *(ql.YieldTermStructureHandle(ql.FlatForward(_TODAY, rate, _DAYS)) for rate in (0.0, 0.03)),
+        ql.BlackVolTermStructureHandle(ql.BlackConstantVol(_TODAY, ql.NullCalendar(), vol, _DAYS)),
+        *([ql.LocalVolTermStructureHandle(local)] if local else []),
     )
-    payoff, exercise = ql.PlainVanillaPayoff(ql.Option.Call, 100), ql.EuropeanExercise(today + 365)
-    return ql.BarrierOption(ql.Barrier.UpOut, 125, 0, payoff, exercise), process
+    terms = ql.PlainVanillaPayoff(ql.Option.Call, 100), ql.EuropeanExercise(_TODAY + 365)
+    option = ql.BarrierOption(ql.Barrier.UpOut, upper, 0, *terms) if upper else ql.VanillaOption(*terms)
+    engine = ql.FdBlackScholesBarrierEngine if upper else ql.FdBlackScholesVanillaEngine
+    option.setPricingEngine(engine(process, times, points, damping, getattr(ql.FdmSchemeDesc, scheme)(), bool(local)))
+    return option
 
 
-def differences(quantity, times, points, scheme, damping):
-    def priced(vol):
-        option, process = _option(100, vol)
-        option.setPricingEngine(
-            ql.FdBlackScholesBarrierEngine(process, times, points, damping, getattr(ql.FdmSchemeDesc, scheme)())
-        )
-        return option
-
-    if quantity == "vega":
-        return (priced(0.15 + BUMP).NPV() - priced(0.15 - BUMP).NPV()) / (2 * BUMP)
-    return getattr(priced(0.15), "NPV" if quantity == "value" else quantity)()
-
-
-def _sample(quantity, kind, antithetic, seed, samples=20_000, bump=0.5):
-    def price(spot):
-        option, process = _option(spot)
-        # Its bridge makes one step exact.
-        engine = ql.MCBarrierEngine(
-            process, kind, timeSteps=1, antitheticVariate=antithetic, requiredSamples=samples, seed=seed
-        )
-        option.setPricingEngine(engine)
-        return option.NPV()
-
-    return price(100) if quantity == "value" else (price(100 + bump) - price(100 - bump)) / (2 * bump)
+def _frontier(solve, true, error, upper):
+    """The best of two schemes. At a barrier both are of first order in time, so points grow as the root of steps."""
+    if upper:
+        families = [
+            [(2**k, round(shape * 2 ** (k / 2)), *scheme) for k in range(5, 22)]
+            for shape, *scheme in ((3, "Douglas", 2), (6, "TrBDF2", 0))
+        ]
+    else:
+        families = [
+            [(round(2 ** (k / 2)), round(shape * 2 ** (k / 2)), *scheme) for k in range(8, 30)]
+            for shape in (2, 8)
+            for scheme in (("Douglas", 2), ("TrBDF2", 0))
+        ]
+    solvers = ([functools.partial(solve, *grid) for grid in grids] for grids in families)
+    return unbeaten(point for family in solvers for point in frontier(family, true, error * abs(true), LIMIT))
 
 
-def monte_carlo(quantity, errors):
-    """From the spread over seeds, with antithetic paths or without, whichever is faster.
+def benchop(quantity, error):
+    """Gamma from the grid, or vega by a bump."""
 
-    Its low-discrepancy engine draws the bridge's crossings from a fixed pseudo-random stream, so it
-    converges no faster, and has no error bar to size a run by.
-    """
-    truth, costs = CASES["benchop"]["expected"][quantity], []
-    for antithetic in (False, True):
-        runs = [timed(functools.partial(_sample, quantity, "pseudorandom", antithetic, seed)) for seed in range(1, 61)]
-        seconds, values = np.transpose(runs)
-        costs.append(np.median(seconds) * np.mean((values - truth) ** 2))
-    return [(float(min(costs)) / error**2, error) for error in errors]
+    def solve(*grid):
+        if quantity == "gamma":
+            return _priced(125, 0.15, *grid).gamma()
+        return (_priced(125, 0.15 + BUMP, *grid).NPV() - _priced(125, 0.15 - BUMP, *grid).NPV()) / (2 * BUMP)
+
+    return _frontier(solve, truth("benchop", quantity), error, 125)
+
+
+def surface(table, upper, true, error):
+    """The price under the local volatility of a `ks.Table` that is linear in t. Sampling it is not charged."""
+    spots = np.linspace(table.x[0], table.x[-1], _SAMPLES)
+    values = ql.Matrix(table(t=table.t, x=spots[:, None]).tolist())
+    local = ql.FixedLocalVolSurface(_TODAY, table.t.tolist(), spots.tolist(), values, _DAYS)
+    local.enableExtrapolation()
+    vol = float(table(t=0.5, x=100))  # sets only the width of its grid
+    return _frontier(lambda *grid: _priced(upper, vol, *grid, local).NPV(), true, error, upper)
