@@ -7,8 +7,7 @@ from collections.abc import Callable
 
 import sympy as sp
 
-from killedsde.runtime.native.facts import WALL
-from killedsde.runtime.native.records import BREAK
+from killedsde.runtime.native.facts import BREAK, WALL
 from killedsde.symbolic import guide
 from killedsde.symbolic.functions import fabs, heaviside, if_positive
 from killedsde.symbolic.guide import Guide, Shape

@@ -4,7 +4,7 @@ from typing import Any
 
 import sympy as sp
 
-from killedsde.runtime.native.splines import TERMS
+from killedsde.runtime.native.facts import CUBIC_TERMS as TERMS
 from killedsde.symbolic.parser import T, X
 
 

@@ -17,7 +17,7 @@ _EVENNESS = 0.5  # resample when the paths count for less than this share of the
 _CUSHION = 0.02  # of the mean worth, added to each: the worths are rough, and this bounds a survivor's boost
 _SLIGHT = 1e-3  # and when one has less than this share of the mean worth
 _ROUGHEST = 1e30  # no worth is too low by more than this factor
-_STEERED_STAKE = 1e-4  # of the worth after the first step
+_STEERED_STAKE = 0.03  # of the worth after the first step
 _PLAIN_STAKE = 1e-290  # with no guide to say what a small weight may yet earn, only underflow ends a path
 
 

@@ -9,10 +9,10 @@ from killedsde.runtime.chain.finding import motion_at, patch_at
 from killedsde.runtime.chain.landing import STEERED
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
+from killedsde.runtime.native.facts import BREAK, NEAREST_BREAK
 from killedsde.runtime.native.jit import Pointer, inlined, stage
 from killedsde.runtime.native.lookup import NOWHERE, scheduled
 from killedsde.runtime.native.primitives import index, keep_scalar, select
-from killedsde.runtime.native.records import BREAK, NEAREST_BREAK
 from killedsde.runtime.native.vmath import exp, power
 
 _LAYER = 0.5  # its thickness, in standard deviations

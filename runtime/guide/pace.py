@@ -21,10 +21,11 @@ from killedsde.runtime.planning.starts import Starts
 #: Jumps to a horizon, where nothing asks for more.
 FEWEST_JUMPS = 0.5
 _NOISE = 0.2  # the standard deviation that one step's weight may have
-_THRIFT = 3.0  # a rate rises by at most this factor to keep a whole path's variance near 1 as well
-_CORRIDOR = 8.0  # steps to the square of its width, which keeps the second barrier's images small
+_THRIFT = 2.0  # a rate rises by at most this factor to keep a whole path's variance near 1 as well
+_CORRIDOR = 4.0  # steps to the square of its width, which keeps the second barrier's images small
 
 _PER_LEAP = 0.5  # jumps to a unit of time, over the square of a jump of the drift
+_PER_DECAY = 2.0  # and over a jump of the discount
 _BETWEEN_SECANTS = 320.0  # steps to the square of a width: a line goes through one end, so the other must be far
 _DEVIATIONS = 4.0  # a step's noise is taken to reach this far
 _USUAL = 3.0  # deviations over the horizon: the rates allow for a path that goes so far
@@ -89,45 +90,42 @@ def _haste(grid: Grid, seen: Survey, starts: Starts) -> np.ndarray:
     return np.maximum.accumulate(haste)
 
 
-@np.errstate(all="ignore")
-def set_pace(grid: Grid, seen: Survey, starts: Starts) -> None:
-    facts, horizon = grid.model.facts, grid.plan.epochs.last[-1]
-    width, length = seen.width[:, 0].min(axis=0), grid.length[grid.slab]
-    half, slope, trend = grid.half[grid.cell] * width, _largest(seen.slope), _largest(seen.trend)
-    speed = _largest(seen.drift) + _haste(grid, seen, starts)[grid.slab]
+def _missed(grid: Grid, seen: Survey, speed: np.ndarray, half: np.ndarray) -> list[tuple[np.ndarray, float]]:
+    """Each way in which a weight strays: as size·Δ^power, where the factors are about those of the Gaussian moments."""
+    facts, length = grid.model.facts, grid.length[grid.slab]
     bend, fall = (_steepest(values, np.diff(PLACES), 1) / half for values in (seen.slope, seen.decay))
     jerk, fading = bend * speed * speed, fall * speed
     if facts.timed:
-        turn, twist, change = (
-            _steepest(values, np.diff(TIMES), 0) / length for values in (seen.trend, seen.slope, seen.decay)
-        )
+        turn, twist, change = (_steepest(v, np.diff(TIMES), 0) / length for v in (seen.trend, seen.slope, seen.decay))
         jerk, fading = jerk + turn + twist * speed, fading + change
-        lag = (
-            np.diff(seen.drift, axis=0) / (np.diff(TIMES)[:, None, None] * length)
-            + (seen.trend[1:] + seen.trend[:-1]) / 2
-        )
-        bend += np.fmin(
-            _largest(lag), _largest(np.diff(seen.drift, axis=0)) / length * 3
-        )  # what the frozen trend leaves out
+    if facts.tabulated and facts.sigma_moves:  # the frozen trend then leaves out the map's own acceleration
+        rates = np.diff(seen.drift, axis=0) / (np.diff(TIMES)[:, None, None] * length)
+        bend += _largest(rates + (seen.trend[1:] + seen.trend[:-1]) / 2)
     # To the frozen process a barrier is curved.
+    curving = _largest(seen.trend) + _largest(seen.slope) * speed
     for ends, closed in zip((grid.firsts, grid.lasts), grid.ends_in(KILL, WALL), strict=True):
-        bend[ends[closed]] += (trend + slope * speed)[ends[closed]] / 4
-    # A jump of the discount, or of β', falls on an edge.
-    leap = np.zeros(len(half))
-    leap[1:] = sum(abs(values[1, 0, 1:] - values[1, -1, :-1]) for values in (seen.decay, seen.slope))
+        bend[ends[closed]] += curving[ends[closed]] / 4
+    return [(1.5 * bend + fall, 1.5), (2 * jerk, 2.5), (2 * fading, 2)]
+
+
+def _at_edges(grid: Grid, seen: Survey) -> np.ndarray:
+    """For a jump of the discount, or of β', which falls on an edge."""
+    leap = np.zeros(len(grid.slab) + 1)
+    leap[1:-1] = sum(abs(values[1, 0, 1:] - values[1, -1, :-1]) for values in (seen.decay, seen.slope))
     leap[grid.firsts] = 0
-    rates = [
-        slope,
-        _rate(1.5 * bend + fall, 1.5, horizon),
-        _rate(2 * jerk, 2.5, horizon),
-        _rate(2 * fading, 2, horizon),
-    ]
-    rates += [2 * leap, np.append(2 * leap[1:], 0)]
-    if len(facts.barriers) == 2:
-        rates.append(_CORRIDOR / width**2)
-    rate = np.fmax(np.fmax.reduce([*rates, _at_ends(grid, seen), _at_breaks(grid)]), FEWEST_JUMPS / horizon)
+    return np.asarray(_PER_DECAY * np.fmax(leap[:-1], leap[1:]))
+
+
+@np.errstate(all="ignore")
+def set_pace(grid: Grid, seen: Survey, starts: Starts) -> None:
+    horizon, width, length = grid.plan.epochs.last[-1], seen.width[:, 0].min(axis=0), grid.length[grid.slab]
+    half, speed = grid.half[grid.cell] * width, _largest(seen.drift) + _haste(grid, seen, starts)[grid.slab]
+    rates = [_rate(size, power, horizon) for size, power in _missed(grid, seen, speed, half)]
+    rates += [_largest(seen.slope), _at_edges(grid, seen), _at_ends(grid, seen), _at_breaks(grid)]
+    rates += [_CORRIDOR / width**2] * (len(grid.model.facts.barriers) == 2)
+    rate = np.fmax(np.fmax.reduce(rates), FEWEST_JUMPS / horizon)
     grid.patches[:, of.PACE] = np.where(length > 0, 1 / np.minimum(rate, 1e300), np.inf)
-    grid.patches[:, of.TREND] = _TREND_MARGIN * np.nan_to_num(trend)
+    grid.patches[:, of.TREND] = _TREND_MARGIN * np.nan_to_num(_largest(seen.trend))
     grid.model.call(_spread, len(half), {slots.INPUTS: np.array([2 * half, np.nan_to_num(seen.drift[1, 2])])})
 
 
@@ -149,9 +147,8 @@ def _spread(lanes: Pointer, constants: Pointer, count: int) -> None:
                 by_drift = allowed + 0.25 * given[p] / max(-way * given[count + p], 1e-300)
                 patches[p * of.PATCH_FIELDS + of.PACE] = min(own, min(by_noise * by_noise, by_drift))
                 by_noise = math.sqrt(allowed) + given[p] / _DEVIATIONS
-                allowed = min(
-                    own, min(by_noise * by_noise, 2.0 * by_drift - allowed if allowed < math.inf else allowed)
-                )
+                by_drift = 2.0 * by_drift - allowed if allowed < math.inf else allowed
+                allowed = min(own, min(by_noise * by_noise, by_drift))
         for p in range(first * of.PATCH_FIELDS, (first + cells) * of.PATCH_FIELDS, of.PATCH_FIELDS):
             patches[p + of.PACE] = 2.0 ** (math.floor(math.log2(min(patches[p + of.PACE], 1e300)) * _LEVELS) / _LEVELS)
             patches[p + of.DEADLINE], later = slabs[slab + of.END], p + cells * of.PATCH_FIELDS

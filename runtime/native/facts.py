@@ -8,13 +8,15 @@ KILL, WALL, ABSORBS, STAYS, RETURNS = "kill", "wall", "absorbs", "stays", "retur
 SINGULAR = ABSORBS, STAYS, RETURNS
 # A barrier on a zero that is infinitely far is REMOTE and left out, or DISTANT if it is nearer at some times.
 REMOTE, DISTANT = "remote", "distant"
+# The row SITE is 0 for an ordinary point, ±1 on a wall with the domain above or below it, or one of these.
+BREAK, NEAREST_BREAK = 2, 3
+#: Of a user's table on a cell. Its reader's `orders` is this times its derivatives in t, plus those in x.
+CUBIC_TERMS = 4
 
 
 class Facts(NamedTuple):
     guided: bool  # whether its scheme takes a guide; else it is the paper's
-    barriers: tuple[
-        str, ...
-    ]  # those that the chain runs between, walls and zeros of σ too; the first is at 0 in its coordinate
+    barriers: tuple[str, ...]  # the sides that the chain's domain ends on. The first is at 0 in its coordinate
     ends: tuple[str, ...]  # what each of them does
     monitors: tuple[str, ...]  # those that are checked on dates
     direction: int  # −1 if that coordinate falls as x rises

@@ -22,7 +22,9 @@ from numba import types
 from numba.core import config, serialize
 from numba.core.ccallback import CFunc
 from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
+from numba.core.types.functions import BaseFunction
 
 from killedsde.runtime.errors import KilledSDEError
 from killedsde.runtime.native import store
@@ -129,16 +131,30 @@ def _content(code: CodeType, namespace: dict[str, Any]) -> Any:
     return code.co_code, code.co_exceptiontable, code.co_argcount, code.co_names, constants, meanings
 
 
+_RESOLVE, _SIGNATURES = BaseFunction.get_call_type, dict[Any, Any]()
+
+
+def _resolve_once(function: Any, context: Any, arguments: Any, named: Any) -> Any:
+    if named or not all(isinstance(kind, types.Number | types.Boolean | types.CPointer) for kind in arguments):
+        return _RESOLVE(function, context, arguments, named)
+    key = id(function), id(context), *arguments
+    if key not in _SIGNATURES:
+        _SIGNATURES[key] = _RESOLVE(function, context, arguments, named), function  # which keeps its id taken
+    return _SIGNATURES[key][0]
+
+
 @contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """Numba makes so many objects that Python's cycle collector would take a fifth of its time."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
+def _hurried() -> Iterator[None]:
+    """Numba spends half of its time on finding the type of a·b again and again, and on collecting cycles."""
+    with global_compiler_lock:
+        collecting, BaseFunction.get_call_type = gc.isenabled(), _resolve_once
+        gc.disable()
+        try:
+            yield
+        finally:
+            BaseFunction.get_call_type = _RESOLVE
+            if collecting:
+                gc.enable()
 
 
 def _compiled_stage(function: Callable[..., None]) -> Any:
@@ -152,7 +168,7 @@ def _compiled_stage(function: Callable[..., None]) -> Any:
         options = {**_OPTIONS, "fastmath": {"contract", "arcp"}, "_nrt": False}
         compiled = CFunc(renamed, (STAGE_ARGUMENTS[: function.__code__.co_argcount], types.void), {}, options)
         compiled._cache = _Cache(renamed)
-        with _without_collection():
+        with _hurried():
             compiled.compile()
         _STAGES[name] = compiled
     return _STAGES[name]

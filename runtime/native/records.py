@@ -7,9 +7,6 @@ slab of no length, its atom, which stands for the date or for T.
 #: The guide has so many powers of ξ and of time on a patch.
 TERMS, TIME_TERMS = 8, 6
 
-#: The row SITE is 0 for an ordinary point, ±1 on a wall with the domain above or below it, or one of these.
-BREAK, NEAREST_BREAK = 2, 3
-
 # A slab. Its epoch's cells start at CELL, and its own patches at PATCH. STOP is the number of its epoch's atom.
 # MASS says how often payments are read in it, and BEFORE adds up the masses of earlier slabs.
 START, END, CELL, CELL_COUNT, PATCH, STOP, MASS, BEFORE = range(8)

@@ -10,11 +10,11 @@ Every loop has a fixed length, so that it unrolls and leaves the caller's loop f
 import numpy as np
 from numba import int64
 
+from killedsde.runtime.native.facts import CUBIC_TERMS as TERMS
 from killedsde.runtime.native.jit import Pointer, inlined
 from killedsde.runtime.native.primitives import index, pointer, select
 
 _TIMES, _PLACES, _KNOTS = range(3)  # the header says how many knots each axis has
-TERMS = 4  # of a cubic. A reader's `orders` is TERMS times its derivatives in t, plus those in x
 _HALVINGS = 14  # of the search for a cell: enough for a knot a day over forty years
 MOST_KNOTS = 2**_HALVINGS - 1
 

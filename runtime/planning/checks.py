@@ -92,8 +92,8 @@ def require_sound_ends(model: Model, times: np.ndarray, ends: list[tuple[int, En
             faults = has_pole & facts.adjoint
         if faults[0]:
             raise InputError(
-                f"{where}, where paths go, the drift in w = ∫dx/sigma is not γ/w plus a smooth part that vanishes there, "
-                "as the method needs"
+                f"{where}, where paths go, the drift in w = ∫dx/sigma is not γ/w plus a smooth part that "
+                "vanishes there, as the method needs"
             )
         if faults.any():
             raise InputError(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from killedsde.runtime.native.splines import TERMS
+from killedsde.runtime.native.facts import CUBIC_TERMS as TERMS
 from killedsde.symbolic.breaks import intervals
 from killedsde.symbolic.breaks.pieces import Pieces
 from killedsde.symbolic.splines import SPLINES

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from killedsde.runtime.native.splines import TERMS
+from killedsde.runtime.native.facts import CUBIC_TERMS as TERMS
 from killedsde.symbolic.breaks.intervals import EPS
 
 #: How many derivatives are continuous at the outer knots, and at the others.
