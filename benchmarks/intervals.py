@@ -31,12 +31,12 @@ PROBLEMS = [
     ("collapsing-bounds/delta", 0.05, {}),
     ("escape", 0.002, {}),
     ("sure-digital", 0.05, {}),
-    ("up-and-out/gamma", 0.05, {}),
+    ("up-and-out/gamma", 0.02, {"x0": [110, 115]}),
     ("up-and-out/d-v", 0.05, {}),
 ]
 #: Refining a wrong equation only takes time, so a spoilt guide keeps its first mesh. For these, that is too rough.
 REFINED = "escape", "up-and-out/gamma"
-GOOD, SPOILT = {"rtol": 1e-4}, {"paths": 4096}
+GOOD, SPOILT = {"rtol": 1e-4}, {"paths": 1024}
 
 
 @contextlib.contextmanager
