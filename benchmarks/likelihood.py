@@ -9,7 +9,7 @@ from peers import decisions
 
 import killedsde as ks
 
-PATHS, SEEDS = (4, 64), 3
+PATHS, SEEDS = (4, 32), 3
 
 
 def read(path):

@@ -25,9 +25,10 @@ def named_weights(sheet: Sheet, view: View, parameters: list[str]) -> dict[str, 
         for width in frame.width
         if view.frames is Tabulated and width.is_Symbol
     }
+    coefficients = frozen(view.local(first), view.ends), view.local(last)
+    given = dict.fromkeys(sheet.values, 0)  # a parameter acts through the coefficients alone
     start, end = (
-        Local(*(value if value.is_Number else sheet.variable("_", value) for value in local))
-        for local in (frozen(view.local(first), view.ends), view.local(last))
+        Local(*(value if value.is_Number else sheet.variable("_", value) for value in local)) for local in coefficients
     )
     near = _NEAREST if view.problem.has_breaks else None
     kernel = Kernel(
@@ -53,7 +54,7 @@ def named_weights(sheet: Sheet, view: View, parameters: list[str]) -> dict[str, 
             for local, place in ((start._replace(slope=sp.S.Zero), "x"), (end, "y"))
             for value, label in zip(local, _LABELS, strict=True)
         }
-        tangent = Tangent(sheet, bank, seeds | {start.slope: 0})
+        tangent = Tangent(sheet, bank, given | seeds | {start.slope: 0})
         found |= {f"theta_d_{name}{suffix}": tangent(found["theta" + suffix]) for suffix in ("", "_last")}
     return found
 

@@ -8,6 +8,7 @@ import numpy as np
 
 import killedsde as ks
 from killedsde.codegen.load import load
+from killedsde.runtime.guide import guide
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.module import Data, Model
 
@@ -67,3 +68,33 @@ def covers(scores):
     share, spread = np.mean(abs(scores) < 1.96, axis=0), np.sqrt(np.mean(scores**2, axis=0))
     assert np.all((share >= 0.87) & (spread > 0.75) & (spread < 1.35)), f"coverage {share}, with a spread of {spread}"
     return True
+
+
+def spoil(monkeypatch, estimator, after=None, refine=False, **wrong):
+    """Solve with these wrong parameters, and then let `after` at the grid."""
+    solve, names = guide.solve, estimator._request.names
+
+    def wrongly(grid):
+        right = grid.model
+        grid.model = right.having({slots.PARAMETERS + names.index(name): value for name, value in wrong.items()})
+        solve(grid)
+        grid.model = right
+        if after:
+            after(grid)
+
+    monkeypatch.setattr(guide, "solve", wrongly)
+    if not refine:
+        monkeypatch.setattr(guide.Guide, "finer", lambda self, gain: self.grid.mesh)
+
+
+def corrected(result, expected):
+    """The guide is ten error bars off or more, and the estimate is not."""
+    assert result.guide is not None, result.warnings
+    return agrees(result, expected, abs(result.guide - expected) / 10, slack=0)
+
+
+def precise(estimator, point, truth, rtol=1e-4):
+    """Right to this share of the largest value, with no warning."""
+    tol = rtol * np.max(np.abs(truth))
+    result = estimator.run(**point, tol=tol, paths=2**18, seed=1)
+    return agrees(result, truth, 1.01 * tol, slack=tol / 100) and not result.warnings

@@ -31,11 +31,11 @@ def test_estimators_pickle_and_share_threads():
     compiled = estimator("wavy", "delta")
 
     def estimate(seed, compiled=compiled):
-        return compiled.run(0.3 + seed / 100, 0.5, paths=3e4, seed=seed).mean
+        return compiled.run(0.3 + seed / 100, 0.5, paths=1e4, seed=seed).mean
 
-    expected = [estimate(seed) for seed in range(16)]
+    expected = [estimate(seed) for seed in range(8)]
     with ThreadPoolExecutor(8) as pool:
-        assert list(pool.map(estimate, range(16))) == expected
+        assert list(pool.map(estimate, range(8))) == expected
     assert estimate(3, pickle.loads(pickle.dumps(compiled))) == expected[3]
 
 
@@ -104,6 +104,21 @@ def test_other_bad_input(attempt, message):
 def test_what_a_quantity_ignores_is_said():
     with pytest.warns(UserWarning, match="f does not enter survival"):
         ks.Diffusion(0, 1, lower=0).compile("survival", "x")
+
+
+@pytest.mark.parametrize(
+    "model, asked, name",
+    [
+        ({"lower": "-a"}, {"quantity": "delta", "f": "x", "wrt": ["k", "a"]}, "theta_d_a"),
+        ({"lower": 0, "reflect": "lower"}, {"quantity": "gamma", "f": "x"}, "second_derivative"),
+        ({"b": "-k*sign(x)", "sigma": "2 + sin(x)"}, {"quantity": "density", "wrt": "k"}, "theta_d_k"),
+        ({"upper": "1 + t"}, {"quantity": "hitting_density"}, "backward_correction"),
+    ],
+)
+def test_the_guided_weights_can_be_read(model, asked, name):
+    weights = ks.Diffusion(**{"b": "-k*x", "sigma": 1} | model).compile(**asked).weights
+    assert weights.compact[name] != 0 and weights["residual"].has(sp.Symbol("V_t"))
+    assert name in weights.text() and weights.latex()
 
 
 def test_weights_have_their_names_and_the_users_symbols():

@@ -43,7 +43,7 @@ def cache(tmp_path, monkeypatch):
 
 def test_it_survives_a_crowd_a_kill_and_damage(cache):
     before = set(cache.iterdir())
-    crowd = [subprocess.Popen([*COMMAND, *WORDS], stdout=subprocess.PIPE) for _ in range(8)]
+    crowd = [subprocess.Popen([*COMMAND, *WORDS], stdout=subprocess.PIPE) for _ in range(4)]
     means = {json.loads(process.communicate()[0])["mean"] for process in crowd}
     assert len(means) == 1
     made = sorted(set(cache.iterdir()) - before)

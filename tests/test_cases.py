@@ -43,6 +43,16 @@ def test_with_the_guide(name):
     assert not result.warnings
 
 
+def test_a_year_of_daily_dates():
+    """Broadie, Glasserman and Kou's shift of the barrier is good to about a thousandth here."""
+    case = CASES["monthly"]
+    model, point = case["model"] | {"dates": np.arange(1, 253) / 252}, case["run"] | {"T": 1, "rtol": 1e-4, "seed": 1}
+    daily = ks.Diffusion(**model).compile(**case["compile"]).run(**point)
+    shifted = model | {"dates": None, "upper": model["upper"] * np.exp(0.5826 * 0.2 / 252**0.5)}
+    near = ks.Diffusion(**shifted).compile(**case["compile"]).run(**point).mean
+    assert agrees(daily, near, 1e-4 * near, slack=5e-3 * near) and not daily.warnings
+
+
 @pytest.mark.parametrize("name", PLAIN)
 def test_without_it(name):
     case = CASES[name]

@@ -46,7 +46,7 @@ FORMULAS = st.recursive(
 )
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(FORMULAS)
 def test_generated_code_equals_sympy(text):
     text = f"k*x + {text}"

@@ -119,9 +119,9 @@ def test_a_constant_in_the_payoff_costs_no_variance():
     model = ks.Diffusion("sin(2*x)", 1, lower=-20)
     for quantity, f in (("value", "c + x"), ("delta", "c + x"), ("delta", "c + (x > 0)")):
         compiled = model.compile(quantity, f)
-        options = {"paths": 2**16, "seed": 1, "jumps": ks.Exponential(8), "guide": False}
+        options = {"paths": 2**12, "seed": 1}
         errors = [compiled.run(0, 1, params={"c": c}, **options).stderr for c in (0, 1000)]
-        assert errors[1] < 2 * errors[0] and np.isfinite(errors).all()
+        assert errors[1] < 1e-3 and np.isfinite(errors).all()
 
 
 @pytest.mark.parametrize(

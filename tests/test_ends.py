@@ -6,10 +6,9 @@ import numpy as np
 import pde
 import pytest
 import sympy as sp
+from kernels import identity_error, kernel, planned, t, x
 from scipy.stats import gamma, ncx2
-from support import agrees
-from test_spoilt_guides import corrected, spoil
-from test_walls import identity_error, kernel, planned, precise, t, x
+from support import agrees, corrected, precise, spoil
 
 import killedsde as ks
 from killedsde.runtime.planning import plan

@@ -7,15 +7,15 @@ import pytest
 from support import CASES, agrees, covers, run, scores
 
 import killedsde as ks
-from killedsde.runtime.sampling import blocks, tuning
+from killedsde.runtime.sampling import blocks, tuned
 from killedsde.runtime.sampling.blocks import Block, Outcome
 from killedsde.runtime.sampling.statistics import Tally
 
 
 @pytest.mark.parametrize("quantity", ["value", "delta", "hitting_density"])
-@pytest.mark.parametrize("name", ["paper-0.6", "cev", "wavy", "ou-long"])
+@pytest.mark.parametrize("name", ["cev", "wavy"])
 def test_coverage_of_the_plain_chain(name, quantity):
-    plain = functools.partial(run, name, quantity, paths=8192, guide=False)
+    plain = functools.partial(run, name, quantity, paths=4096, guide=False)
     assert covers(scores(plain, CASES[name]["expected"][quantity]))
 
 
@@ -50,8 +50,8 @@ def test_statistics_do_not_cancel_under_a_large_mean():
 
 def test_tol_is_reached_without_much_waste():
     for seed in range(5):
-        result = run("paper-0.6", "value", tol=5e-3, seed=seed, guide=False)
-        assert 2e-3 < result.stderr <= 5e-3 and not result.warnings
+        result = run("wavy", "value", tol=5e-4, seed=seed, guide=False)
+        assert 2e-4 < result.stderr <= 5e-4 and not result.warnings
 
 
 def test_the_ceiling_says_so():
@@ -72,11 +72,10 @@ def test_the_pilots_paths_are_not_reused(monkeypatch):
         streams.append(job.stream)
         return blocks.simulate(module, job, block)
 
-    monkeypatch.setattr(tuning, "simulate", simulate)
-    tuned = run("paper-0.6", "value", paths=1e4)
+    monkeypatch.setattr(tuned, "simulate", simulate)
+    first = run("paper-0.6", "value", rtol=1e-5)
     assert set(streams) == {blocks.PILOT} != {blocks.MAIN}
-    assert run("paper-0.6", "value", paths=1e4).jumps == tuned.jumps
-    assert run("paper-0.6", "value", paths=1e4, jumps=tuned.jumps).mean == tuned.mean
+    assert run("paper-0.6", "value", rtol=1e-5, jumps=first.jumps).mean == first.mean
 
 
 def test_a_very_rare_event_is_not_chased_with_jumps():

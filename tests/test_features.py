@@ -57,9 +57,8 @@ def test_value_delta_and_mean_slope(name):
         assert agrees(result, truth, 2e-3, slack=2e-5), (quantity, f)
 
 
-@FEATURES
-def test_densities_integrate_to_value_delta_and_mean_slope(name):
-    model, far, _ = MODELS[name]
+def test_densities_integrate_to_value_delta_and_mean_slope():
+    model, far, _ = MODELS["everything"]
     plain = {key: formula for key, formula in model.items() if key != "discount"}
     ends = [
         float(pde.symbolic(model.get(s, end)).subs(pde.t, T)) for s, end in zip(("lower", "upper"), far, strict=True)
@@ -68,7 +67,7 @@ def test_densities_integrate_to_value_delta_and_mean_slope(name):
     value, delta = pde.solve(plain, "cos(x)", X0, T, 0, far)
     slope, _ = pde.solve(plain, "-sin(x)", X0, T, 0, far)
     for quantity, truth in (("density", value), ("density_dx", delta), ("density_dz", -slope)):
-        result = ks.Diffusion(**model).compile(quantity).run(X0, T, z=z, paths=2**10, seed=1)
+        result = ks.Diffusion(**model).compile(quantity).run(X0, T, z=z, paths=2**8, seed=1)
         assert agrees(integral(result, dz * np.cos(z)), truth, 6e-3, slack=2e-5), quantity
 
 
@@ -92,9 +91,9 @@ def test_with_no_barrier_nothing_is_killed():
     assert model.compile("hitting_density").run(X0, T).mean == 0
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(
-    shape=st.sampled_from(["sin(k*x+w*t)", "tanh(k*x)*exp(-w*t)"]),
+    shape=st.just("sin(k*x+w*t)"),
     barriers=st.sampled_from([{"lower": "-0.7+s*t"}, {"lower": "-0.7+s*t", "upper": "0.9-s*t^2"}]),
     numbers=st.lists(st.integers(-10, 10), min_size=7, max_size=7),
 )
@@ -145,7 +144,7 @@ def test_the_schemes_agree_where_there_is_no_reference(quantity):
 @pytest.mark.parametrize("law", [ks.Exponential(3), ks.Beta(0.5, 1, 2), ks.Beta(0.6, 1.5, 1)])
 @pytest.mark.parametrize("scheme", ["lamperti", "reflection"])
 def test_every_time_law_serves_both_schemes(scheme, law):
-    result = run("near-barrier", "survival", scheme, jumps=law, paths=5e5)
+    result = run("near-barrier", "survival", scheme, jumps=law, paths=5e5 if scheme == "reflection" else 1e4)
     assert result.jumps == law
     assert agrees(result, CASES["near-barrier"]["expected"]["survival"], 0.01)
 

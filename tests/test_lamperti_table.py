@@ -6,10 +6,9 @@ import itertools
 import numpy as np
 import pde
 import pytest
+from kernels import planned
 from scipy.integrate import quad
-from support import agrees
-from test_spoilt_guides import corrected, spoil
-from test_walls import planned, precise
+from support import agrees, corrected, precise, spoil
 
 import killedsde as ks
 from killedsde.runtime.native import layout as at

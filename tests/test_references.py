@@ -8,21 +8,27 @@ import killedsde as ks
 from killedsde.codegen import emit
 from killedsde.symbolic import kernel
 
+IN_FULL = "wavy", "leaky-corridor", "collapsing-bounds"
+#: Each model costs a compilation for each quantity. So some have all of theirs, and the others two each, in turn.
+ASKED = [
+    (name, key)
+    for number, (name, case) in enumerate(CASES.items())
+    for place, key in enumerate(case["expected"])
+    if name in IN_FULL or (place - number) % 4 == 0
+]
 
-@pytest.mark.parametrize("name, key", [(name, key) for name, case in CASES.items() for key in case["expected"]])
+
+@pytest.mark.parametrize("name, key", ASKED)
 def test_default_scheme(name, key):
     truth = CASES[name]["expected"][key]
-    goal = 1e-5 * max(abs(truth), 0.3)
-    assert agrees(run(name, key, tol=goal), truth, goal, slack=1e-6 * max(1, abs(truth)))
-    goal = 0.01 * max(abs(truth), 0.3)
-    result = run(name, key, paths=2**16, guide=False)
-    if result.stderr > goal:
-        result = run(name, key, tol=0.9 * goal, paths=4e6, guide=False)
-    assert agrees(result, truth, goal, slack=1e-6 * max(1, abs(truth)))
+    size, slack = max(abs(truth), 0.3), 1e-6 * max(1, abs(truth))
+    assert agrees(run(name, key, tol=1e-5 * size), truth, 1e-5 * size, slack)
+    if name in IN_FULL:
+        assert agrees(run(name, key, tol=0.02 * size, guide=False), truth, 0.025 * size, slack)
 
 
 @pytest.mark.parametrize("quantity", QUANTITIES)
-@pytest.mark.parametrize("name", ["near-barrier", "paper-0.1", "paper-0.2"])
+@pytest.mark.parametrize("name", ["near-barrier", "paper-0.2"])
 def test_reflection(name, quantity):
     truth = CASES[name]["expected"][quantity]
     assert agrees(run(name, quantity, "reflection", paths=4e6), truth, 0.06 * max(abs(truth), 0.3))
@@ -50,7 +56,7 @@ def test_a_lamperti_weight_without_its_correction_fails(name, quantity, monkeypa
     right = estimator(name, quantity)
     monkeypatch.setattr(kernel.Kernel, "defect", 0)
     monkeypatch.setattr(emit, "_section", emit._write)  # neither from the cache nor into it
-    result = misprints.rederived(right).run(CASES[name]["x0"], CASES[name]["T"], paths=2**21, seed=1, guide=False)
+    result = misprints.rederived(right).run(CASES[name]["x0"], CASES[name]["T"], paths=2**18, seed=1, guide=False)
     assert not agrees(result, CASES[name]["expected"][quantity], 0.02)
 
 

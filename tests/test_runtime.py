@@ -72,7 +72,7 @@ def model():
 
 def uniforms(model, paths, replicate=0):
     rows = {at.PATH: paths, at.REPLICATE: replicate, at.LABEL: 0}
-    return model.probe((draws.uniforms,), rows, range(at.GAP_UNIFORM, at.STEP_NORMAL, at.STRIDE))
+    return model.probe((draws.uniforms,), rows, range(at.GAP_UNIFORM, at.STEP_SPECIAL, at.STRIDE))
 
 
 def test_normals_invert_the_distribution_into_the_far_tails(model):

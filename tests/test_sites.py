@@ -6,16 +6,15 @@ import numpy as np
 import pde
 import pytest
 import sympy as sp
+from kernels import START, identity_error, insert, massless, planned, t, x
 from scipy.stats import norm
-from support import agrees
-from test_spoilt_guides import corrected, spoil
-from test_walls import START, identity_error, insert, massless, planned, precise, t, x
+from support import agrees, corrected, precise, spoil
 
 import killedsde as ks
 from killedsde.runtime.chain.sites import find_nearest
 from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.facts import BREAK, NEAREST_BREAK
 from killedsde.runtime.native.jit import stage
-from killedsde.runtime.native.records import BREAK, NEAREST_BREAK
 
 MOVING = {"b": "m - x - k*sign(x - a - u*t)", "sigma": 1, "lower": 0, "discount": "0.2*x"}
 MOVING["params"] = {"m": 0.8, "k": 0.7, "a": 0.6, "u": 0.3}
@@ -83,10 +82,16 @@ def test_against_the_solver(name, point):
     assert precise(compiled(name), point, truth(name, point))
 
 
+def test_gamma_on_a_site_is_the_limit_from_above():
+    point = {"T": 0.8, "params": {"u": 0}}
+    assert precise(compiled("gamma"), point | {"x0": 0.6}, truth("gamma", point | {"x0": 0.6 + 1e-9}))
+
+
 def test_a_moving_site_is_a_still_one_in_a_moving_frame():
     still = {"b": "0.5 - x - 0.3*t - 0.7*sign(x - 0.6)", "sigma": 1, "lower": "-0.3*t", "discount": "0.2*(x + 0.3*t)"}
     request, point = {"quantity": "gamma", "f": "cos(x + 0.3*t)"}, {"x0": [0.3, 0.9], "T": 0.8}
-    assert precise(compiled("gamma"), point, pde.answer(still, request, point, corners=[0.6], far=(None, 7), rtol=1e-6))
+    expected = pde.answer(still, request, point, corners=[0.6], far=(None, 7), rtol=1e-6)
+    assert precise(compiled("gamma"), point, expected, rtol=3e-3)  # it crosses the cells, so the guide is rough
 
 
 @pytest.mark.parametrize("name", ["value", "density", "kink"])

@@ -6,17 +6,17 @@ import numpy as np
 import pde
 import pytest
 from scipy.stats import norm
-from support import agrees, covers, scores
+from support import corrected, covers, scores, spoil
 
 import killedsde as ks
 from killedsde.runtime.chain import steps
 from killedsde.runtime.chain.finding import patch_at
-from killedsde.runtime.guide import guide
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.jit import internal, stage
 from killedsde.runtime.native.primitives import index
-from killedsde.runtime.planning import plan
+from killedsde.runtime.planning import plan, reach
+from killedsde.runtime.sampling import refining, tuning
 
 DATE = 0.4
 PARAMS = {"m": 0.4, "c": 0.2, "h": 1.0, "g": 0.0, "a": 1.2}
@@ -45,23 +45,6 @@ def point(name, g):
 @functools.cache
 def truth(name, g=0.0):
     return pde.answer(MODEL | {"params": PARAMS}, REQUESTS[name], point(name, g), breaks=[DATE], corners=[0])
-
-
-def spoil(monkeypatch, estimator, after=None, refine=False, **wrong):
-    """Solve with these wrong parameters, and then let `after` at the grid."""
-    solve, names = guide.solve, estimator._request.names
-
-    def wrongly(grid):
-        right = grid.model
-        grid.model = right.having({slots.PARAMETERS + names.index(name): value for name, value in wrong.items()})
-        solve(grid)
-        grid.model = right
-        if after:
-            after(grid)
-
-    monkeypatch.setattr(guide, "solve", wrongly)
-    if not refine:
-        monkeypatch.setattr(guide.Guide, "finer", lambda self, gain: self.grid.mesh)
 
 
 def swell_first_epoch(grid):
@@ -127,12 +110,6 @@ KINDS = {
 PAIRS = [(name, kind) for name in REQUESTS for kind in KINDS if name in BACKWARD or kind in ("drift", "date")]
 
 
-def corrected(result, expected):
-    """The guide is ten error bars off or more, and the estimate is not."""
-    assert result.guide is not None, result.warnings
-    return agrees(result, expected, abs(result.guide - expected) / 10, slack=0)
-
-
 @pytest.mark.parametrize("name, kind", PAIRS)
 def test_each_kind_of_residual_is_corrected_and_needed(monkeypatch, name, kind):
     wrong, g, unpaid = KINDS[kind]
@@ -156,13 +133,13 @@ def test_paths_are_paid_beyond_the_mesh(monkeypatch, asked, barrier):
     expected, estimator = pde.answer(model, asked, start, far=(-7, 8)), ks.Diffusion(**model).compile(**asked)
     spoil(monkeypatch, estimator)
 
-    def narrow(*arguments, extent=plan._extent):
-        """About a standard deviation to either side of the start."""
+    def narrow(*arguments, extent=reach._extent):
+        """Less than a standard deviation to either side of the start."""
         low, high, box = extent(*arguments)
         middle = 1.6 if barrier else 0.0
-        return np.full_like(low, middle - 0.8), np.full_like(high, middle + 0.8), box
+        return np.full_like(low, middle - 0.5), np.full_like(high, middle + 0.5), box
 
-    monkeypatch.setattr(plan, "_extent", narrow)
+    monkeypatch.setattr(reach, "_extent", narrow)
     monkeypatch.setattr(plan.Plan, "deeper", lambda self: None)
     run = functools.partial(estimator.run, **start, paths=2**18, seed=1)
     assert corrected(run(), expected)
@@ -192,6 +169,7 @@ def rare(monkeypatch, name):
     }[name]
     estimator = ks.Diffusion(**RARE_MODEL).compile(**RARE[name])
     spoil(monkeypatch, estimator, refine=True, m=-0.298)
+    monkeypatch.setattr(refining, "_MOST_PATCHES", 6000)  # no mesh mends a wrong equation
     return functools.partial(estimator.run, 0, 1, **({"z": 5.5} if name == "density" else {})), expected
 
 
@@ -213,6 +191,8 @@ def test_coverage_with_a_spoilt_guide(monkeypatch, name):
 @pytest.mark.parametrize("name", ["value", "hitting_density"])
 def test_coverage_of_a_rare_event_with_a_spoilt_guide(monkeypatch, name):
     run, expected = rare(monkeypatch, name)
+    same = {}
+    monkeypatch.setattr(tuning, "refine", lambda *given: same.get(0) or same.setdefault(0, refining.refine(*given)))
     assert run(paths=4096, seed=0).stderr < 0.01 * expected
     assert covers(scores(functools.partial(run, paths=4096), expected))
 

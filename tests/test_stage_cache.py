@@ -31,7 +31,7 @@ def stage_of(source):
 
 def result(source):
     lanes = np.array([0.0, 1.0, 2.0])
-    stage_of(source)(lanes.ctypes.data, 0, 0, 1)
+    stage_of(source)(lanes.ctypes.data, 0, 1)
     return lanes[0]
 
 

@@ -70,7 +70,10 @@ class Table:
             return limits.reshape(values.shape[:2])
 
         return schedule.packed(
-            *schedule.settle(lambda t: self._powers(model, knots, t), self.edges, allowed, "sigma"), knots
+            *schedule.settle(
+                lambda t: self._powers(model, knots, t), self.edges, allowed, "sigma comes close to 0, or"
+            ),
+            knots,
         ), grows
 
     def _series(self, model: Model, left: np.ndarray, right: np.ndarray, times: np.ndarray, banks: bool) -> np.ndarray:

@@ -9,7 +9,7 @@
 #   f = 'max(x-1,0)'
 #   p0 = 'k'
 
-from math import inf, nan, sqrt
+from math import inf, sqrt
 from killedsde.runtime.native import layout, slots
 from killedsde.runtime.native.facts import Facts
 from killedsde.runtime.native.jit import stage
@@ -22,7 +22,7 @@ from killedsde.runtime.native.vmath import exp, expm1, finite, if_positive, maxi
 
 
 @stage
-def inspect(lanes, constants, table, count):
+def inspect(lanes, constants, count):
     vectorise()
     lower = constants[slots.LOWER]
     p0 = constants[slots.PARAMETERS + 0]
@@ -37,8 +37,6 @@ def inspect(lanes, constants, table, count):
         lanes[layout.LOWER_LEVEL + i] = lower
         lanes[layout.UPPER_LEVEL + i] = inf
         lanes[layout.REBATE + i] = 0.0
-        lanes[layout.ROOT + i] = nan
-        lanes[layout.EXPONENT + i] = 0.0
         lanes[layout.READS_VALUE + i] = 1.0
         lanes[layout.READS_SLOPE + i] = 0.0
         lanes[layout.READS_BEND + i] = 0.0
@@ -53,7 +51,7 @@ def inspect(lanes, constants, table, count):
 
 
 @stage
-def start(lanes, constants, table, count):
+def start(lanes, constants, count):
     vectorise()
     lower = constants[slots.LOWER]
     sign = constants[slots.SIGN]
@@ -62,6 +60,7 @@ def start(lanes, constants, table, count):
         state = lanes[layout.STATE + i]
         lanes[layout.AT + i] = 2.0 * u1 * (state - lower)
         lanes[layout.SIGMA + i] = 0.5 * sign
+        lanes[layout.MEASURE + i] = 1.0
         lanes[layout.P + i] = 1.0
         lanes[layout.A + i] = 0.0
         lanes[layout.B + i] = 0.0
@@ -71,7 +70,7 @@ def start(lanes, constants, table, count):
 
 
 @stage
-def frame(lanes, constants, table, count):
+def frame(lanes, constants, count):
     vectorise()
     for i in range(count):
         lanes[layout.WIDTH + i] = 1.0
@@ -86,7 +85,7 @@ def frame(lanes, constants, table, count):
 
 
 @stage
-def coefficients(lanes, constants, table, count):
+def coefficients(lanes, constants, count):
     vectorise()
     lower = constants[slots.LOWER]
     p0 = constants[slots.PARAMETERS + 0]
@@ -110,7 +109,7 @@ def coefficients(lanes, constants, table, count):
 
 
 @stage
-def cross(lanes, constants, table, count):
+def cross(lanes, constants, count):
     vectorise()
     for i in range(count):
         at = lanes[layout.AT + i]
@@ -127,7 +126,7 @@ def cross(lanes, constants, table, count):
 
 
 @stage
-def freeze(lanes, constants, table, count):
+def freeze(lanes, constants, count):
     vectorise()
     for i in range(count):
         decay = lanes[layout.DECAY + i]
@@ -144,13 +143,14 @@ def freeze(lanes, constants, table, count):
         lanes[layout.ETA + i] = u6
         lanes[layout.FROZEN_DECAY + i] = decay
         lanes[layout.FROZEN_WIDTH + i] = width
+        lanes[layout.SECANT + i] = 0.0
 
 
 # moments: The Gaussian that a point is drawn from, a time SPAN after the start.
 
 
 @stage
-def moments(lanes, constants, table, count):
+def moments(lanes, constants, count):
     vectorise()
     for i in range(count):
         eta = lanes[layout.ETA + i]
@@ -164,7 +164,8 @@ def moments(lanes, constants, table, count):
         phi_2 = 0.5 + phi3(kappa_dt) * kappa_dt
         phi_1 = 1.0 + kappa_dt * phi_2
         J = 1.0 + kappa_dt * phi_1
-        m = (frozen_drift * phi_1 + eta * phi_2 * span) * span + x
+        move = (frozen_drift * phi_1 + eta * phi_2 * span) * span
+        m = move + x
         variance2 = 0.5 * (1.0 + J) * phi_1 * span
         lanes[layout.MEAN + i] = m
         lanes[layout.VARIANCE + i] = variance2
@@ -175,7 +176,7 @@ def moments(lanes, constants, table, count):
 
 
 @stage
-def residual(lanes, constants, table, count):
+def residual(lanes, constants, count):
     vectorise()
     for i in range(count):
         at = lanes[layout.AT + i]
@@ -219,7 +220,7 @@ def residual(lanes, constants, table, count):
 
 
 @stage
-def operator(lanes, constants, table, count):
+def operator(lanes, constants, count):
     vectorise()
     for i in range(count):
         at = lanes[layout.AT + i]
@@ -261,7 +262,7 @@ def operator(lanes, constants, table, count):
 
 
 @stage
-def weigh(lanes, constants, table, count):
+def weigh(lanes, constants, count):
     vectorise()
     for i in range(count):
         at = lanes[layout.AT + i]
@@ -280,15 +281,15 @@ def weigh(lanes, constants, table, count):
         phi_2 = 0.5 + phi3(kappa_dt) * kappa_dt
         phi_1 = 1.0 + kappa_dt * phi_2
         J = 1.0 + kappa_dt * phi_1
-        m = (frozen_drift * phi_1 + eta * phi_2 * span) * span + x
+        move = (frozen_drift * phi_1 + eta * phi_2 * span) * span
         variance2 = 0.5 * (1.0 + J) * phi_1 * span
         y = at * width
         u13 = 1.0 / variance2
-        u14 = y - m
+        u14 = (y - x) - move
         G = 0.3989422804014327 * (1.0 / sqrt(variance2)) * exp(-frozen_decay * span - 0.5 * u13 * (u14 * u14))
         omega = J * u13
-        e = -2.0 * omega * x * y
-        q = -G * expm1(e)
+        z = omega * x * y
+        q = -G * expm1(-2.0 * z)
         lanes[layout.WEIGHT + i] = p * q * volume * width
 
 
@@ -296,7 +297,7 @@ def weigh(lanes, constants, table, count):
 
 
 @stage
-def pay(lanes, constants, table, count):
+def pay(lanes, constants, count):
     vectorise()
     for i in range(count):
         atom = lanes[layout.ATOM + i]
@@ -316,7 +317,7 @@ def pay(lanes, constants, table, count):
 
 
 @stage
-def step_weights(lanes, constants, table, count):
+def step_weights(lanes, constants, count):
     vectorise()
     for i in range(count):
         after = lanes[layout.AFTER + i]
@@ -342,33 +343,33 @@ def step_weights(lanes, constants, table, count):
         phi_2 = 0.5 + phi3(kappa_dt) * kappa_dt
         phi_1 = 1.0 + kappa_dt * phi_2
         J = 1.0 + kappa_dt * phi_1
-        m = (frozen_drift * phi_1 + eta * phi_2 * span) * span + x
+        move = (frozen_drift * phi_1 + eta * phi_2 * span) * span
         variance2 = 0.5 * (1.0 + J) * phi_1 * span
         y = at * width
+        u9 = y - x
         u13 = 1.0 / variance2
-        u14 = y - m
+        u14 = u9 - move
         G = 0.3989422804014327 * (1.0 / sqrt(variance2)) * exp(-frozen_decay * span - 0.5 * u13 * (u14 * u14))
         omega = J * u13
-        e = -2.0 * omega * x * y
-        u19 = expm1(e)
+        z = omega * x * y
+        u19 = expm1(-2.0 * z)
         q = -G * u19
-        mu = eta * span + (y - x) * kappa + frozen_drift
+        mu = eta * span + u9 * kappa + frozen_drift
         delta = drift - mu
         delta_y = drift_w - kappa
         G_y = -G * u13 * u14
-        e_y = -2.0 * omega * x
-        u24 = -1.0 - u19
-        R_y = u24 * e_y
+        z_y = omega * x
+        u23 = -1.0 - u19
+        R_y = -2.0 * u23 * z_y
         q_y = G * R_y - G_y * u19
         pull2 = -u13 * u14 - mu
-        R_y_y = R_y * e_y
-        e_t = 2.0 * (u13 + kappa) * omega * x * y
-        R_t = u24 * e_t
+        R_y_y = -2.0 * R_y * z_y
+        z_t = -(u13 + kappa) * omega * x * y
+        R_t = -2.0 * u23 * z_t
         rho = R_y * pull2 + 0.5 * R_y_y - R_t
         defect = G * rho - (decay - frozen_decay) * q - delta * q_y - delta_y * q
-        K = defect * ell + q * stay
-        u37 = if_positive(survives, K * p * survives * volume * width, 0.0)
-        lanes[layout.NEW_P + i] = u37
+        K = (defect * ell + q * stay) * width
+        lanes[layout.NEW_P + i] = if_positive(survives, K * p * survives * volume, 0.0)
         lanes[layout.NEW_POSITION + i] = after
         lanes[layout.CARRIER + i] = 1.0
 
@@ -377,7 +378,7 @@ def step_weights(lanes, constants, table, count):
 
 
 @stage
-def figure(lanes, constants, table, count):
+def figure(lanes, constants, count):
     vectorise()
     for i in range(count):
         at = lanes[layout.AT + i]
@@ -413,6 +414,7 @@ MODULES = {
         facts=Facts(
             guided=True,
             barriers=('lower',),
+            ends=('kill',),
             monitors=(),
             direction=1,
             adjoint=False,
@@ -420,11 +422,14 @@ MODULES = {
             banks=1,
             varies_parameters=False,
             moves_x0=False,
-            smoothness=(0, 1),
+            smoothness=(-1, 0),
             branches=False,
             pays_between=False,
             vanishes=False,
             tabulated=False,
+            may_end=False,
+            switches=False,
+            sigma_moves=False,
             frame_moves=False,
             timed=False,
         ),
