@@ -44,9 +44,9 @@ CARRIED = slot.carry_until + row.at_time
 class Guide:
     """v at the rows AT_TIME and AT. If `relative`, it is over the carrier's Gaussian, which may underflow."""
 
-    def __init__(self, sheet: Sheet, shape: Shape, relative: bool = False) -> None:
+    def __init__(self, sheet: Sheet, shape: Shape, relative: bool = False, at: sp.Expr = row.at) -> None:
         self.sheet, self.shape, self.relative = sheet, shape, relative
-        t, w = self.t, self.w = sheet.variable("t", row.at_time), sheet.variable("w", row.at * row.width)
+        t, w = self.t, self.w = sheet.variable("t", row.at_time), sheet.variable("w", at * row.width)
         self.dt, self.dw = Derivation(sheet, "t", {t: 1}), Derivation(sheet, "w", {w: 1})
         self.width = self._moving("H", row.width, row.width_t)
         xi: sp.Expr = sheet.variable("xi", row.at, lambda d: (d(w) - xi * d(self.width)) / self.width)
@@ -104,10 +104,9 @@ class Guide:
             "r", generator(self.v, self.dt, self.dw, here, self.shape.ends) / self.carrier + row.source
         )
 
-    def flux(self, here: Local) -> sp.Expr:
-        """A density's, over the carrier, through a fixed ξ. It is 0 at a wall, and continuous."""
-        drift = here.drift - row.at * here.width_rate
-        return self.sheet.let("flux", (self.dw(self.v) / 2 + drift * self.v) / self.carrier)
+    def flux(self, here: Local, of: sp.Expr) -> sp.Expr:
+        """A density's, through a fixed ξ. That of v is 0 at a wall, and that of `value` is continuous at a break."""
+        return self.sheet.let("flux", self.dw(of) / 2 + (here.drift - row.at * here.width_rate) * of)
 
     def factors(self, linear: sp.Expr) -> list[sp.Expr]:
         """Those of V, V' and V'' in an expression that is linear in them."""

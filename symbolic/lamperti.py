@@ -31,11 +31,14 @@ def _proxy(sheet: Sheet, shape: Shape) -> Proxy:
     return Proxy(sheet, start, row.span)
 
 
+def _exactly(sheet: Sheet, shape: Shape) -> sp.Expr:
+    """AT. Formulas are read a hair inside a wall, but what is as sharp as a short step must be right on it."""
+    on_wall = if_positive(fabs(fabs(row.site) - 1), row.at, heaviside(-row.site, 0))
+    return sheet.let("_", on_wall) if WALL in shape.ends.kinds else row.at
+
+
 def _kernel(sheet: Sheet, shape: Shape) -> Kernel:
-    here, near = _HERE, None
-    if WALL in shape.ends.kinds:  # formulas are read a hair inside a wall, and the kernel right on it
-        exact = if_positive(fabs(fabs(row.site) - 1), row.at, heaviside(-row.site, 0))
-        here = here._replace(w=sheet.let("_", exact) * row.width)
+    here, near = _HERE._replace(w=_exactly(sheet, shape) * row.width), None
     if shape.breaks:
         place = sheet.let("_", row.frozen_break + row.break_shift)
         rate, landed = row.break_rate * row.width + place * row.width_t, heaviside(row.site - BREAK, 0)
@@ -69,16 +72,16 @@ def moments(sheet: Sheet, shape: Shape) -> Outputs:
 
 
 def below(sheet: Sheet, shape: Shape) -> Outputs:
-    flux = {row.below_flux: Guide(sheet, shape, relative=True).flux(_HERE)} if shape.adjoint else {}
-    return {row.below_drift: row.drift, **flux}
+    v = Guide(sheet, shape)
+    return {row.below_drift: row.drift} | ({row.below_flux: v.flux(_HERE, v.value)} if shape.adjoint else {})
 
 
 def residual(sheet: Sheet, shape: Shape) -> Outputs:
-    v = Guide(sheet, shape, relative=True)
+    v = Guide(sheet, shape, relative=True, at=_exactly(sheet, shape) if shape.adjoint else row.at)
 
     def flux_jump() -> sp.Expr:
-        flux = v.flux(_HERE)
-        return if_positive(row.site - 1, sheet.let("_", flux - row.below_flux), sheet.let("_", row.site * flux))
+        on_break, on_wall = v.flux(_HERE, v.value) - row.below_flux, row.site * v.flux(_HERE, v.v) / v.carrier
+        return if_positive(row.site - 1, sheet.let("_", on_break), sheet.let("_", on_wall))
 
     found = v.residual(_HERE)
     return {row.residual: _on_site(sheet, shape, flux_jump, found) if shape.adjoint else found, row.value: v.value}
@@ -92,8 +95,8 @@ def operator(sheet: Sheet, shape: Shape) -> Outputs:
         line = slot.reversion * (_HERE.w - row.centre) - row.centre_t
         tilt = -row.drift - line
         outputs |= {row.far_slant: tilt * row.width, row.end_slant: -zeroth / first}
-    if shape.adjoint and shape.sites:
-        level, slope, _ = v.factors(v.flux(_HERE))
+    if shape.adjoint and WALL in shape.ends.kinds:
+        level, slope, _ = v.factors(v.flux(_HERE, v.v))
         outputs[row.wall_slant] = -level / slope
     return outputs
 

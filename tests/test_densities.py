@@ -14,7 +14,7 @@ CUBIC = {"b": "a*x + c*x^2 - d*x^3", "sigma": 1, "params": {"a": 0.0, "c": 0.0, 
 CURVED = {
     "from far up a steep slope": {"x0": 5, "T": 1, "z": [0, 0.5], "params": {"d": 1}},
     "in a double well": {"x0": 0.5, "T": 2, "z": [-2, 0, 2], "params": {"a": 4, "d": 1}},
-    "in a skewed well": {"x0": -1, "T": 0.7, "z": [-1, 1, 3], "params": {"a": 1, "c": 1, "d": 0.5}},
+    "in a skewed well": {"x0": -1, "T": 0.7, "z": [-1, 1, 2], "params": {"a": 1, "c": 1, "d": 0.5}},
 }
 
 

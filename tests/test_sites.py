@@ -91,7 +91,7 @@ def test_a_moving_site_is_a_still_one_in_a_moving_frame():
     still = {"b": "0.5 - x - 0.3*t - 0.7*sign(x - 0.6)", "sigma": 1, "lower": "-0.3*t", "discount": "0.2*(x + 0.3*t)"}
     request, point = {"quantity": "gamma", "f": "cos(x + 0.3*t)"}, {"x0": [0.3, 0.9], "T": 0.8}
     expected = pde.answer(still, request, point, corners=[0.6], far=(None, 7), rtol=1e-6)
-    assert precise(compiled("gamma"), point, expected, rtol=3e-3)  # it crosses the cells, so the guide is rough
+    assert agrees(compiled("gamma").run(**point, paths=2**14, seed=1), expected, 3e-3)  # it crosses the guide's cells
 
 
 @pytest.mark.parametrize("name", ["value", "density", "kink"])

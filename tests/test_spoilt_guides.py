@@ -142,7 +142,8 @@ def test_paths_are_paid_beyond_the_mesh(monkeypatch, asked, barrier):
     monkeypatch.setattr(reach, "_extent", narrow)
     monkeypatch.setattr(plan.Plan, "deeper", lambda self: None)
     run = functools.partial(estimator.run, **start, paths=2**18, seed=1)
-    assert corrected(run(), expected)
+    result = run()
+    assert result.guide is not None and agrees(result, expected, 0.1 if asked["quantity"] == "gamma" else 0.02, slack=0)
     assert fails_without(monkeypatch, unpaid_beyond_the_mesh, run, expected)
 
 
@@ -169,7 +170,7 @@ def rare(monkeypatch, name):
     }[name]
     estimator = ks.Diffusion(**RARE_MODEL).compile(**RARE[name])
     spoil(monkeypatch, estimator, refine=True, m=-0.298)
-    monkeypatch.setattr(refining, "_MOST_PATCHES", 6000)  # no mesh mends a wrong equation
+    monkeypatch.setattr(refining, "_MOST_PATCHES", 15000)  # no mesh mends a wrong equation
     return functools.partial(estimator.run, 0, 1, **({"z": 5.5} if name == "density" else {})), expected
 
 

@@ -106,15 +106,13 @@ def _joints(grid: Grid, looked: steps.Calls, banks: slice) -> np.ndarray:
 
     def slants(points: dict[int, np.ndarray], slabs: np.ndarray, row: np.ndarray) -> np.ndarray:
         rows = [at.FAR_SLANT, at.END_SLANT, at.WALL_SLANT]
-        *seen, value = grid.model.probe((*looked, "operator"), points, [*rows, at.V], True).reshape(
-            4, -1, STAGES, len(slabs)
-        )
+        probed = grid.model.probe((*looked, "operator"), points, [*rows, at.V], True)
+        *seen, value = probed.reshape(len(probed), -1, STAGES, len(slabs))
         slant = np.choose(np.searchsorted(rows, np.where(born[slabs], at.FAR_SLANT, row)), seen)
         return np.concatenate([slant[:1], slant[banks] * value[0]]).T
 
-    for side, (patches, edges) in enumerate(
-        ((grid.firsts, grid.firsts + numbers), (grid.lasts, grid.lasts + numbers + 1))
-    ):
+    for side, patches in enumerate((grid.firsts, grid.lasts)):
+        edges = patches + numbers + side
         found[edges[grid.ends_in(KILL, ABSORBS, STAYS)[side]]] = np.nan
         found[edges[~grid.closed[side, grid.epoch]]] = np.nan if adjoint else np.inf
         on_wall = grid.ends_in(WALL)[side] & adjoint
@@ -124,11 +122,9 @@ def _joints(grid: Grid, looked: steps.Calls, banks: slice) -> np.ndarray:
     if adjoint and (sites := grid.plan.sites) and len((on_breaks := _on_breaks(grid))[0]):
         slabs, patches = on_breaks
         points = grid.points(RADAU, np.array([-1.0]), patches)
-        above, below = (
-            slants(points | {at.AT: points[at.AT] + way * sites.hair}, slabs, at.WALL_SLANT + 0 * slabs)
-            for way in (1, -1)
-        )
-        found[patches + slabs] = above - below
+        sides = (points | {at.AT: points[at.AT] + way * sites.hair} for way in (1, -1))
+        above, below = (slants(side, slabs, at.FAR_SLANT + 0 * slabs) for side in sides)
+        found[patches + slabs] = 2 * (above - below)  # for a continuous flux
     return found
 
 

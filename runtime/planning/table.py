@@ -69,12 +69,9 @@ class Table:
             limits[0, :, :2] = _TOLERANCE * (sizes[:, :1] + sizes[:, 1:2]) + _NEGLIGIBLE * sizes[:, 1].sum(axis=0)
             return limits.reshape(values.shape[:2])
 
-        return schedule.packed(
-            *schedule.settle(
-                lambda t: self._powers(model, knots, t), self.edges, allowed, "sigma comes close to 0, or"
-            ),
-            knots,
-        ), grows
+        what = "sigma comes close to 0, or"
+        edges, values = schedule.settle(lambda t: self._powers(model, knots, t), self.edges, allowed, what)
+        return schedule.packed(edges, values, knots), grows
 
     def _series(self, model: Model, left: np.ndarray, right: np.ndarray, times: np.ndarray, banks: bool) -> np.ndarray:
         """Legendre's series of length/|σ|, by [bank, segment, time, degree]."""
