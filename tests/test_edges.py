@@ -142,3 +142,9 @@ def test_steps_in_time_steep_starts_and_kinks_of_the_drift(model, quantity, wher
 def test_no_path_outlives_barriers_that_meet(lower, upper):
     result = ks.Diffusion(0, 1, lower=lower, upper=upper).compile("survival").run(0.5, 1, seed=1)
     assert result.mean == result.stderr == 0
+
+
+@pytest.mark.parametrize("f, share", [("sqrt(abs(x))", 1), ("max(x, 0)^0.5", 0.5)])
+def test_a_payoff_with_an_infinite_slope_keeps_its_guide(f, share):
+    result = ks.Diffusion(0, 1).compile("value", f).run(0, 1, rtol=1e-6, seed=1)
+    assert agrees(result, share * 2**0.25 * math.gamma(0.75) / math.pi**0.5, 1e-6, slack=0) and not result.warnings

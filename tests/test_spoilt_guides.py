@@ -6,7 +6,7 @@ import numpy as np
 import pde
 import pytest
 from scipy.stats import norm
-from support import corrected, covers, scores, spoil
+from support import agrees, corrected, covers, scores, spoil
 
 import killedsde as ks
 from killedsde.runtime.chain import steps

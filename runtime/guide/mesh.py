@@ -1,7 +1,7 @@
 """Choosing a mesh: a first one from what the formulas show, and then finer ones from the residual."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,9 @@ _LONGEST_CELL = 2.0  # in standard deviations over the horizon
 _FEWEST_CELLS, _MOST_CELLS = 3, 24  # for the first mesh's extent, before grading
 _FOLDS, _MOST_FOLDED = 2.5, 300  # the payoff's e-folds to a cell, or its errors would swamp smaller values; and cells
 _PECLET, _THINNEST = 6.0, 1e-9  # a cell at an end spans at most so many of the drift's layers, or this of the longest
+_BESIDE = 3.0  # a cell at a break, in standard deviations, over the root of the accuracy that the break's order gives
+_BRIEFEST = 1e-3  # of the horizon: a first mesh leaves shorter ones to the refinement
+_APART = 1e-6  # standard deviations between a landmark and a break, at least
 _SLAB_PER_CELL = 0.05  # the last slab, over the square of the finest cell: the time that a jump takes to fill it
 _SPREAD = 1.5  # the size of a cell beside what was sharp, over the distance that it has since spread
 _YOUNGEST = 1e-8  # of the horizon: a density's first slab is no shorter, or rounding in its carrier would show
@@ -40,16 +43,25 @@ def in_chain_order(plan: Plan, epoch: np.ndarray) -> np.ndarray:
 @np.errstate(all="ignore")
 def first_mesh(plan: Plan, anchors: Anchors, shortest: float, accuracy: float) -> Mesh:
     """For a residual of about `accuracy`, relative to the value, and horizons as short as `shortest`."""
+    marks = plan.question.formulas.landmarks(plan.epochs.first, plan.epochs.last, *plan.box)
+    cells, finest = _first_cells(plan, anchors, marks, shortest, accuracy)
+    return _at_birth(plan, Mesh(cells, _first_slabs(plan, marks.times, finest, shortest)))
+
+
+def _first_cells(
+    plan: Plan, anchors: Anchors, marks: Any, shortest: float, accuracy: float
+) -> tuple[Intervals, np.ndarray]:
+    """And by epoch the size, in w, of the finest at a singular point."""
     model, fan, (first, last, _), arrow = plan.model, plan.fan, plan.epochs, plan.arrow
     every, horizon, firsts = np.arange(len(first)), last[-1] - first[0], fan.t.searchsorted(first)
     width = np.maximum.reduceat(fan.width[:, 0], firsts)
     deviation = np.minimum(math.sqrt(horizon) / width, plan.high - plan.low)
     longest = np.clip(_LONGEST_CELL * deviation, *((plan.high - plan.low) / n for n in (_MOST_CELLS, _FEWEST_CELLS)))
     longest = np.maximum(np.minimum(longest, _FOLDS / _growth(plan)), (plan.high - plan.low) / _MOST_FOLDED)
-    own = np.minimum(deviation, np.sqrt(np.minimum(last - first, max(shortest, 1e-3 * horizon))) / width)
+    own = np.minimum(deviation, np.sqrt(np.minimum(last - first, max(shortest, _BRIEFEST * horizon))) / width)
 
     def beside(epoch: np.ndarray, order: np.ndarray | float, since: np.ndarray | float) -> np.ndarray:
-        fine = own[epoch] * np.minimum(3 * accuracy ** (1 / order), 1)
+        fine = own[epoch] * np.minimum(_BESIDE * accuracy ** (1 / order), 1)
         return np.asarray(
             np.where(order < np.inf, fine, np.where(since > 0, 0, np.inf)) + _SPREAD * np.sqrt(since) / width[epoch]
         )
@@ -69,24 +81,37 @@ def first_mesh(plan: Plan, anchors: Anchors, shortest: float, accuracy: float) -
     sizes, sharp = beside(anchors.epoch, anchors.order, anchors.since), (anchors.since == 0) & (anchors.order < np.inf)
     knots.append(Knots.of(anchors.epoch, anchors.at[0], sizes, sharp))
     np.minimum.at(finest, anchors.epoch[sharp], sizes[sharp])
-    marks = plan.question.formulas.landmarks(first, last, *plan.box)
-    rows, places = marks.row, marks.x
-    if len(shared := plan.question.knots):
-        rows, places = np.append(rows, every.repeat(len(shared))), np.append(places, np.tile(shared, len(every)))
-    if len(places):
-        places = plan.start(((first + last) / 2)[rows], places)[0, 0]
-        clear = (places > _CLEAR * plan.inside[0]) & (1 - places > _CLEAR * (1 - plan.inside[1]))
-        knots.append(Knots.of(rows[clear], places[clear]))
+    knots.append(_landmarks(plan, marks, knots, _APART * deviation))
     knots = [own._replace(epoch=in_chain_order(plan, own.epoch)) for own in knots]
-    cells = spanning(knots, plan.low[::arrow], plan.high[::arrow], longest[::arrow], _CELL_RATIO, 2)
+    return spanning(knots, plan.low[::arrow], plan.high[::arrow], longest[::arrow], _CELL_RATIO, 2), finest * width
 
+
+def _landmarks(plan: Plan, marks: Any, taken: list[Knots], apart: np.ndarray) -> Knots:
+    """Where formulas change fast, and the knots of tables; but none so near a break that rounding fills the cell."""
+    (first, last, _), shared = plan.epochs, plan.question.knots
+    epoch, x = (
+        np.append(marks.row, np.arange(len(first)).repeat(len(shared))),
+        np.append(marks.x, np.tile(shared, len(first))),
+    )
+    if not len(x):
+        return Knots.of(0, x)
+    places = plan.start(((first + last) / 2)[epoch], x)[0, 0]
+    known = np.sort(np.concatenate([knots.epoch + 1j * knots.place for knots in taken]))
+    before, after = (known.searchsorted(epoch + 1j * (places + way * apart[epoch])) for way in (-1, 1))
+    clear = (before == after) & (places > _CLEAR * plan.inside[0]) & (1 - places > _CLEAR * (1 - plan.inside[1]))
+    return Knots.of(epoch[clear], places[clear])
+
+
+def _first_slabs(plan: Plan, marks: np.ndarray, finest: np.ndarray, shortest: float) -> Intervals:
+    (first, last, _), arrow, adjoint = plan.epochs, plan.arrow, plan.model.facts.adjoint
+    every, horizon = np.arange(len(first)), last[-1] - first[0]
     start, stop = (first, last) if arrow > 0 else (-last[::-1], -first[::-1])
-    final = _SLAB_PER_CELL * (finest * width)[::arrow] ** 2
+    final = _SLAB_PER_CELL * finest[::arrow] ** 2
     final[-1] = min(final[-1], shortest / 4)
-    if model.facts.adjoint:  # a density changes over times like its age
+    if adjoint:  # a density changes over times like its age
         final[:-1] = np.minimum(final[:-1], -stop[:-1])
-    times = np.union1d(plan.marks, marks.times)
-    times = times[times > _YOUNGEST * horizon * model.facts.adjoint]
+    times = np.union1d(plan.marks, marks)
+    times = times[times > _YOUNGEST * horizon * adjoint]
     gaps = np.diff(np.concatenate([first[:1], times, last[-1:]]))
     times, gaps = arrow * times, _SLAB_RATIO * np.minimum(gaps[:-1], gaps[1:])
     gaps[gaps < 1e-3 * _YOUNGEST * abs(times)] = np.inf  # two marks that are one but for rounding
@@ -95,8 +120,7 @@ def first_mesh(plan: Plan, anchors: Anchors, shortest: float, accuracy: float) -
         Knots.of(every, stop, final, True),
         Knots.of(start.searchsorted(times, "right").clip(1) - 1, times, gaps),
     ]
-    slabs = spanning(knots, start, stop, np.full(len(start), horizon / 2), _SLAB_RATIO, 1)
-    return _at_birth(plan, Mesh(cells, slabs))
+    return spanning(knots, start, stop, np.full(len(start), horizon / 2), _SLAB_RATIO, 1)
 
 
 def _at_birth(plan: Plan, mesh: Mesh) -> Mesh:
