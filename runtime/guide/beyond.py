@@ -55,8 +55,7 @@ def unreached(guide: Guide, starts: Starts) -> np.ndarray:
     at_ends, outside = (guide.seen.size if grid.solved else guide.seen.mass)[ends], _payments_outside(plan)
     size = outside / starts.measure if plan.model.facts.adjoint else max(outside, at_ends.max())
     length = np.sqrt(grid.slabs[-1, of.END] - starts.time) / plan.depth
-    weight = sum(abs(starts.state[1 + k, 0]) / length**k for k in range(3))
-    return np.asarray(math.erfc(plan.depth / math.sqrt(2)) * size * weight * guide.seen.norms[:, None])
+    return np.asarray(math.erfc(plan.depth / math.sqrt(2)) * size * starts.weight(length) * guide.seen.norms[:, None])
 
 
 def unmet(guide: Guide, starts: Starts, paths: np.ndarray) -> np.ndarray:
@@ -67,4 +66,4 @@ def unmet(guide: Guide, starts: Starts, paths: np.ndarray) -> np.ndarray:
     final, (counts, which) = slice(grid.firsts[-1], None), np.unique(paths, return_inverse=True)
     missed = (guide.seen.mass[final] * np.minimum(guide.worth.presence[final], 1 / counts[:, None])).max(axis=1)[which]
     length = np.sqrt(grid.slabs[-1, of.END] - starts.time)
-    return np.asarray(missed * sum(abs(starts.state[1 + k, 0]) / length**k for k in range(3)))
+    return np.asarray(missed * starts.weight(length))

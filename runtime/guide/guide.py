@@ -19,10 +19,13 @@ from killedsde.runtime.native.facts import WALL
 from killedsde.runtime.planning.ends import CLAMP
 from killedsde.runtime.planning.plan import Plan
 from killedsde.runtime.planning.sites import HAIR
-from killedsde.runtime.planning.starts import Starts
+from killedsde.runtime.planning.starts import SAFETY, Starts
 
 # What no path can correct, relative to the guide's size at the start: rounding, and the Lamperti table.
 _ROUNDING, _TABLE, _TABLE_SLOPE = 3e-13, 2e-11, 1e-9
+_ROUNDED_SLABS = 100  # that much rounding comes again with each so many slabs
+_AT_AN_END = 3 * CLAMP**2  # a density's, where formulas are not read
+_DOMAINS = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)  # of ξ, by the number of barriers
 _STEPS_PER_JUMP = 1.3  # since a step may also end at its limit
 _ASIDE = 1e-8  # a second derivative is the mean of those this many standard deviations to either side
 
@@ -61,9 +64,8 @@ class Guide:
         grid, masses = self.grid, self.worth.masses
         in_cells = np.bincount(grid.cell, masses * self.seen.cells_share)
         in_slabs = np.add.reduceat(masses * (1 - self.seen.cells_share), grid.firsts)[grid.timed]
-        return meshing.refined(
-            grid.plan, grid.mesh, in_cells, in_slabs, self.seen.width[0, 0, grid.firsts[grid.atoms]], gain
-        )
+        width = self.seen.width[0, 0, grid.firsts[grid.atoms]]
+        return meshing.refined(grid.plan, grid.mesh, in_cells, in_slabs, width, gain)
 
 
 @np.errstate(all="ignore")
@@ -79,32 +81,32 @@ def make_guide(
     worth = set_worth(grid, seen, patches)
     set_pace(grid, seen, starts)
 
-    first, last, _ = plan.epochs
     width, deviation = seen.width[-1, 0, patches], np.sqrt(grid.slabs[-1, of.END] - starts.time)
     length = np.minimum(deviation, width if len(facts.barriers) == 2 else math.inf)
-    calls = finding.find, "frame", finding.read if solved else finding.blank, "figure"
-    rows = dict(zip((at.AT, at.P, at.A, at.B), starts.state, strict=True)) | {at.AT_TIME: starts.time}
-    shifts = np.array([0.0])
-    if starts.order == 2:  # on an edge V'' has two values, and the paths correct their mean
-        shifts = np.array([-_ASIDE, _ASIDE])
-    found, (low, high) = [], _DOMAINS[len(facts.barriers)]
-    for shift in shifts:
-        moved = starts.state[0].copy()
-        moved[0] += shift * length / width
-        moved[0] = np.where((moved[0] > low) & (moved[0] < high), moved[0], 2 * starts.state[0, 0] - moved[0])
-        found.append(grid.model.probe(calls, rows | {at.AT: moved}, [at.FIGURE, at.CARRIER], tangents=True))
-    figure, carrier = np.mean(found, axis=0)
+    figure, carrier = _read(grid, starts, _ASIDE * length / width)
     figure += starts.offset
-    usual = seen.size[patches] * abs(carrier[0]) * sum(abs(starts.state[1 + k, 0]) / length**k for k in range(3))
+    usual = seen.size[patches] * abs(carrier[0]) * starts.weight(length)
     scale = abs(figure) + seen.norms[:, None] * (usual + abs(figure[0])) * solved
-    share = np.full(
-        (facts.banks, 1), _ROUNDING * (1 + len(grid.slabs) / 100) + 10 * (first[1:] - last[:-1]).sum() / last[-1]
-    )
-    share += 10 * HAIR * bool(plan.sites or WALL in facts.ends) * facts.adjoint + starts.error
-    if facts.tabulated:
-        share[0], share[1:] = share[0] + _TABLE, share[1:] + _TABLE_SLOPE
-    share += 3 * CLAMP**2 * bool(plan.question.singular) * facts.adjoint
-    return Guide(grid, seen, worth, figure, scale, share * scale, worth.ahead[patches] / math.sqrt(len(first)))
+    relative = worth.ahead[patches] / math.sqrt(len(plan.low))
+    return Guide(grid, seen, worth, figure, scale, (_unseen(grid) + starts.error) * scale, relative)
 
 
-_DOMAINS = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)  # of ξ, by the number of barriers
+def _read(grid: Grid, starts: Starts, aside: np.ndarray) -> np.ndarray:
+    """The figure and the carrier, by bank and point. On an edge V'' has two values, and paths correct their mean."""
+    calls = finding.find, "frame", finding.read if grid.solved else finding.blank, "figure"
+    rows = dict(zip((at.AT, at.P, at.A, at.B), starts.state, strict=True)) | {at.AT_TIME: starts.time}
+    found, (low, high) = [], _DOMAINS[len(grid.model.facts.barriers)]
+    for shift in (-aside, aside) if starts.order == 2 else (0 * aside,):
+        moved = starts.state[0].copy()
+        moved[0] += np.where((moved[0] + shift > low) & (moved[0] + shift < high), shift, -shift)
+        found.append(grid.model.probe(calls, rows | {at.AT: moved}, [at.FIGURE, at.CARRIER], tangents=True))
+    return np.asarray(np.mean(found, axis=0))
+
+
+def _unseen(grid: Grid) -> np.ndarray:
+    """By bank: the relative error of rounding, of the gaps at dates, of what is read off a site, and of the table."""
+    plan, facts, (first, last, _) = grid.plan, grid.model.facts, grid.plan.epochs
+    share = _ROUNDING * (1 + len(grid.slabs) / _ROUNDED_SLABS) + SAFETY * (first[1:] - last[:-1]).sum() / last[-1]
+    if facts.adjoint:
+        share += SAFETY * HAIR * bool(plan.sites or WALL in facts.ends) + _AT_AN_END * bool(plan.question.singular)
+    return np.asarray(share + np.array([[_TABLE]] + [[_TABLE_SLOPE]] * (facts.banks - 1)) * facts.tabulated)

@@ -13,18 +13,8 @@ from killedsde.runtime.native import layout as at
 # what shows at a Gauss place is the slabs'.
 TIMES, _IS_RADAU = np.array([0.02, RADAU[1], 0.7, RADAU[-1]]), slice(1, None, 2)
 PLACES, _IS_GAUSS = np.array([-0.97, GAUSS[1], 0.0, GAUSS[-2], 0.97]), slice(1, None, 2)
-_ROWS = (
-    at.DRIFT,
-    at.DRIFT_W,
-    at.DRIFT_T,
-    at.DECAY,
-    at.WIDTH,
-    at.SECOND,
-    at.FIRST,
-    at.SOURCE,
-    at.REBATE_LOW,
-    at.REBATE_HIGH,
-)
+_COEFFICIENTS = at.DRIFT, at.DRIFT_W, at.DRIFT_T, at.DECAY, at.WIDTH
+_ROWS = *_COEFFICIENTS, at.SECOND, at.FIRST, at.SOURCE, at.REBATE_LOW, at.REBATE_HIGH
 
 
 class Survey(NamedTuple):
@@ -67,11 +57,8 @@ def survey(grid: Grid, sizes: np.ndarray | None) -> Survey:
     residual[..., dates] = abs(jump).reshape(facts.banks, 1, len(PLACES), -1)
     if facts.adjoint:  # the guide starts exactly as the density does
         residual[..., grid.firsts[-1] :] = 0
-    middle, onward = (
-        slice(len(PLACES) // 2 * len(dates), (len(PLACES) // 2 + 1) * len(dates)),
-        np.full(len(length), np.nan),
-    )
-    onward[dates] = np.where(survives[0, middle] != 0, after[0, middle], np.nan)
+    onward = np.full(len(length), np.nan)
+    onward[dates] = np.where(survives[0] != 0, after[0], np.nan).reshape(len(PLACES), -1)[len(PLACES) // 2]
 
     sound = bool(np.isfinite(residual.sum() + value.sum()))
     if not sound:

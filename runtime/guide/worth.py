@@ -47,10 +47,8 @@ def set_worth(grid: Grid, seen: Survey, starts: np.ndarray) -> Worth:
     given[_UP, :-1], given[_DOWN, 1:] = _bernoulli(-peclet) / gap, _bernoulli(peclet) / gap
     given[_UP, grid.lasts] = given[_DOWN, grid.firsts] = 0
     # The conditioned process ends where it is paid; the plain one, where it is killed.
-    sides = zip(
-        (grid.firsts, grid.lasts), grid.ends_in(KILL, ABSORBS, STAYS), (seen.rebate_low, seen.rebate_high), strict=True
-    )
-    for ends, closed, rebate in sides:
+    ending, rebates = grid.ends_in(KILL, ABSORBS, STAYS), (seen.rebate_low, seen.rebate_high)
+    for ends, closed, rebate in zip((grid.firsts, grid.lasts), ending, rebates, strict=True):
         ends = ends[closed]
         killed = abs(rebate[1, 0, ends]) / size[ends] if grid.solved or grid.model.facts.adjoint else 1.0
         given[_LOSS, ends] += np.minimum(killed, 1) / half[ends]
@@ -143,11 +141,8 @@ def _relax(lanes: Pointer, constants: Pointer, count: int) -> None:
     for turn in range(2 * number):
         forward = turn >= number
         slab = (turn - number if forward else number - 1 - turn) * of.SLAB_FIELDS
-        first, cells, atom = (
-            index(slabs, slab + of.PATCH),
-            index(slabs, slab + of.CELL_COUNT),
-            slabs[slab + of.ATOM] > 0.0,
-        )
+        first, cells = index(slabs, slab + of.PATCH), index(slabs, slab + of.CELL_COUNT)
+        atom = slabs[slab + of.ATOM] > 0.0
         # What couples a patch to the one before it, and to the one after.
         before, after = (_UP * count - 1, _DOWN * count + 1) if forward else (_DOWN * count, _UP * count)
         leak = 0.0

@@ -35,3 +35,8 @@ class Facts(NamedTuple):
     sigma_moves: bool
     frame_moves: bool  # the map or a barrier depends on time
     timed: bool  # anything does
+
+    @property
+    def arrow(self) -> int:
+        """The model's time over the chain's."""
+        return -1 if self.adjoint else 1

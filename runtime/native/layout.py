@@ -109,8 +109,6 @@ NEW_P = _row()
 NEW_A = _row()
 NEW_B = _row()
 BRANCH_POSITION = _row()  # a second path that the step starts
-BRANCH_P = _row()
-BRANCH_A = _row()
 BRANCH_B = _row()
 PAID = _row()  # what the step adds to the estimate
 

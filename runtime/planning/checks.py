@@ -69,7 +69,7 @@ def fault(model: Model, formulas: Formulas, epochs: Epochs, box: Box) -> InputEr
 
 def require_sound_ends(model: Model, times: np.ndarray, ends: list[tuple[int, End]]) -> None:
     """For the singular ends that paths can reach, by their side in the chain."""
-    facts, arrow = model.facts, -1 if model.facts.adjoint else 1
+    facts, arrow = model.facts, model.facts.arrow
     for side, end in ends:
         where, clamp = f"near x = {end.place:.6g}", model.data.constants[slots.CLAMP_LOW + side]
         width = model.probe(("frame",), {at.AT_TIME: arrow * times}, [at.WIDTH])[0]

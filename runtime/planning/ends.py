@@ -25,6 +25,9 @@ _NEAR_ZERO, _NEAR_OTHER = np.array([2.0**-160, 2.0**-200]), np.array([2.0**-28, 
 #: How near a singular end the formulas are read, as a share of the model's scale in w: at x = 0, where x keeps all its
 #: digits, and elsewhere.
 CLAMP, CLAMP_ELSEWHERE = 1e-4, 1e-3
+_PARTS, _SNAP = 60, (1e-10, 1e-3)  # an exponent this near to so many parts of 1 is taken for it: at 0, and elsewhere
+_LEAST_POWER = 0.01  # of the distance: what changes more slowly has a limit
+_WHEN = np.array([0.03, 0.41, 0.97])  # the shares of each epoch at which an end is examined
 _SEARCH = 1e4  # ends are looked for out to so many times |x0| + σ√T
 _UNREACHED = 50.0  # standard deviations
 
@@ -59,18 +62,14 @@ def _limits(model: Model, times: np.ndarray, place: float, inward: int, size: fl
     distance = abs(x - place)
     b, sigma = model.inspect(times.repeat(2), np.tile(x, len(times)), at.B_FORMULA, at.SIGMA).reshape(2, -1, 2)
     exponent = float(np.log(sigma[0, 0] / sigma[0, 1]) / np.log(distance[0] / distance[1]))
-    if abs(exponent * 60 - round(np.nan_to_num(exponent) * 60)) < (1e-3 if place else 1e-10):
-        exponent = round(exponent * 60) / 60
+    if abs(exponent * _PARTS - round(np.nan_to_num(exponent) * _PARTS)) < _SNAP[bool(place)]:
+        exponent = round(exponent * _PARTS) / _PARTS
     pull = inward * distance * b / sigma**2
-    ratio, shrinking = pull[:, 1] / pull[:, 0], (distance[1] / distance[0]) ** 0.01
-    limit = np.where(
-        ratio > 1 / shrinking, np.inf * pull[:, 1], pull[:, 1] + np.diff(pull)[:, 0] * distance[1] / -np.diff(distance)
-    )
-    return (
-        exponent,
-        np.where((ratio < shrinking) | (pull[:, 1] == 0), 0, limit),
-        bool((inward * b[:, 1] > shrinking * abs(b[:, 0])).any()),
-    )
+    ratio, shrinking = pull[:, 1] / pull[:, 0], (distance[1] / distance[0]) ** _LEAST_POWER
+    limit = pull[:, 1] + np.diff(pull)[:, 0] * distance[1] / -np.diff(distance)
+    limit = np.where(ratio > 1 / shrinking, np.inf * pull[:, 1], limit)
+    led_away = bool((inward * b[:, 1] > shrinking * abs(b[:, 0])).any())
+    return exponent, np.where((ratio < shrinking) | (pull[:, 1] == 0), 0, limit), led_away
 
 
 def _classified(side: str, place: float, exponent: float, pull: np.ndarray, led_away: bool, fence: str | None) -> End:
@@ -85,26 +84,14 @@ def _classified(side: str, place: float, exponent: float, pull: np.ndarray, led_
             raise InputError(
                 f"{where} the drift over sigma² changes with time while paths come close, which is not supported"
             )
-        return End(
-            side,
-            RETURNS,
-            place,
-            exponent,
-            _STEEP_GAMMA if least > _MOST_GAMMA else least,
-            steady and most <= _MOST_GAMMA,
-        )
+        taken = _STEEP_GAMMA if least > _MOST_GAMMA else least
+        return End(side, RETURNS, place, exponent, taken, steady and most <= _MOST_GAMMA)
     if most >= 0.5 or (most > -0.5 + 1e-9 and comes_back):
         raise InputError(f"{where} paths are absorbed at some times and not at others, which is not supported")
     if least == -math.inf:
         raise InputError(f"{where} the drift drives paths into the end faster than 1/distance, which is not supported")
-    return End(
-        side,
-        ABSORBS if fence == "kill" else STAYS,
-        place,
-        exponent,
-        max(most, -_MOST_GAMMA),
-        steady and least >= -_MOST_GAMMA,
-    )
+    kind = ABSORBS if fence == "kill" else STAYS
+    return End(side, kind, place, exponent, max(most, -_MOST_GAMMA), steady and least >= -_MOST_GAMMA)
 
 
 @np.errstate(all="ignore")
@@ -114,26 +101,19 @@ def find_ends(model: Model, formulas: Formulas, x0: np.ndarray, end: float, vari
     if not (facts.guided and facts.may_end):
         return ()
     epochs = formulas.epochs(formulas.closing(end) or end) if facts.timed else np.zeros((1, 2))
-    times = (epochs[:, :1] + np.diff(epochs) * np.array([0.03, 0.41, 0.97][: 1 + 2 * facts.timed])).ravel()
+    times = (epochs[:, :1] + np.diff(epochs) * _WHEN[: 1 + 2 * facts.timed]).ravel()
     middle = float(x0[len(x0) // 2])
     sigma, *levels = model.inspect(times, middle, at.SIGMA, at.LOWER_LEVEL, at.UPPER_LEVEL)
     size = abs(middle) + np.nan_to_num(abs(sigma[0]), posinf=0) * math.sqrt(end) or 1.0
     try:
-        found = formulas.places(
-            ["sigma", "b"],
-            times[:1],
-            np.array([x0.min() - _SEARCH * size]),
-            np.array([x0.max() + _SEARCH * size]),
-            varied,
-        )
+        low, high = np.array([[x0.min() - _SEARCH * size], [x0.max() + _SEARCH * size]])
+        found = formulas.places(["sigma", "b"], times[:1], low, high, varied)
         places, moved = found.x[~found.moves], found.x[found.velocity.any(axis=1)]
     except InputError:  # endlessly many, so the checks will meet the nearest
         places = moved = np.empty(0)
     ends = []
-    rows = at.LOWER_LEVEL, at.UPPER_LEVEL
-    for side, inward, row, level, start in zip(
-        ("lower", "upper"), (1, -1), rows, levels, (x0.min(), x0.max()), strict=True
-    ):
+    for k, (side, row) in enumerate((("lower", at.LOWER_LEVEL), ("upper", at.UPPER_LEVEL))):
+        inward, level, start = 1 - 2 * k, levels[k], (x0.min(), x0.max())[k]
         fence = dict(zip(facts.barriers, facts.ends, strict=True)).get(side)
         outermost, innermost = (inward * level).min(), (inward * level).max()
         candidates = inward * np.sort(inward * places[inward * (start - places) >= 0])[::-1]
@@ -149,12 +129,10 @@ def find_ends(model: Model, formulas: Formulas, x0: np.ndarray, end: float, vari
             if math.isnan(exponent) or np.isnan(pull).any() or (abs(exponent) < 1e-6 and not pull.any()):
                 continue
             shields = fence is not None and innermost > inward * place + slack  # at some times
-            if exponent > _FURTHEST_EXPONENT and fence:
-                ends.append(
-                    End(side, DISTANT, _out_of_reach(model, times, place, start, end))
-                    if shields
-                    else End(side, REMOTE, place)
-                )
+            if exponent > _FURTHEST_EXPONENT and shields:
+                ends.append(End(side, DISTANT, _out_of_reach(model, times, place, start, end)))
+            elif exponent > _FURTHEST_EXPONENT and fence:
+                ends.append(End(side, REMOTE, place))
             elif exponent <= _FURTHEST_EXPONENT and not shields:
                 on_it = fence and outermost >= inward * place - slack
                 if place in moved or (on_it and model.inspect(times, middle, row, tangents=True)[0, 1:].any()):
@@ -169,11 +147,8 @@ def find_ends(model: Model, formulas: Formulas, x0: np.ndarray, end: float, vari
 def _out_of_reach(model: Model, times: np.ndarray, place: float, start: float, end: float) -> float:
     """An x, on the way to a zero that is infinitely far in w, whose chance of being reached underflows."""
     x = place + (start - place) * 2.0 ** -np.arange(900.0 if place == 0 else 40)
-    sigma = (
-        abs(model.inspect(times.repeat(len(x)), np.tile(x, len(times)), at.SIGMA)[0])
-        .reshape(len(times), -1)
-        .max(axis=0)
-    )
+    sigmas = model.inspect(times.repeat(len(x)), np.tile(x, len(times)), at.SIGMA).reshape(len(times), -1)
+    sigma = abs(sigmas).max(axis=0)
     way = np.cumsum(abs(np.diff(x)) / sigma[:-1])
     far = _UNREACHED * math.sqrt(end) + end * np.max(sigma[:-1] / abs(np.diff(x)))
     return float(x[min(way.searchsorted(far) + 1, len(x) - 1)])

@@ -53,7 +53,7 @@ def extinction(model: Model, epochs: Epochs, marks: np.ndarray) -> tuple[float, 
 
     In a width H, with a drift of at most β, paths die at a rate of at least (π/H − β)²/2 + the discount.
     """
-    facts, arrow = model.facts, -1 if model.facts.adjoint else 1
+    facts, arrow = model.facts, model.facts.arrow
     times = np.concatenate(
         [epochs.first, epochs.last, np.linspace(epochs.first[0], epochs.last[-1], 9 if facts.timed else 0)]
     )

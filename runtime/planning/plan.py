@@ -12,41 +12,36 @@ from killedsde.runtime.native.facts import KILL, RETURNS, STAYS, WALL
 from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning import checks
 from killedsde.runtime.planning.carrier import fit_carrier
-from killedsde.runtime.planning.checks import Box
 from killedsde.runtime.planning.ends import CLAMP, CLAMP_ELSEWHERE, bessel_table
 from killedsde.runtime.planning.epochs import Epochs, cut, extinction
-from killedsde.runtime.planning.fan import NEAR, Fan
+from killedsde.runtime.planning.fan import NEAR
 from killedsde.runtime.planning.question import Question
-from killedsde.runtime.planning.reach import Mapped, find_reach, first_map
+from killedsde.runtime.planning.reach import Mapped, Reach, find_reach, first_map
 from killedsde.runtime.planning.sites import HAIR, Sites, find_sites
 from killedsde.runtime.planning.staying import worth_of_staying
 
 #: How many standard deviations a mesh covers. The last leaves out only what underflows.
 DEPTHS = 8.0, 12.0, 18.0, 27.0, 40.0
 _SECANT = 9.0  # deviations of a step, beyond which it cannot reach an end
+_NEARBY = 10.0  # a start's distance from an end, times this, is a scale of the model
+_LEAST_SCALE = 0.01  # but no scale is taken for less than this share of the usual one
+_CLEARANCE = 5.0  # of a clamp, over the distance at which the table ends
 _OFF_THE_BARRIER = 1e-9  # deviations: a density's carrier needs x0 inside
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Plan:
+class Plan(Reach):
     question: Question
     epochs: Epochs
     extinct: bool  # no path outlives the last epoch, which then ends before the horizon
     marks: np.ndarray  # times at which something changes fast
-    mapped: Mapped
-    fan: Fan
-    depth: float
-    low: np.ndarray  # the mesh's extent in ξ, by epoch
-    high: np.ndarray
-    box: Box  # and in x
     model: Model  # with its tables and constants
     sites: Sites | None
     inside: tuple[float, float]  # the range of ξ in which formulas may be read
 
     @property
     def arrow(self) -> int:
-        """The model's time over the chain's."""
-        return -1 if self.model.facts.adjoint else 1
+        return self.model.facts.arrow
 
     def deeper(self) -> "Plan | None":
         """The same with a wider reach, if there is one."""
@@ -111,7 +106,7 @@ def _inside(question: Question, epochs: Epochs) -> np.ndarray:
 
 
 def _with_singular_ends(question: Question, model: Model, epochs: Epochs, marks: np.ndarray) -> Model:
-    arrow, deviation = -1 if model.facts.adjoint else 1, math.sqrt(question.end)
+    arrow, deviation = model.facts.arrow, math.sqrt(question.end)
     for side, end in question.singular:
         if end.kind == STAYS and not model.facts.adjoint:
             worth = worth_of_staying(model, epochs, _edges(epochs, marks), end.place, question.end)
@@ -122,16 +117,15 @@ def _with_singular_ends(question: Question, model: Model, epochs: Epochs, marks:
     for side, end in question.singular:
         scale = min(deviation, width[0] if len(model.facts.barriers) == 2 else math.inf)
         if end.kind != RETURNS:  # next to the end, the chance of escaping it is what matters
-            scale = np.clip(10 * abs(xi - side).min() * width[0], 0.01 * scale, scale)
+            scale = np.clip(_NEARBY * abs(xi - side).min() * width[0], _LEAST_SCALE * scale, scale)
         nearest = model.probe(("start",), points | {at.STATE: question.just_inside(end)}, [at.AT])[0, 0]
+        clamp = max(scale * (CLAMP_ELSEWHERE if end.place else CLAMP), _CLEARANCE * abs(nearest - side) * width[0])
         values |= {
             slots.GAMMA_LOW + side: end.gamma,
             slots.NU_LOW + side: end.order,
             slots.POWER_LOW + side: end.power,
             slots.BESSEL_LOW + side: bessel_table(end.order),
-            slots.CLAMP_LOW + side: max(
-                scale * (CLAMP_ELSEWHERE if end.place else CLAMP), 5 * abs(nearest - side) * width[0]
-            ),
+            slots.CLAMP_LOW + side: clamp,
             slots.SECANT_LOW + side: _SECANT * (end.power < 1),
         }
     return model.having(values)
@@ -151,17 +145,27 @@ def _reaching(
     model, fan, facts = reach.mapped.model, reach.fan, mapped.model.facts
     reached = (reach.low == 0).any(), (reach.high == 1).any()
     checks.require_sound_ends(model, fan.t, [(side, end) for side, end in question.singular if reached[side]])
-    extent = float(np.max(np.maximum(reach.high - reach.low, 0.01 * np.maximum(abs(reach.low), abs(reach.high)))))
-    sites = (
-        find_sites(model, question.formulas, epochs, _edges(epochs, marks), reach.box, extent) if facts.guided else None
+    extent = float(
+        np.max(np.maximum(reach.high - reach.low, _LEAST_SCALE * np.maximum(abs(reach.low), abs(reach.high))))
     )
+    edges = _edges(epochs, marks)
+    sites = find_sites(model, question.formulas, epochs, edges, reach.box, extent) if facts.guided else None
     clamps = model.data.constants[[slots.CLAMP_LOW, slots.CLAMP_HIGH]] / fan.width.min()
     values: dict[int, float | np.ndarray] = {slots.HAIR: HAIR * extent}
     if sites:
         values |= {slots.SITES: sites.table, slots.BREAK_COUNT: len(sites.places)}
     values[slots.ROUGH] = bool(sites or WALL in facts.ends or question.singular)
     inside = clamps[0] or -math.inf, 1 - clamps[1] if clamps[1] else math.inf
-    return Plan(question, epochs, extinct, marks, *reach, model.having(values), sites, inside)
+    return Plan(
+        **vars(reach),
+        question=question,
+        epochs=epochs,
+        extinct=extinct,
+        marks=marks,
+        model=model.having(values),
+        sites=sites,
+        inside=inside,
+    )
 
 
 @np.errstate(all="ignore")

@@ -1,5 +1,6 @@
 """How far a mesh has to reach, and the checks on the model out to there."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -13,12 +14,16 @@ from killedsde.runtime.planning import checks
 from killedsde.runtime.planning.checks import Box
 from killedsde.runtime.planning.epochs import Epochs
 from killedsde.runtime.planning.fan import NEAR, Fan, trace
+from killedsde.runtime.planning.formulas import Formulas
 from killedsde.runtime.planning.question import Question
 from killedsde.runtime.planning.table import Table
 
 _SNAP = 0.25  # a mesh that comes within this share of its own extent of a barrier goes on to it
 _MOST_GROWTHS = 40  # of the table, each to twice its reach
 _FIRST_REACH = 11.0  # of the table, in standard deviations over the horizon
+_BARRIER_REACH = 0.02  # likewise, past a barrier that moves
+_TIMES = 65  # at which such a barrier is read
+_FIRST_SEGMENT, _FAR = 1e-3, 1e3  # in those deviations: the table's first segment, and how far kinks are sought
 _GRADING = 1.25  # between the table's knots, towards a zero of σ
 
 
@@ -35,7 +40,8 @@ class Mapped(NamedTuple):
         return cls(model.having({slots.MAP: data}), table, grows)
 
 
-class Reach(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Reach:
     mapped: Mapped
     fan: Fan
     depth: float
@@ -49,9 +55,8 @@ def first_map(question: Question, model: Model, epochs: Epochs, edges: np.ndarra
     if not model.facts.tabulated:
         return Mapped(model)
     x0, end, formulas = question.x0, epochs.last[-1], question.formulas
-    levels = question.levels(
-        np.union1d(np.append(edges, epochs.last), np.linspace(edges[0], edges[-1], 65 * model.facts.timed))
-    )
+    times = np.linspace(edges[0], edges[-1], _TIMES * model.facts.timed)
+    levels = question.levels(np.union1d(np.append(edges, epochs.last), times))
     spread = abs(model.inspect(edges[0], x0[0], at.SIGMA)[0, 0]) * math.sqrt(end)
     knots, reach, exponents = [x0.min(), x0.max(), model.data.constants[slots.ANCHOR]], [0.0, 0.0], [math.nan, math.nan]
     for k, (level, start) in enumerate(zip(levels, (x0.min(), x0.max()), strict=True)):
@@ -62,32 +67,30 @@ def first_map(question: Question, model: Model, epochs: Epochs, edges: np.ndarra
             knots += [place, *(place + np.geomspace(level[0] - place, start - place, 2 + int(count)))[:-1]]
         elif np.isfinite(level).all():  # one that moves may go further between the times that were tried
             knots += [level.min(), level.max()]
-            reach[k] = 0.02 * math.sqrt(end) * bool(np.ptp(level))
+            reach[k] = _BARRIER_REACH * math.sqrt(end) * bool(np.ptp(level))
         else:
-            knots.append(start + way * 1e-3 * min(spread, abs(start) or spread))
+            knots.append(start + way * _FIRST_SEGMENT * min(spread, abs(start) or spread))
             reach[k] = _FIRST_REACH * math.sqrt(end)
     low, high = min(knots), max(knots)
-    try:
-        far = np.array([1e3 * (high - low + spread)])
-        breaks = np.append(
-            formulas.places(
-                ["sigma"], (epochs.first + epochs.last) / 2, low - far + 0 * epochs.first, high + far + 0 * epochs.first
-            ).x,
-            formulas.knots(["sigma"]),
-        )
-    except InputError:  # endlessly many, which the table's own cuts will find
-        breaks = np.empty(0)
+    kinks = _kinks(formulas, epochs, low - _FAR * (high - low + spread), high + _FAR * (high - low + spread))
     origin = question.singular[0][1].place if question.singular else knots[2]
+    table = Table(np.unique(knots), kinks, origin, (reach[0], reach[1]), (exponents[0], exponents[1]), edges)
     try:
-        return Mapped.of(
-            model,
-            Table(
-                np.unique(knots), np.unique(breaks), origin, (reach[0], reach[1]), (exponents[0], exponents[1]), edges
-            ),
-        )
+        return Mapped.of(model, table)
     except InputError as error:
         whole = Box(*(np.full(len(epochs.first), x) for x in np.clip([low, high], levels[0].min(), levels[1].max())))
         raise checks.fault(model, formulas, epochs, whole) or error from None
+
+
+def _kinks(formulas: Formulas, epochs: Epochs, low: float, high: float) -> np.ndarray:
+    """Of σ, and the knots of any table in it."""
+    times = (epochs.first + epochs.last) / 2
+    try:
+        return np.union1d(
+            formulas.places(["sigma"], times, low + 0 * times, high + 0 * times).x, formulas.knots(["sigma"])
+        )
+    except InputError:  # endlessly many, which the table's own cuts will find
+        return np.empty(0)
 
 
 def _fanned(question: Question, mapped: Mapped, epochs: Epochs, marks: np.ndarray, depth: float) -> tuple[Mapped, Fan]:
@@ -145,15 +148,11 @@ def find_reach(question: Question, mapped: Mapped, epochs: Epochs, marks: np.nda
         # What stopped a curve lies just beyond it.
         beyond = 0.01 * (box.high - box.low) + 1e-9 * (abs(box.low) + abs(box.high)) if stopped.any() else 0.0
         lowest, highest = question.levels(epochs.first[:1]) if question.singular else (-np.inf, np.inf)
-        if error := checks.fault(
-            model,
-            formulas,
-            epochs,
-            Box(
-                np.maximum(box.low - beyond, np.minimum(lowest, box.low)),
-                np.minimum(box.high + beyond, np.maximum(highest, box.high)),
-            ),
-        ):
+        wider = Box(
+            np.maximum(box.low - beyond, np.minimum(lowest, box.low)),
+            np.minimum(box.high + beyond, np.maximum(highest, box.high)),
+        )
+        if error := checks.fault(model, formulas, epochs, wider):
             raise error
         if stopped.any():
             k, curve = np.unravel_index(stopped.argmax(), stopped.shape)

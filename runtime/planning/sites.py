@@ -33,7 +33,7 @@ def find_sites(
     model: Model, formulas: Formulas, epochs: Epochs, edges: np.ndarray, box: Box, extent: float
 ) -> Sites | None:
     """`extent` is the mesh's, in ξ."""
-    arrow, hair = -1 if model.facts.adjoint else 1, HAIR * extent
+    arrow, hair = model.facts.arrow, HAIR * extent
     low, high = np.array([box.low.min()]), np.array([box.high.max()])
     count = 0
 
@@ -78,7 +78,7 @@ def _unsteady(x: float) -> InputError:
 
 
 def _leaps(model: Model, edges: np.ndarray, places: np.ndarray, hair: float, extent: float) -> np.ndarray:
-    arrow, times = -1 if model.facts.adjoint else 1, np.broadcast_to(schedule.times_in(edges), places.shape)
+    arrow, times = model.facts.arrow, np.broadcast_to(schedule.times_in(edges), places.shape)
     aside = hair * np.array([-1, 1, -_FURTHER, _FURTHER])[:, None]
     points = {at.AT_TIME: np.tile(arrow * times.ravel(), len(aside)), at.AT: np.ravel(places.ravel() + aside)}
     seen = model.probe(("frame", "coefficients"), points, [at.DRIFT, at.STATE, at.WIDTH])

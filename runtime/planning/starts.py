@@ -14,6 +14,8 @@ from killedsde.runtime.planning.plan import Plan
 #: How far inside a barrier paths start, in standard deviations over the horizon: a formula may switch exactly on it.
 #: A derivative whose terms are as sharp as 1/Δ needs more room, for its shortest steps.
 _HAIR, _ROOM = 1e-10, 1e-7
+#: On an error of which only the order is known.
+SAFETY = 10.0
 
 
 class Points(NamedTuple):
@@ -40,6 +42,10 @@ class Starts(NamedTuple):
     rows: np.ndarray  # the driver's
     error: float  # relative: from reading a flux a little way off its end
 
+    def weight(self, length: np.ndarray) -> np.ndarray:
+        """By point: the quantity's size over that of u, if u changes over this length in w."""
+        return np.asarray(sum(abs(self.state[1 + k, 0]) / length**k for k in range(3)))
+
 
 def find_starts(plan: Plan, points: Points) -> Starts:
     facts, (first, last, _) = plan.model.facts, plan.epochs
@@ -48,22 +54,7 @@ def find_starts(plan: Plan, points: Points) -> Starts:
         t = np.clip(points.T, 2 * first[0], last[epoch])
     else:  # a model that is free of time serves a shorter horizon by a later start
         t = np.maximum(last[-1] - points.T, first[0]) if facts.guided and not facts.timed else first[0] + 0 * points.T
-    x, error = points.x.copy() if facts.guided else points.x0[None].copy(), 0.0
-    for side, end in plan.question.singular:
-        inward, near = 1 if end.side == "lower" else -1, plan.inside[side]
-        if (on := points.inward == inward).any():
-            x[:, on] = plan.model.probe(("frame", "coefficients"), {at.AT_TIME: -t[on], at.AT: near}, [at.STATE], True)[
-                0
-            ]
-            error = 10 * (abs(near - side) * plan.fan.width.max()) ** 2 / points.T.min()
-        if facts.order and (x[0] == end.place).any():
-            raise InputError(
-                f"the derivative in x is not available on the end of the domain itself, x = {end.place:.6g}"
-            )
-        x[0] = inward * np.maximum(inward * x[0], inward * plan.question.just_inside(end))
-    if plan.sites and facts.order + facts.adjoint + facts.varies_parameters > 1:
-        shift = _off_a_break(plan, t, x[0], points)
-        x[0], error = x[0] + shift, max(error, 10 * _ROOM * bool(shift.any()))
+    x, error = _readable(plan, t, points)
     state = plan.start(t, x, points.inward)
     if not np.isfinite(state).all():
         where = points.x[0, np.isfinite(state).all(axis=(0, 1)).argmin()]
@@ -80,17 +71,31 @@ def find_starts(plan: Plan, points: Points) -> Starts:
         rows[:, driver.TARGET] = plan.start(t, points.x)[0, 0]
     elif facts.barriers:
         sharp = order + (WALL in facts.ends) > 1
-        hair = (_ROOM if sharp else _HAIR) * np.minimum(
-            np.sqrt(points.T) / plan.fan.width.max(), 1 if corridor else math.inf
-        )
+        scale = np.minimum(np.sqrt(points.T) / plan.fan.width.max(), 1 if corridor else math.inf)
+        hair = (_ROOM if sharp else _HAIR) * scale
         rows[:, driver.STATE] = xi.clip(hair, 1 - hair if corridor else np.inf).clip(*plan.inside)
     offset = plan.model.inspect(t, x, at.OFFSET, tangents=True)[0] if facts.order == 2 else 0 * points.x
-    measure = (
-        plan.model.probe(("start",), {at.AT_TIME: plan.arrow * t, at.STATE: x[0]}, [at.MEASURE])[0]
-        if plan.question.singular
-        else 1 + 0 * t
-    )
+    measure = plan.model.probe(("start",), {at.AT_TIME: plan.arrow * t, at.STATE: x[0]}, [at.MEASURE])[0]
     return Starts(plan.arrow * t, state, measure, offset, order, order == 1 and not points.inward.any(), rows, error)
+
+
+def _readable(plan: Plan, t: np.ndarray, points: Points) -> tuple[np.ndarray, float]:
+    """The points by bank, moved off singular ends and breaks; and the relative error that this makes."""
+    facts, error = plan.model.facts, 0.0
+    x = points.x.copy() if facts.guided else points.x0[None].copy()
+    for side, end in plan.question.singular:
+        inward, near = 1 if end.side == "lower" else -1, plan.inside[side]
+        if (on := points.inward == inward).any():
+            close = {at.AT_TIME: -t[on], at.AT: near}
+            x[:, on] = plan.model.probe(("frame", "coefficients"), close, [at.STATE], True)[0]
+            error = SAFETY * (abs(near - side) * plan.fan.width.max()) ** 2 / points.T.min()
+        if facts.order and (x[0] == end.place).any():
+            raise InputError(f"the derivative in x is not available on the end of the domain, x = {end.place:.6g}")
+        x[0] = inward * np.maximum(inward * x[0], inward * plan.question.just_inside(end))
+    if plan.sites and facts.order + facts.adjoint + facts.varies_parameters > 1:
+        shift = _off_a_break(plan, t, x[0], points)
+        x[0], error = x[0] + shift, max(error, SAFETY * _ROOM * bool(shift.any()))
+    return x, error
 
 
 def _off_a_break(plan: Plan, t: np.ndarray, x: np.ndarray, points: Points) -> np.ndarray:
