@@ -13,7 +13,7 @@ from killedsde.runtime.native.records import TERMS, TIME_TERMS
 from killedsde.runtime.planning.plan import Plan
 
 _CELL_RATIO, _SLAB_RATIO = 2.7, 3.5  # between neighbours, in grading towards a singular point
-_LONGEST_CELL = 2.0  # in standard deviations over the horizon
+_LONGEST_CELL = 1.5  # in standard deviations over the horizon
 _FEWEST_CELLS, _MOST_CELLS = 3, 24  # for the first mesh's extent, before grading
 _FOLDS, _MOST_FOLDED = 2.5, 300  # the payoff's e-folds to a cell, or its errors would swamp smaller values; and cells
 _PECLET, _THINNEST = 6.0, 1e-9  # a cell at an end spans at most so many of the drift's layers, or this of the longest
@@ -61,7 +61,8 @@ def _first_cells(
     own = np.minimum(deviation, np.sqrt(np.minimum(last - first, max(shortest, _BRIEFEST * horizon))) / width)
 
     def beside(epoch: np.ndarray, order: np.ndarray | float, since: np.ndarray | float) -> np.ndarray:
-        fine = own[epoch] * np.minimum(_BESIDE * accuracy ** (1 / order), 1)
+        residual = accuracy * np.sqrt(len(first) - epoch)  # epochs add as noises do, and the last have most
+        fine = own[epoch] * np.minimum(_BESIDE * residual ** (1 / order), 1)
         return np.asarray(
             np.where(order < np.inf, fine, np.where(since > 0, 0, np.inf)) + _SPREAD * np.sqrt(since) / width[epoch]
         )

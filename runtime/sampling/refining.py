@@ -30,6 +30,7 @@ _PROGRESS, _PATIENCE = 0.7, 2  # so many rounds in a row may fail to bring the e
 _AIM = 0.4  # of the wanted error, since a pilot is rough and each half of a run has to reach it alone
 # Where paths are given: the error at which refining stops, the residual before which it does not, and what it may cost.
 _COUNTED_RTOL, _COUNTED_RESIDUAL, _COUNTED_WORK = 1e-9, 5e-3, 8 * _ROUND_COST
+_FIRST_WAVE = 0.3  # of the paths that a pilot asks for, since a run can go on but cannot go back
 _BEYOND = 0.1  # of the wanted error: what may be left beyond the mesh
 _PILOT_POINTS = 4  # so many of the hardest, and as many that are spread out
 _PILOT_SHARE, _PILOT_RANGE = 0.15, (4 * PILOT_REPLICATES, 4096)  # of the guide's cost; and in paths
@@ -73,9 +74,9 @@ def refine(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned | None:
 
 
 def _first_accuracy(goal: Goal, plan: Plan) -> float:
-    """What a few thousand paths can correct. The epochs' residuals add as noises do."""
+    """What a few thousand paths can correct."""
     residual = np.clip(_CORRECTABLE * (goal.rtol or DEFAULT_RTOL), *_FIRST_RANGE)
-    return float(residual * math.sqrt(len(plan.low)) / (1 + _PER_DERIVATIVE * plan.model.facts.order))
+    return float(residual / (1 + _PER_DERIVATIVE * plan.model.facts.order))
 
 
 def _cost(guide: Guide) -> float:
@@ -109,7 +110,7 @@ def _judged(tuned: Tuned, guide: Guide, wanted: np.ndarray, goal: Goal, spent: f
     enough = (needs.mean() - tuned.paths) * each <= 2 * cost or (goal.is_default and spent + 3 * cost > goal.work)
     gain = np.clip(math.sqrt(needs.max() / max(tuned.paths, cost / each / 2)), _LEAST_GAIN, _MOST_GAIN)
     job = dataclasses.replace(tuned.job, steps=trial.steps)
-    tuned = dataclasses.replace(tuned, paths=max(float(np.median(needs)), tuned.paths), job=job)
+    tuned = dataclasses.replace(tuned, paths=max(_FIRST_WAVE * float(np.median(needs)), tuned.paths), job=job)
     return _Verdict(tuned, (False, float((trial.deviations / tuned.scale[tried]).max())), None if enough else gain)
 
 
