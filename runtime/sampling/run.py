@@ -21,7 +21,7 @@ from killedsde.runtime.sampling.diagnostics import diagnose
 from killedsde.runtime.sampling.goal import DEFAULT_WORK, Goal
 from killedsde.runtime.sampling.spread import Spread
 from killedsde.runtime.sampling.statistics import REPLICATES, Tally
-from killedsde.runtime.sampling.tuned import Tuned
+from killedsde.runtime.sampling.tuned import FEWEST_EACH, Tuned
 
 _WORTH_KEEPING = 0.2  # seconds; Ctrl-C in a shorter run is meant for the loop around it
 _GUIDED_MARGIN = 0.75  # a residual's variance is uneven, and paths for it are cheap
@@ -148,10 +148,8 @@ def _waves(job: Job, goal: Goal, expected: float, ceiling: int, quasi: bool) -> 
             ceiling,
         )
         return
-    first, size = 0, min(2 * expected - 1, ceiling) / REPLICATES if goal.paths else (2 * expected - 1) / REPLICATES
-    if not goal.paths:
-        size = max(min(size, ceiling / REPLICATES), 4)
-        ceiling = max(ceiling, 4 * REPLICATES)
+    ceiling = ceiling if goal.paths else max(ceiling, FEWEST_EACH)
+    first, size = 0, min(2 * expected - 1, ceiling) / REPLICATES
     while ceiling:
         actual, replicates = blocks.replicate_size(job, size), REPLICATES * max(1, first // (4 * REPLICATES))
         paths = min(ceiling, replicates * actual)

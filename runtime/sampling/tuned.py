@@ -15,7 +15,8 @@ from killedsde.runtime.planning.starts import Starts
 from killedsde.runtime.sampling.blocks import Block, Job, simulate
 from killedsde.runtime.sampling.statistics import REPLICATES
 
-_FEWEST_PATHS, _FEWEST_EACH = 1024, 4 * REPLICATES  # for a job, and for each of its points
+_FEWEST_PATHS = 1024  # for a job
+FEWEST_EACH = 2 * REPLICATES  # and for each of its points: enough for its interval to cover
 PILOT_REPLICATES = 16
 
 
@@ -63,7 +64,7 @@ class Tuned:
         )
         floor = guide.floor + beyond.unreached(guide, starts)
         figure, scale, floor = (outputs(values) / unit for values in (guide.figure, guide.scale, floor))
-        return cls(job, starts, unit, figure, scale, floor, max(_FEWEST_PATHS / len(rows), _FEWEST_EACH), guide)
+        return cls(job, starts, unit, figure, scale, floor, max(_FEWEST_PATHS / len(rows), FEWEST_EACH), guide)
 
     def feasible(self) -> "Tuned":
         """Itself, unless its paths would take too long."""
