@@ -17,6 +17,7 @@ from cases import CASES, hardware, header, row, runner
 import killedsde as ks
 from killedsde.runtime.guide import guide
 from killedsde.runtime.native import slots
+from killedsde.runtime.sampling import refining
 from killedsde.runtime.sampling.cores import all_cores
 
 CURVE = {"T": np.geomspace(0.025, 2, 12)}
@@ -35,7 +36,7 @@ PROBLEMS = [
     ("up-and-out/d-v", 0.05, {}),
 ]
 #: Refining a wrong equation only takes time, so a spoilt guide keeps its first mesh. For these, that is too rough.
-REFINED = "escape", "up-and-out/gamma"
+REFINED, MOST_PATCHES = ("escape", "up-and-out/gamma"), 4000
 GOOD, SPOILT = {"rtol": 1e-4}, {"paths": 1024}
 
 
@@ -49,7 +50,11 @@ def spoilt(place, tilt, refined):
         grid.model = right
 
     finer = guide.Guide.finer if refined else lambda rough, _: rough.grid.mesh
-    with mock.patch.object(guide, "solve", wrongly), mock.patch.object(guide.Guide, "finer", finer):
+    with (
+        mock.patch.object(guide, "solve", wrongly),
+        mock.patch.object(guide.Guide, "finer", finer),
+        mock.patch.object(refining, "_MOST_PATCHES", MOST_PATCHES),
+    ):
         yield
 
 

@@ -29,7 +29,7 @@ _PER_DECAY = 2.0  # and over a jump of the discount
 _BETWEEN_SECANTS = 320.0  # steps to the square of a width: a line goes through one end, so the other must be far
 _DEVIATIONS = 4.0  # a step's noise is taken to reach this far
 _USUAL = 3.0  # deviations over the horizon: the rates allow for a path that goes so far
-_LEVELS = 2.0  # paces are rounded down to so many to an octave, so that few steps end on a deadline
+_LEVEL = math.log(2) / 2  # paces are rounded down to multiples of this in the log, so that few steps end on a deadline
 _TREND_MARGIN = 3.0  # on the largest |∂ₜβ| that was seen
 
 
@@ -150,7 +150,8 @@ def _spread(lanes: Pointer, constants: Pointer, count: int) -> None:
                 by_drift = 2.0 * by_drift - allowed if allowed < math.inf else allowed
                 allowed = min(own, min(by_noise * by_noise, by_drift))
         for p in range(first * of.PATCH_FIELDS, (first + cells) * of.PATCH_FIELDS, of.PATCH_FIELDS):
-            patches[p + of.PACE] = 2.0 ** (math.floor(math.log2(min(patches[p + of.PACE], 1e300)) * _LEVELS) / _LEVELS)
+            level = math.floor(math.log(min(patches[p + of.PACE], 1e300)) / _LEVEL)
+            patches[p + of.PACE] = math.exp(level * _LEVEL)
             patches[p + of.DEADLINE], later = slabs[slab + of.END], p + cells * of.PATCH_FIELDS
             if slabs[slab + of.ATOM] == 0.0 and patches[later + of.PACE] >= patches[p + of.PACE]:
                 patches[p + of.DEADLINE] = patches[later + of.DEADLINE]
