@@ -17,6 +17,7 @@ from killedsde.runtime.sampling.statistics import REPLICATES
 
 _FEWEST_PATHS = 1024  # for a job
 FEWEST_EACH = 2 * REPLICATES  # and for each of its points: enough for its interval to cover
+_FOR_SECOND_ORDER = 4  # times as many, since a second derivative's payments are far more uneven
 PILOT_REPLICATES = 16
 
 
@@ -64,7 +65,8 @@ class Tuned:
         )
         floor = guide.floor + beyond.unreached(guide, starts)
         figure, scale, floor = (outputs(values) / unit for values in (guide.figure, guide.scale, floor))
-        return cls(job, starts, unit, figure, scale, floor, max(_FEWEST_PATHS / len(rows), FEWEST_EACH), guide)
+        paths = max(_FEWEST_PATHS / len(rows), FEWEST_EACH) * (_FOR_SECOND_ORDER if starts.order == 2 else 1)
+        return cls(job, starts, unit, figure, scale, floor, paths, guide)
 
     def feasible(self) -> "Tuned":
         """Itself, unless its paths would take too long."""
