@@ -104,10 +104,12 @@ def _deviations(grid: Grid) -> np.ndarray:
     later = plan.fan.t.searchsorted(grid.slabs[:, of.END]).clip(max=len(plan.fan.t) - 1)
     curves, found = plan.fan.at[later], np.zeros(len(grid.slab))
     for side, edges in enumerate((cells.right, cells.left)):
-        near, gap = curves[:, side], curves[:, 2 + side] - curves[:, side]
-        free = (curves[:, 2] > 0.01 * curves[:, 1]) | (side >= len(plan.model.facts.barriers))  # or a barrier holds it
-        rate = np.where(free, (plan.depth - NEAR) / gap, np.nan)
-        found = np.fmax(found, NEAR + (edges[grid.cell] - near[grid.slab]) * rate[grid.slab])
+        near, outward = curves[:, side], 2 * side - 1
+        # Counting inward from the near curve, the least measure of a deviation is the safe one.
+        by_curves = abs(curves[:, 2 + side] - near) / (plan.depth - NEAR), abs(near - plan.fan.at[0, side]) / NEAR
+        deviation = np.minimum.reduce([*by_curves, np.sqrt(plan.fan.t[later])])
+        inside = np.maximum(outward * (near[grid.slab] - edges[grid.cell]), 0)
+        found = np.fmax(found, np.where(inside > 0, NEAR - inside / deviation[grid.slab], NEAR))
     return found
 
 
