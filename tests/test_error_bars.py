@@ -41,6 +41,16 @@ def test_stopping_at_a_tolerance_adds_no_bias():
     assert np.mean(naive) < np.exp(0.5) - 4 * error
 
 
+def test_an_early_outlier_stays_in_the_error_bar():
+    """It keeps the other half running, long after its own was taken."""
+    values, tally = np.random.default_rng(1).normal(size=(400, 32)), Tally(1, 1, lambda mean, points: 0.4)
+    values[0, 0] = 1000
+    for number, block in enumerate(values):
+        if (tally := tally.plus(outcome(number, block))).done.all():
+            break
+    assert number > 50 and 10 < tally.mean[0, 0] < 2 * tally.stderr[0, 0]
+
+
 def test_statistics_do_not_cancel_under_a_large_mean():
     values, tally = 1e9 + np.random.default_rng(1).normal(size=(50, 100)), Tally(1, 1)
     for number, block in enumerate(values):

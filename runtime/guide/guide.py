@@ -26,6 +26,8 @@ _ROUNDING, _TABLE, _TABLE_SLOPE = 3e-13, 2e-11, 1e-9
 _ROUNDED_SLABS = 100  # that much rounding comes again with each so many slabs
 _AT_AN_END = 3 * CLAMP**2  # a density's, where formulas are not read
 _DOMAINS = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)  # of ξ, by the number of barriers
+# A residual that few paths meet adds more to the variance than to the mean: by up to the root of their rarity.
+_TAIL_POWER, _RAREST = 0.4, 1e4
 _STEPS_PER_JUMP = 1.3  # since a step may also end at its limit
 _ASIDE = 1e-8  # a second derivative is the mean of those this many standard deviations to either side
 
@@ -60,8 +62,18 @@ class Guide:
         point = self.grid.points(np.array([0.5]), np.zeros(1), np.array([self._jumps.argmax()]))
         return abs(point[at.AT_TIME][0]), self.grid.model.probe(("frame", "coefficients"), point, [at.STATE])[0, 0]
 
+    @property
+    def _rarity(self) -> np.ndarray:
+        """By patch: one path in so many goes as far as it towards an open end."""
+        grid, presence = self.grid, self.worth.presence
+        before = np.cumsum(presence) - presence
+        before -= before[grid.firsts][grid.slab]
+        whole = np.add.reduceat(presence, grid.firsts)[grid.slab]
+        tails = np.where(grid.closed[:, grid.epoch[grid.slab]], whole, [before + presence, whole - before])
+        return np.asarray(np.nan_to_num(whole / tails.min(axis=0), nan=1).clip(1, _RAREST))
+
     def finer(self, gain: float) -> meshing.Mesh:
-        grid, masses = self.grid, self.worth.masses
+        grid, masses = self.grid, self.worth.masses * self._rarity**_TAIL_POWER
         in_cells = np.bincount(grid.cell, masses * self.seen.cells_share)
         in_slabs = np.add.reduceat(masses * (1 - self.seen.cells_share), grid.firsts)[grid.timed]
         width = self.seen.width[0, 0, grid.firsts[grid.atoms]]

@@ -18,7 +18,7 @@ from killedsde.runtime.native.primitives import array_at, index, keep_scalar, se
 from killedsde.runtime.planning.fan import NEAR
 
 _SUBSTEPS = 3  # implicit steps to a slab
-_FLOOR = 0.02  # the share of payments that are spread over the slabs whatever their masses
+_FLOOR = 0.25  # the share of payments that are spread over the slabs whatever their masses
 _LEAST_WORTH = 1e-2  # of the mean worth in a slab; a path may always meet a residual that the survey missed
 _UP, _DOWN, _LOSS, _MASS, _BORN, _ONWARD = range(6)
 _PRESENT, _AHEAD, _AT_START, _PIVOT, _CARRIED = range(5)

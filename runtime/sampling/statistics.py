@@ -29,9 +29,9 @@ class Tally:
         # and Σd, Σd², Σnd. Subtracting the guess keeps the sums of squares from cancelling.
         self._counts, self._moments = np.zeros((2, 3, points, 1)), np.zeros((2, 3, points, outputs))
         self._guess = np.zeros((points, outputs))
-        # Each half's Σn and Σd, which follow those above until it is taken.
+        # Each half's Σn, Σd and error, which follow those above until it is taken.
         self._taken = np.zeros((2, points), bool)
-        self._paths, self._totals = np.zeros((2, points, 1)), np.zeros((2, points, outputs))
+        self._paths, (self._totals, self._errors) = np.zeros((2, points, 1)), np.zeros((2, 2, points, outputs))
         self.magnitude, self.square, self.largest, self.largest_deviation = np.zeros((4, points, outputs))
         # The spread of log(largest value) between replicates of one size, which measures the tail.
         self.tail_squares, self.tail_count = np.zeros((points, outputs)), np.zeros((points, 1))
@@ -56,6 +56,8 @@ class Tally:
             self._moments[half][:, own] += d.sum(axis=0), (d * d).sum(axis=0), (n * d).sum(axis=0)
         self._paths = np.where(self._taken[..., None], self._paths, self._counts[:, 1])
         self._totals = np.where(self._taken[..., None], self._totals, self._moments[:, 0])
+        errors = _error(self._counts.swapaxes(0, 1), self._moments.swapaxes(0, 1))
+        self._errors = np.where(self._taken[..., None], self._errors, errors)
         self.steps += outcome.steps
         self.largest_deviation[own] = np.maximum(self.largest_deviation[own], abs(deviations).max(axis=0))
         self.magnitude[own] += sums[..., MAGNITUDE].sum(axis=0)
@@ -111,7 +113,9 @@ class Tally:
         # Widened by Student's t over the normal quantile, so that ±1.96 of it holds the truth 95% of the time.
         freedom = counts[1] ** 2 / counts[2]
         error = _error(counts, self._moments.sum(axis=0)) * (1 + 1.25 / np.maximum(freedom - 2, 0.25))
-        return np.asarray(error * np.where(self._halved, np.sqrt(counts[1] * (1 / self._paths).sum(axis=0) / 4), 1))
+        pooled = error * np.sqrt(counts[1] * (1 / self._paths).sum(axis=0) / 4)
+        # A half that was taken with an outlier in it keeps the other running, which hides that outlier in the pool.
+        return np.asarray(np.where(self._halved, np.maximum(pooled, np.hypot(*self._errors) / 2), error))
 
 
 def _error(counts: np.ndarray, moments: np.ndarray) -> np.ndarray:
