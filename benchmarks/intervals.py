@@ -79,7 +79,7 @@ def measure(problem, seeds):
     # Where no stored figure is accurate enough to judge such error bars, a run of many more digits stands in.
     truth = np.array(case["expected"])
     stored = not points and np.all(case["accuracy"] * abs(truth) < good[0].stderr / 5)
-    truth = truth if stored else run(rtol=1e-9, seed=seeds).mean
+    truth = truth if stored else run(rtol=1e-9 if np.ndim(good[0].mean) else 2e-11, seed=seeds).mean
     return name + " †" * (not stored), np.size(truth), *cells(good, truth), *cells(bad, truth)
 
 
@@ -96,7 +96,7 @@ def main():
     with ProcessPoolExecutor(min(all_cores(), len(PROBLEMS)), multiprocessing.get_context("spawn")) as pool:
         for measured in pool.map(functools.partial(measure, seeds=seeds), PROBLEMS):
             row(*measured)
-    print("\n† The truth is a run at `rtol=1e-9`. Elsewhere it is the figure in tests/cases.json.")
+    print("\n† The truth is a run of nine digits or more. Elsewhere it is the figure in tests/cases.json.")
 
 
 if __name__ == "__main__":

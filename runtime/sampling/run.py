@@ -25,6 +25,7 @@ from killedsde.runtime.sampling.tuned import FEWEST_EACH, Tuned
 
 _WORTH_KEEPING = 0.2  # seconds; Ctrl-C in a shorter run is meant for the loop around it
 _GUIDED_MARGIN = 0.75  # a residual's variance is uneven, and paths for it are cheap
+_FEW_POINTS, _CROWDING = 16, 0.3  # among more points some are unlucky, so the margin shrinks by this power
 _PAPERS_STEP = 0.2  # what a step of `reflection` costs, as a share of a guided one
 _MOST_PLAIN_REPLICATES = 4096  # independent paths gain nothing from large replicates, and many give a precise variance
 
@@ -93,7 +94,7 @@ class Run:
         def wanted(mean: np.ndarray, own: np.ndarray) -> np.ndarray:
             asked = goal.errors(tuned.figure[own] + mean, points.tol[own] / tuned.unit[own], tuned.scale[own])
             room = np.sqrt(np.maximum(asked**2 - tuned.floor[own] ** 2, tuned.floor[own] ** 2 / 4))
-            room *= _GUIDED_MARGIN if job.solved else 1.0
+            room *= _GUIDED_MARGIN * min(_FEW_POINTS / count, 1) ** _CROWDING if job.solved else 1.0
             # Until the paths can support the error that is asked for, none is good enough.
             return np.where(np.broadcast_to(_unsupported(tuned, tally), tuned.floor.shape)[own] > 0.6 * room, -1, room)
 
