@@ -14,6 +14,7 @@ from killedsde.request import Request
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
+from killedsde.runtime.native.facts import REMOTE
 from killedsde.runtime.native.module import Data, Model
 from killedsde.runtime.planning.edges import settle
 from killedsde.runtime.planning.ends import find_ends
@@ -140,6 +141,12 @@ class Jobs:
 
     def _job(self, term: str, asked: Asked, goal: Goal, tol: np.ndarray) -> Estimates:
         question, variant = self.question(term, asked)
+        for end in question.ends if "side" in self.request.kind.takes else ():
+            if end.kind == REMOTE and end.passable and self.request.side in (end.side, "both"):
+                raise InputError(
+                    f"paths can reach the {end.side} barrier, but sigma vanishes there too fast for the method to "
+                    "follow them"
+                )
         points = _points(variant.request.terms[term], question.model, asked, tol)
         parts = Estimates(*np.zeros((3, *points.tol.shape)))
         if len(points.T) and (plan := make_plan(question)):

@@ -7,6 +7,8 @@ free Gaussian times
 
 where ν = γ − ½ if paths come back from the end, and ½ − γ if they do not. At γ = 0 these are 1 + exp(−2z), a wall,
 and 1 − exp(−2z), a barrier. Two ends multiply, and the defect makes up for what that leaves out.
+
+If γ changes with time, a step takes that of its end. The defect then has a logarithm at the end, and no pole.
 """
 
 import dataclasses
@@ -16,12 +18,13 @@ from typing import NamedTuple
 import sympy as sp
 
 from killedsde.runtime.native.facts import RETURNS, SINGULAR, WALL
-from killedsde.symbolic.functions import bessel_log, expm1, if_positive, maximum, mills, minimum
-from killedsde.symbolic.inputs import slot
+from killedsde.symbolic.functions import bessel, expm1, if_positive, maximum, mills, minimum, scheduled
+from killedsde.symbolic.inputs import row, slot
 from killedsde.symbolic.sheet import Sheet
 
 #: From z = 1000 + 100·ν on, derivatives by Bessel's equation would cancel, and so many terms in 1/z are exact.
 _LARGE, _LARGE_PER_ORDER, _LARGE_TERMS = 1000, 100, 6
+_ON_THE_CLAMP = 1 + 1e-6  # its distance, allowing for the rounding of x
 _DISTANCE, _WIDTH = sp.symbols("distance width", cls=sp.Dummy)
 
 
@@ -29,22 +32,43 @@ class End(NamedTuple):
     kind: str
     inward: int
     gamma: sp.Expr
-    order: sp.Expr
+    gamma_rate: sp.Expr
+    power: sp.Expr
+    sunk: sp.Expr
+    gammas: sp.Expr
     table: sp.Expr
     secant: sp.Expr
     staying: sp.Expr
     clamp: sp.Expr
 
+    @property
+    def order(self) -> sp.Expr:
+        return (self.gamma - sp.S.Half) * (1 if self.kind == RETURNS else -1)
+
 
 @dataclasses.dataclass(frozen=True)
 class Ends:
     kinds: tuple[str, ...]  # of the end at 0, and of that at the width
+    timed: bool = False  # whether γ may change with time
+    gammas: tuple[sp.Expr, ...] = (row.gamma_low, row.gamma_high)
 
     def __iter__(self) -> Iterator[End]:
-        names = "gamma", "nu", "bessel", "secant", "staying", "clamp"
-        for kind, inward, side in zip(self.kinds, (1, -1), ("low", "high"), strict=False):
-            gamma, *rest = (getattr(slot, f"{name}_{side}") for name in names)
-            yield End(kind, inward, gamma if kind in SINGULAR else sp.S.Zero, *rest)
+        for kind, inward, side, gamma in zip(self.kinds, (1, -1), ("low", "high"), self.gammas, strict=False):
+            rate = getattr(row, f"gamma_{side}_t") if self.timed and kind == RETURNS else sp.S.Zero
+            rows = (getattr(row, f"{name}_{side}") for name in ("power", "sunk"))
+            slots = (getattr(slot, f"{name}_{side}") for name in ("gammas", "bessel", "secant", "staying", "clamp"))
+            yield End(kind, inward, gamma if kind in SINGULAR else sp.S.Zero, rate, *rows, *slots)
+
+    def at(self, sheet: Sheet, t: sp.Expr) -> "Ends":
+        """With each γ read from its schedule, where the rows do not have it."""
+        return dataclasses.replace(
+            self, gammas=tuple(sheet.variable("gamma", scheduled(e.gammas, t, 0, 0)) for e in self)
+        )
+
+    @property
+    def sinking(self) -> sp.Expr:
+        """A factor of 1 on a kernel that is read off its end. Its derivative in γ is that of the point as drawn."""
+        return sp.exp(sum((2 * end.gamma - end.power) * end.sunk for end in self if end.kind == RETURNS))
 
     @property
     def returning(self) -> list[End | None]:
@@ -67,6 +91,17 @@ class Ends:
         for end, _ in self._poles(w, width):
             w = maximum(w, end.clamp) if end.inward > 0 else minimum(w, width - end.clamp)
         return w
+
+    def continued(self, w: sp.Expr, width: sp.Expr, drift: sp.Expr, slope: sp.Expr) -> sp.Expr:
+        """The slope of a drift that goes on to 0 in a straight line, from where it is clamped.
+
+        A density decays by the drift's divergence. Its true slope there has an error of rounding, which would act on
+        all the paths within the clamp, and make or lose mass.
+        """
+        for end, distance in self._poles(w, width):
+            if end.kind == RETURNS:
+                slope = if_positive(_ON_THE_CLAMP * end.clamp - distance, end.inward * drift / distance, slope)
+        return slope
 
     def pole(self, w: sp.Expr, width: sp.Expr) -> sp.Expr:
         """The drift's singular part."""
@@ -143,5 +178,5 @@ def _bessel(sheet: Sheet, end: End, z: sp.Expr) -> sp.Expr:
         squared = sum(a * b for a, b in zip(slopes[: n - 1], slopes[: n - 1][::-1], strict=True))
         slopes.append(sheet.let("_", ((n + 1) * slopes[-1] - squared) / 2))
     series = -sum(slope / (n * z**n) for n, slope in enumerate(slopes, 1))
-    tabulated = sheet.let("_", bessel_log(end.table, end.order, z))
+    tabulated = sheet.let("_", bessel(end.table, sheet.let("nu", end.order), z, 0, 0))
     return sheet.let("_", if_positive(z - _LARGE - _LARGE_PER_ORDER * end.order, series, tabulated))

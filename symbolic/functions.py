@@ -173,19 +173,27 @@ class locate(Lookup):
         return -integral(*self.args[:2], self, 0, 0, bank) * self.fdiff()
 
 
-class bessel_log(sp.Function):
-    """bessel_log(address, ν, z) is log(√(2πz)·exp(−z)·I_ν(z))."""
+class bessel(sp.Function):
+    """bessel(address, ν, z, m, n) is log(√(2πz)·exp(−z)·I_ν(z)), differentiated m times in ν and n in log z."""
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
-        return bessel_slope(*self.args) / self.args[2]
+        address, order, z, in_order, in_log = self.args
+        if argindex == 2:
+            return bessel(address, order, z, in_order + 1, in_log)
+        if not in_log:
+            return bessel(address, order, z, in_order, 1) / z
+        nu = sp.Dummy()
+        slope = bessel(address, nu, z, 0, 1)
+        by_bessels_equation = (nu**2 - sp.Rational(1, 4) + slope - slope**2) / z - 2 * slope
+        return by_bessels_equation.diff(nu, in_order).xreplace({nu: order})
 
 
-class bessel_slope(sp.Function):
-    """Its derivative in log z. The next one follows from Bessel's equation."""
-
-    def fdiff(self, argindex: int = 1) -> sp.Expr:
-        _, order, z = self.args
-        return (order**2 - sp.Rational(1, 4) + self - self**2) / z - 2 * self
+def _standard_bessel(_: sp.Expr, order: sp.Expr, z: sp.Expr, in_order: int, in_log: int) -> sp.Expr:
+    nu = sp.Dummy("nu")
+    value = sp.log(sp.sqrt(2 * sp.pi * z) * sp.besseli(nu, z)) - z
+    slope = sp.S.Half + nu - z + z * sp.besseli(nu + 1, z) / sp.besseli(nu, z)
+    form = slope if in_log else value
+    return sp.Subs(sp.Derivative(form, (nu, in_order)), nu, order) if in_order else form.xreplace({nu: order})
 
 
 SWITCHES = heaviside, maximum, minimum, fabs
@@ -204,8 +212,7 @@ _STANDARD = {
     exprel: lambda u: (sp.exp(u) - 1) / u,
     logrel: lambda u: sp.log(1 + u) / u,
     phi3: lambda u: (sp.exp(u) - 1 - u - u**2 / 2) / u**3,
-    bessel_log: lambda _, order, z: sp.log(sp.sqrt(2 * sp.pi * z) * sp.besseli(order, z)) - z,
-    bessel_slope: lambda _, order, z: sp.S.Half + order - z + z * sp.besseli(order + 1, z) / sp.besseli(order, z),
+    bessel: _standard_bessel,
     mills: lambda u: sp.sqrt(sp.pi / 2) * sp.exp(u**2 / 2) * sp.erfc(u / sp.sqrt(2)),
 }
 

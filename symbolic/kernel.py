@@ -129,10 +129,11 @@ class Kernel:
         self.width = sheet.variable("H", end.width)
         starts = ends.distances(proxy.x, proxy.start.width)
         self.clock = {self.omega: -self.omega * (proxy.kappa + 1 / proxy.variance), self.width: end.width_rate}
+        self.clock |= {own.gamma: own.gamma_rate for own in ends}
         fixed = [push and sheet.variable("push", push) for push in pushes]
         self.walled = ends.factor(sheet, "R", Bridge(starts, proxy.start.width, y, self.width, self.omega, fixed))
         self.passing, self.kink = self._passing(near) if near else (sp.S.One, sp.S.Zero)
-        self.R = sheet.let("R", self.walled * self.passing)
+        self.R = sheet.let("R", self.walled * self.passing * ends.sinking)
         self.q = sheet.let("q", self.G * self.R)
 
     def _passing(self, near: Break) -> tuple[sp.Expr, sp.Expr]:

@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from killedsde.runtime.native.facts import ABSORBS, KILL, SINGULAR, STAYS
+from killedsde.runtime.native.facts import ABSORBS, KILL, RETURNS, SINGULAR, STAYS
 from killedsde.symbolic.coordinates import Frame, Place, Tabulated, lamperti_frame
 from killedsde.symbolic.ends import Ends
 from killedsde.symbolic.functions import exprel, fabs, heaviside, if_positive, maximum, minimum, scheduled
 from killedsde.symbolic.inputs import row, slot
 from killedsde.symbolic.jets import Point
 from killedsde.symbolic.kernel import Local
+from killedsde.symbolic.parser import T
 from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.quantities import Quantity, Solution
 from killedsde.symbolic.routine import Outputs
@@ -46,7 +47,9 @@ class View(NamedTuple):
 
     @property
     def ends(self) -> Ends:
-        return Ends(tuple(self.problem.ends.values()))
+        p = self.problem
+        # A density's measure has γ for its power, and keeps still.
+        return Ends(tuple(p.ends.values()), p.singular and not self.adjoint and (p.b.has(T) or p.sigma.has(T)))
 
     def local(self, place: Place) -> Local:
         """The density, over the ends' own `measure`, solves the backward equation of another chain.
@@ -57,9 +60,13 @@ class View(NamedTuple):
         drift, slope, pole = place.drift, place.along_w(place.drift), sp.S.Zero
         trend = place.along_t(drift) if self.problem.timed else sp.S.Zero
         if self.problem.singular:  # the pole is taken at the x that was rounded to, as the formulas' own is
-            w = place.frame.sheet.variable("_", place.frame.position(place.x))
-            pole = place.frame.sheet.let("pole", ends.pole(w, width))
-            drift, slope = drift - pole, slope - Derivation(place.frame.sheet, "w", {w: 1})(pole)
+            sheet = place.frame.sheet
+            w = sheet.variable("_", place.frame.position(place.x))
+            pole = sheet.let("pole", ends.pole(w, width))
+            drift, slope = drift - pole, slope - Derivation(sheet, "w", {w: 1})(pole)
+            trend -= Derivation(sheet, "t", {width: rate} | {end.gamma: end.gamma_rate for end in ends})(pole)
+            if self.adjoint:
+                slope = ends.continued(w, width, drift - w / width * rate, slope - rate / width) + rate / width
             pole = 2 * pole * drift + ends.spreading(w, width, rate)
         decay = place.discount + slope + pole if self.adjoint else place.discount
         return Local(place.w, arrow * drift, arrow * slope, trend, decay, width, arrow * rate)
@@ -110,16 +117,22 @@ def start(sheet: Sheet, view: View) -> Outputs:
     bend = sheet.variable("u_ww", 0)
     slope = sheet.variable("u_w", 0, lambda d: bend * d(w))
     value = sheet.variable("u", 0, lambda d: slope * d(w))
-    in_w = value * view.ends.measure(w, frame.width[0])
+    ends = view.ends.at(sheet, frame.t)
+    in_w = value * ends.measure(w, frame.width[0])
     jets, along_x = [in_w / fabs(scale) if view.adjoint else value], Derivation(sheet, "x", {row.state: 1})
     while len(jets) < len(Solution._fields):
         jets.append(along_x(jets[-1]) if len(jets) <= quantity.order else sp.S.Zero)
     reading = quantity.read(Solution(*jets), point)
-    for side, end, distance in zip(view.problem.ends, view.ends, view.ends.distances(w, frame.width[0]), strict=True):
-        if end.kind == ABSORBS and "side" in quantity.takes:  # the density is C·distance there, and its flux ν·C
-            flux, inward = sheet.let("_", end.order * in_w / distance), row.inward * (1 if side == "lower" else -1)
-            reading = sheet.let("_", if_positive(inward, flux, sheet.let("_", reading)))
-    outputs[row.measure] = view.ends.measure(w, frame.width[0]) if view.adjoint else sp.S.One
+    for side, end, distance in zip(view.problem.ends, ends, ends.distances(w, frame.width[0]), strict=True):
+        if end.kind == ABSORBS and "side" in quantity.takes:
+            # The density is C·d + O(d³) at a distance d, and its flux is ν·C. Its slope takes out the second term.
+            level = sheet.let("_", in_w / distance)
+            flux = end.order * (level - end.inward * distance * Derivation(sheet, "w", {w: 1})(level) / 2)
+            reading = sheet.let(
+                "_",
+                if_positive(row.inward * (1 if side == "lower" else -1), sheet.let("_", flux), sheet.let("_", reading)),
+            )
+    outputs[row.measure] = ends.measure(w, frame.width[0]) if view.adjoint else sp.S.One
     return outputs | dict(zip(weights, _factors(sheet, reading, [value, slope, bend]), strict=True))
 
 
@@ -134,15 +147,22 @@ def frame(sheet: Sheet, view: View) -> Outputs:
                 outputs[symbol] = now.now("rebate", p.rebate_on(side), in_t=k)
             elif end.kind == STAYS and not view.adjoint:
                 outputs[symbol] = scheduled(end.staying, now.t, k, 0)
+    for end in view.ends:
+        if end.kind in SINGULAR:
+            gamma = sheet.let("gamma", scheduled(end.gammas, now.t, 0, 0))
+            outputs |= {end.gamma: gamma, end.power: 2 * gamma if end.kind == RETURNS else sp.S.One}
+        if end.gamma_rate != 0:
+            outputs[end.gamma_rate] = scheduled(end.gammas, now.t, 1, 0)
     if view.adjoint:
         birth = view.frames(sheet, p, slot.birth, "birth")
         centre = origin = sheet.let("origin", birth.position(slot.x0))
         age = sheet.let("age", now.t - slot.birth)
-        speed = slot.lean * sp.exp(slot.reversion * age)
+        lean = slot.reversion * origin if p.singular else slot.lean  # it stays even about a pole, if x0 moves in w
+        speed = lean * sp.exp(slot.reversion * age)
         if p.frame_moves and not p.singular:  # it follows x0, which takes the frame's motion out of V
             centre = sheet.let("_", now.position(slot.x0))
             speed += Place(now, centre, "centre", x=slot.x0).shift
-        outputs |= {row.centre: centre + slot.lean * age * exprel(slot.reversion * age), row.centre_t: -speed}
+        outputs |= {row.centre: centre + lean * age * exprel(slot.reversion * age), row.centre_t: -speed}
         outputs |= {row.origin_low: origin, row.origin_high: birth.width[0] - origin}
     return outputs
 
@@ -166,6 +186,7 @@ def coefficients(sheet: Sheet, view: View) -> Outputs:
         row.state: place.x,
         row.drift: here.drift,
         row.drift_w: here.slope,
+        row.pole: view.ends.pole(here.w, here.width),
         row.drift_t: here.trend,
         row.decay: here.decay,
         row.source: view.quantity.running(place.point),

@@ -54,6 +54,7 @@ def named_weights(sheet: Sheet, view: View, parameters: list[str]) -> dict[str, 
             for local, place in ((start._replace(slope=sp.S.Zero), "x"), (end, "y"))
             for value, label in zip(local, _LABELS, strict=True)
         }
+        seeds |= {own.gamma: sp.Symbol(f"d{own.gamma}/d{name}") for own in view.ends}
         tangent = Tangent(sheet, bank, given | seeds | {start.slope: 0})
         found |= {f"theta_d_{name}{suffix}": tangent(found["theta" + suffix]) for suffix in ("", "_last")}
     return found

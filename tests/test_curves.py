@@ -75,3 +75,10 @@ def test_a_time_just_after_a_jump_of_the_drift():
     compiled = ks.Diffusion("(t > 0.3) - 0.5", 1, lower=0).compile("hitting_density")
     truth = np.exp(-(0.85**2) / 0.6) / np.sqrt(2 * np.pi * 0.3**3)
     assert agrees(point(compiled.run(1, [0.3 + 1e-12, 0.6], paths=2**14, seed=1), 0), truth, 1e-3, slack=1e-5)
+
+
+def test_a_drift_that_turns_steep_just_beyond_the_early_paths():
+    """An exponential integrate-and-fire neuron. The figures are from tests/pde.py."""
+    neuron = ks.Diffusion("(-(x + 65) + 2*exp((x + 50)/2) + 12)/10", 1.5, upper=-35).compile("hitting_density")
+    result, exact = neuron.run(-65, 30, rtol=1e-5, seed=1), 0.0129469687
+    assert agrees(result, exact, 1e-5 * exact, slack=1e-9) and not result.warnings

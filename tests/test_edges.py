@@ -148,3 +148,17 @@ def test_no_path_outlives_barriers_that_meet(lower, upper):
 def test_a_payoff_with_an_infinite_slope_keeps_its_guide(f, share):
     result = ks.Diffusion(0, 1).compile("value", f).run(0, 1, rtol=1e-6, seed=1)
     assert agrees(result, share * 2**0.25 * math.gamma(0.75) / math.pi**0.5, 1e-6, slack=0) and not result.warnings
+
+
+@pytest.mark.parametrize("gap", [1e-9, 1e-12])
+def test_a_density_from_a_start_that_is_all_but_on_the_barrier(gap):
+    result = ks.Diffusion(0.3, 1, upper=gap).compile("hitting_density").run(0, 2, seed=1)
+    assert result.mean == pytest.approx(gap * np.exp(-0.09) / np.sqrt(16 * np.pi), rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("width", [1e-3, 1e-6])
+def test_a_narrow_smooth_peak_in_the_payoff(width):
+    peak = ks.Diffusion(0, 1).compile("value", "1 + exp(-((x - 1.234)/w)^2)/w")
+    result = peak.run(0, 1, params={"w": width}, rtol=1e-5, seed=1)
+    exact = 1 + np.exp(-(1.234**2) / (2 + width**2)) / np.sqrt(2 + width**2)
+    assert abs(result.mean - exact) < 4 * result.stderr < 6e-5 and not result.warnings

@@ -6,21 +6,32 @@ import numpy as np
 import pde
 import pytest
 import sympy as sp
-from kernels import identity_error, kernel, planned, t, x
-from scipy.stats import gamma, ncx2
+from kernels import identity_error, insert, kernel, planned, t, x
+from scipy.integrate import quad
+from scipy.stats import gamma, maxwell, ncx2
 from support import agrees, corrected, precise, spoil
 
 import killedsde as ks
-from killedsde.runtime.planning import plan
+from killedsde.runtime.chain import sites
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.jit import stage
+from killedsde.runtime.planning import ends
 
 BESSEL = {"b": "g/x - k*sin(x)*(1 + t)", "sigma": 1, "discount": "c*x**2", "params": {"g": 1.0, "k": 0.8, "c": 0.3}}
 CIR = {"b": "k*(m - x)", "sigma": "s*sqrt(x)", "params": {"k": 1.0, "m": 0.1, "s": 0.6}}
 CEV = {"b": "r*x", "sigma": "s*x^p", "params": {"r": 0.0, "s": 0.8, "p": 0.5}}
+#: CIR with a term structure that slopes and steps.
+EXTENDED = CIR | {"b": "k*(m + u*t - 0.07*(t > 0.4) - x)", "params": CIR["params"] | {"u": 0.15}}
 JACOBI = {"b": "a*(1 - x) - c*x", "sigma": "sqrt(x*(1 - x))", "params": {"a": 1.0, "c": 1.0}}
 ASKED = {
     "bessel": (BESSEL, {"quantity": "gamma", "f": "cos(x)"}),
     "cir": (CIR, {"quantity": "value", "f": "exp(-3*x)"}),
-    "cir slope": (CIR, {"quantity": "value", "f": "exp(-3*x)", "wrt": "m"}),
+    "cir slope": (CIR, {"quantity": "value", "f": "exp(-3*x)", "wrt": ["m", "s"]}),
+    "extended": (EXTENDED, {"quantity": "value", "f": "exp(-3*x)"}),
+    "extended slope": (EXTENDED, {"quantity": "value", "f": "exp(-3*x)", "wrt": "u"}),
+    "density slope": (CIR, {"quantity": "density", "wrt": ["m", "s"]}),
+    "density dx": (CIR, {"quantity": "density_dx"}),
+    "mirrored": (CIR | {"b": "k*(1 - m - x)", "sigma": "s*sqrt(1 - x)"}, {"quantity": "density"}),
     "cir density": (CIR, {"quantity": "density"}),
     "cev": (CEV | {"discount": 0.1}, {"quantity": "value", "f": "1 + x", "running": 1}),
     "cev hit": (CEV | {"lower": 0}, {"quantity": "hitting_density"}),
@@ -96,14 +107,96 @@ def test_cir_from_on_and_next_to_zero(s):
 
 @pytest.mark.parametrize("s", [0.3, 0.2**0.5, 0.6, 1.0, 2.0])
 def test_the_density_of_cir(s):
-    (freedom, centre, scale), z = cir_law(0.1, s), np.array([0.01, 0.1, 0.3])
-    point = {"x0": 0.1, "T": 1, "z": z, "params": {"s": s}}
-    assert precise(compiled("cir density"), point, ncx2.pdf(z, freedom, centre, scale=scale))
+    z = np.array([0.01, 0.1, 0.3])
+    assert precise(compiled("cir density"), {"x0": 0.1, "T": 1, "z": z, "params": {"s": s}}, cir_density(z, 0.1, s))
 
 
-def test_a_derivative_in_the_level_of_cir():
-    exact = (cir_transform(0.1, 0.2, 0.1 + 1e-6) - cir_transform(0.1, 0.2, 0.1 - 1e-6)) / 2e-6
-    assert precise(compiled("cir slope"), {"x0": 0.1, "T": 1, "params": {"s": 0.2}}, exact)
+def cir_density(z, x0, s, m=0.1):
+    freedom, centre, scale = cir_law(x0, s, m)
+    return ncx2.pdf(z, freedom, centre, scale=scale)
+
+
+def slopes(function, names, **point):
+    moved = [[function(**point | {name: point[name] + step}) for name in names] for step in (1e-6, -1e-6)]
+    return np.subtract(*moved).T / 2e-6
+
+
+@pytest.mark.parametrize("s", [0.2, 0.6, 1.0, 2.0])
+def test_derivatives_in_parameters_that_move_gamma(s):
+    point, z = {"x0": 0.1, "T": 1, "params": {"s": s}}, np.array([0.03, 0.2])
+    assert precise(compiled("cir slope"), point, slopes(cir_transform, "ms", x0=0.1, s=s, m=0.1))
+    exact = slopes(cir_density, ["m", "s", "x0"], z=z, x0=0.1, s=s, m=0.1)
+    assert precise(compiled("density slope"), point | {"z": z}, exact[:, :2])
+    assert precise(compiled("density dx"), point | {"z": z}, exact[:, 2])
+
+
+def test_the_plain_chain_needs_the_depth_of_a_point_within_the_clamp(monkeypatch):
+    """At s = 2 some 40% of the paths are nearer to 0 than anything is read."""
+    run = functools.partial(compiled("cir slope").run, 0.1, 1, params={"s": 2}, paths=2**15, seed=1, guide=False)
+    exact = slopes(cir_transform, "ms", x0=0.1, s=2, m=0.1)
+    assert agrees(run(), exact, 0.02)
+    insert(monkeypatch, afloat, sites.land_specially)
+    assert not agrees(run(), exact, 0.02)
+
+
+@stage
+def afloat(lanes, constants, count):
+    for i in range(count):
+        lanes[at.SUNK_LOW + i] = 0.0
+
+
+def extended_transform(x0, s, u=0.15):
+    def rate(t):
+        return 3 * np.exp(t - 1) / (1 - 1.5 * s**2 * np.expm1(t - 1))
+
+    level = quad(lambda t: (0.1 + u * t - 0.07 * (t > 0.4)) * rate(t), 0, 1, points=[0.4], epsabs=1e-14)[0]
+    return np.exp(-np.asarray(x0) * rate(0) - level)
+
+
+@pytest.mark.parametrize("s", [0.3, 0.5, 1.0, 2.0])
+def test_cir_with_a_term_structure(s):
+    point = {"x0": [0, 0.1], "T": 1, "params": {"s": s}}
+    assert precise(compiled("extended"), point, extended_transform(point["x0"], s), 1e-6)
+    assert precise(
+        compiled("extended slope"), point, slopes(extended_transform, "u", x0=point["x0"], s=s, u=0.15)[:, 0]
+    )
+
+
+@pytest.mark.parametrize("g", [1.0, 0.2, -0.3])
+def test_a_step_while_gamma_changes(g):
+    """The square of a Bessel process grows at the rate 2γ + 1."""
+    given = {"b": "(g + 0.8*t)/x", "sigma": 1, "params": {"g": g}}
+    model = planned(ks.Diffusion(**given).compile("value", "x"), x0=0.5, T=1)
+    for start in (0.1, 0.8):
+        errors = (identity_error(model, given, x**2 + 1, start, 0, powers=(2 * g + 0.64, 0), ell=ell) for ell in (1, 0))
+        assert next(errors) < 1e-3 * next(errors)
+
+
+@pytest.mark.parametrize("s", [1.0, 2.0])
+def test_a_density_keeps_its_mass_at_an_end_that_is_not_zero(s):
+    z = np.array([0.01, 0.2])
+    point = {"x0": 0.9, "T": 1, "z": 1 - z, "params": {"s": s}}
+    assert precise(compiled("mirrored"), point, cir_density(z, 0.1, s), 2e-5)
+
+
+def test_a_strong_pole_carries_the_mesh_with_it():
+    point = {"x0": 0.01, "T": 1, "params": {"s": 0.1, "m": 0.19}}
+    assert precise(compiled("cir"), point, cir_transform(0.01, 0.1, 0.19), 1e-7)
+
+
+def test_paths_that_start_on_a_pole_go_up():
+    z, n, T = np.array([0.1, 1, 3]), np.arange(1, 40)[:, None], np.array([0.2, 1, 3])
+    assert precise(ks.Diffusion("1/x", 1).compile("density"), {"x0": 0, "T": 1, "z": z}, maxwell.pdf(z))
+    exact = -((-1) ** n * (n * np.pi / 2) ** 2 * np.exp(-((n * np.pi) ** 2) * T / 8)).sum(axis=0)
+    assert precise(ks.Diffusion("1/x", 1, upper=2).compile("hitting_density"), {"x0": 0, "T": T}, exact)
+
+
+def test_the_time_to_fixation():
+    allele = {"b": "0.01*x*(1 - x)", "sigma": "sqrt(x*(1 - x)/2000)", "lower": 0, "upper": 1}
+    point = {"x0": 1 / 2000, "T": [400, 1000, 2000]}
+    flux = ks.Diffusion(**allele).compile("hitting_density", side="upper").run(**point, rtol=1e-5, seed=1)
+    exact = -pde.answer(allele, {"quantity": "theta", "f": 0, "rebate": "x"}, point, rtol=1e-6)
+    assert agrees(flux, exact, 1e-5 * exact, slack=3e-6 * exact) and not flux.warnings
 
 
 @pytest.mark.parametrize("g", [1.0, -0.2])
@@ -152,6 +245,7 @@ def test_two_ends(a, c):
 #: A point, the true answer, and the wrong parameters of a guide.
 CHAINS = {
     "cir": ({"x0": 0.05, "T": 1, "params": {"s": 1}}, cir_transform(0.05, 1), {"k": 1.1}),
+    "extended": ({"x0": 0.05, "T": 1, "params": {"s": 0.8}}, extended_transform(0.05, 0.8), {"k": 1.1}),
     "cev": ({"x0": 0.3, "T": 2}, cev_value(0.3), {"r": 0.03}),
     "jacobi": ({"x0": 0.2, "T": 0.5}, 0.5 - 0.3 * np.exp(-1), {"a": 1.05}),
 }
@@ -169,22 +263,56 @@ def test_the_plain_chain_needs_the_right_bessel_function(monkeypatch, name):
     point, exact, _ = CHAINS[name]
     run = functools.partial(compiled(name).run, **point, paths=2**16, seed=1, guide=False)
     assert agrees(run(), exact, 0.01)
-    monkeypatch.setattr(plan, "bessel_table", lambda order, right=plan.bessel_table: right(order + 0.2))
+    monkeypatch.setattr(ends, "bessel_table", lambda low, _, right=ends.bessel_table: right(low + 0.2, low + 0.2))
     assert not agrees(run(), exact, 0.01)
 
 
 def test_derivatives_that_an_end_rules_out():
+    with pytest.raises(ks.InputError, match="decides whether paths stay at x = 0"):
+        compiled("cir slope").run(0.1, 1, params={"m": 0})
     with pytest.raises(ks.InputError, match="changes how paths behave near x = 0"):
-        compiled("cir slope").run(0.1, 1, params={"s": 1})
+        ks.Diffusion(**CEV, lower=0).compile("hitting_density", wrt="p").run(0.3, 1)
     with pytest.raises(ks.InputError, match="not available on the end"):
         compiled("bessel").run([0, 0.5], 1)
 
 
 @pytest.mark.parametrize(
     "params, cause",
-    [({"u": 0.1}, "changes with time while paths come close"), ({"p": 0.3, "m": -1}, "faster than 1/distance")],
+    [
+        ({"u": 0.1}, "changes with time while paths come close"),
+        ({"u": -0.2}, "absorbed at some times and not at others"),
+        ({"p": 0.3, "m": -1}, "faster than 1/distance"),
+    ],
 )
 def test_ends_that_are_refused(params, cause):
     model = ks.Diffusion("(m + u*t)/x^(1 - 2*p + q)", "x^p", params={"m": 0.1, "u": 0, "p": 0.5, "q": 0})
     with pytest.raises(ks.InputError, match=cause):
-        model.compile("value", "x").run(0.1, 1, params=params | {"q": float("m" in params)})
+        model.compile("density").run(0.1, 1, z=0.2, params=params | {"q": float("m" in params)})
+
+
+@pytest.mark.parametrize("sigma", ["2*sqrt(abs(x))", "2*sqrt(max(x, 0))"])
+def test_a_drift_that_leads_through_the_zero_is_refused(sigma):
+    with pytest.raises(ks.InputError, match="carries paths through the zero of sigma at x = 0.*put a barrier on it"):
+        ks.Diffusion(-3, sigma).compile("value", "x").run(0.5, 1)
+    assert precise(ks.Diffusion(-3, sigma, lower=0).compile("survival"), {"x0": 0.5, "T": 1}, gamma.cdf(0.25, 2.5))
+
+
+def test_a_barrier_that_the_drift_reaches_through_a_lognormal_sigma_is_not_called_remote():
+    savings = ks.Diffusion("0.05*x - c", "0.2*x", lower=0).compile("hitting_density")
+    assert savings.run(100, 20, params={"c": -6}).mean == 0
+    with pytest.raises(ks.InputError, match="paths can reach the lower barrier"):
+        savings.run(100, 20, params={"c": 6})
+
+
+def test_points_on_and_all_but_on_an_end():
+    x0 = np.array([0, 1e-20, 1e-5])
+    survival = ks.Diffusion(0, "2*sqrt(x)").compile("value", "x").run(x0, 1, seed=1)
+    assert agrees(survival, x0, [1e-13, 1e-13, 1e-9], slack=0)
+    assert compiled("cir density").run(0, 1, z=0.1, params={"m": 0}).mean == 0
+    with pytest.raises(ks.InputError, match="z = 1e-30 is too near the end"):
+        compiled("cir density").run(0.1, 1, z=1e-30)
+
+
+def test_a_pole_that_is_not_at_a_double():
+    """The latitude of Brownian motion on a sphere."""
+    assert precise(ks.Diffusion("0.5/tan(x)", 1).compile("value", "cos(x)"), {"x0": 1, "T": 1}, np.cos(1) / np.e)

@@ -119,8 +119,17 @@ def test_the_plain_chain_needs_the_mass_if_its_proxy_has_no_leap(monkeypatch, na
 
 
 @pytest.mark.parametrize(
-    "sigma, cause", [("1 + (x > 0.3)", "sigma jumps at x = 0.3"), ("1 + sqrt(abs(x - 0.3))", "sigma .* at x = 0.3")]
+    "sigma, cause",
+    [
+        ("1 + (x > 0.3)", "sigma jumps at x = 0.3"),
+        *((f"1 + abs(x - 0.3)^{p}", "sigma .* at x = 0.3") for p in (0.5, 0.1)),
+    ],
 )
 def test_a_rougher_sigma_is_refused(sigma, cause):
     with pytest.raises(ks.InputError, match=cause):
         ks.Diffusion(0, sigma).compile("value", "x").run(0, 1)
+
+
+def test_a_steep_kink_is_not_taken_for_a_zero():
+    result = ks.Diffusion(0, "0.01 + abs(x - 1000)").compile("value", "x < 1000").run(1000, 0.1, tol=1e-4, seed=1)
+    assert agrees(result, 0.5, 1e-4, slack=0)

@@ -133,13 +133,13 @@ def test_paths_are_paid_beyond_the_mesh(monkeypatch, asked, barrier):
     expected, estimator = pde.answer(model, asked, start, far=(-7, 8)), ks.Diffusion(**model).compile(**asked)
     spoil(monkeypatch, estimator)
 
-    def narrow(*arguments, extent=reach._extent):
+    def narrow(*arguments, extent=reach.extent):
         """Less than a standard deviation to either side of the start."""
         low, high, box = extent(*arguments)
         middle = 1.6 if barrier else 0.0
         return np.full_like(low, middle - 0.5), np.full_like(high, middle + 0.5), box
 
-    monkeypatch.setattr(reach, "_extent", narrow)
+    monkeypatch.setattr(reach, "extent", narrow)
     monkeypatch.setattr(plan.Plan, "deeper", lambda self: None)
     run = functools.partial(estimator.run, **start, paths=2**18, seed=1)
     result = run()

@@ -38,7 +38,7 @@ def find(lanes: Pointer, constants: Pointer, count: int) -> None:
     """Fill the rows that depend on the slab."""
     for i in range(count):
         _enter(lanes, constants, i, of.ATOM)
-        lanes[at.SITE + i] = 0.0
+        lanes[at.SITE + i] = lanes[at.SUNK_LOW + i] = lanes[at.SUNK_HIGH + i] = 0.0
 
 
 @stage

@@ -13,7 +13,7 @@ from killedsde.runtime.native.facts import BREAK, NEAREST_BREAK
 from killedsde.runtime.native.jit import Pointer, inlined, stage
 from killedsde.runtime.native.lookup import NOWHERE, scheduled
 from killedsde.runtime.native.primitives import index, keep_scalar, select
-from killedsde.runtime.native.vmath import exp, power
+from killedsde.runtime.native.vmath import exp, log, power
 
 _LAYER = 0.5  # its thickness, in standard deviations
 _PAYMENT_CLAMP = 1e-6  # of the clamp, for a payment in which no poles cancel: all but a density's residual
@@ -54,6 +54,12 @@ def follow_nearest(lanes: Pointer, constants: Pointer, count: int) -> None:
 
 
 @inlined
+def _power(lanes: Pointer, constants: Pointer, i: int, k: int) -> float:
+    """Of the distance from an end, in the density. It is taken for 0 unless the end is singular."""
+    return float(select(constants[slots.CLAMP_LOW + k] > 0.0, lanes[at.POWER_LOW + k * at.STRIDE + i], 0.0))
+
+
+@inlined
 def _candidate(lanes: Pointer, constants: Pointer, i: int, k: int) -> tuple[float, float]:
     """The place of an end (k = 0, 1) or of a break, and about how often it should be drawn."""
     place, share = float(k), lanes[at.MASSES + i]
@@ -62,7 +68,7 @@ def _candidate(lanes: Pointer, constants: Pointer, i: int, k: int) -> tuple[floa
         barriers = constants[slots.BARRIERS]
         share *= (barriers < 1.0 or place > 0.0) and (barriers < 2.0 or place < 1.0)
     else:
-        share = select(constants[slots.POWER_LOW + k] < 0.0, _MOST_SHARE, share * constants[slots.WALL_LOW + k])
+        share = select(_power(lanes, constants, i, k) < 0.0, _MOST_SHARE, share * constants[slots.WALL_LOW + k])
     w = place * lanes[at.WIDTH + i]
     miss = min(abs(w - lanes[at.MEAN + i]), abs(w - lanes[STEERED + i]))
     return place, select(share > 0.0, share * exp(-0.25 * miss * miss / lanes[at.VARIANCE + i]), 0.0)
@@ -88,7 +94,7 @@ def land_specially(lanes: Pointer, constants: Pointer, count: int) -> None:
         u, place, site = lanes[at.SPECIAL + i], lanes[at.AT + i], 0.0
         volume = lanes[at.VOLUME + i] / (1.0 - scale * total)
         for k in range(min(index(constants, slots.BARRIERS), 2)):
-            volume *= constants[slots.POWER_LOW + k] >= 0.0 or abs(place - k) > layer
+            volume *= _power(lanes, constants, i, k) >= 0.0 or abs(place - k) > layer
         for k in range(candidates if u < scale * total else 0):
             there, chance = _candidate(lanes, constants, i, k)
             chance *= scale
@@ -99,16 +105,19 @@ def land_specially(lanes: Pointer, constants: Pointer, count: int) -> None:
                 elif constants[slots.WALL_LOW + k] > 0.0:
                     place, site = there + inward * hair, inward
                 else:  # by the density's own power, and so with the same weight wherever in the layer it is read
-                    exponent, clamp = constants[slots.POWER_LOW + k], constants[slots.CLAMP_LOW + k] * nearest
-                    distance = max(layer * power(u / chance, 1.0 / (1.0 + exponent)), clamp)
-                    place = there + inward * distance
+                    exponent, clamp = _power(lanes, constants, i, k), constants[slots.CLAMP_LOW + k] * nearest
+                    depth = log(layer / clamp) + log(u / chance) / (1.0 + exponent)
+                    distance = clamp * exp(max(depth, 0.0))
+                    place, lanes[at.SUNK_LOW + k * at.STRIDE + i] = there + inward * distance, min(depth, 0.0)
                     volume *= layer / (1.0 + exponent) * power(layer / distance, exponent)
             u -= chance
         # Nearer than this to an end the defect loses its digits, and the density is a plain power.
         for k in range(min(index(constants, slots.BARRIERS), 2)):
             clamp = constants[slots.CLAMP_LOW + k] * nearest
             if abs(place - k) < clamp and site == 0.0:
-                volume *= power(abs(place - k) / clamp, max(constants[slots.POWER_LOW + k], 0.0))
+                depth = log(abs(place - k) / clamp + 1e-300)
+                volume *= exp(depth * max(_power(lanes, constants, i, k), 0.0))
+                lanes[at.SUNK_LOW + k * at.STRIDE + i] += depth
                 place = k + (1.0 - 2.0 * k) * clamp
         lanes[at.AT + i], lanes[at.SITE + i], lanes[at.VOLUME + i] = place, site, volume
 

@@ -16,7 +16,6 @@ from killedsde.runtime.guide.worth import Worth, set_worth
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
 from killedsde.runtime.native.facts import WALL
-from killedsde.runtime.planning.ends import CLAMP
 from killedsde.runtime.planning.plan import Plan
 from killedsde.runtime.planning.sites import HAIR
 from killedsde.runtime.planning.starts import SAFETY, Starts
@@ -24,7 +23,6 @@ from killedsde.runtime.planning.starts import SAFETY, Starts
 # What no path can correct, relative to the guide's size at the start: rounding, and the Lamperti table.
 _ROUNDING, _TABLE, _TABLE_SLOPE = 3e-13, 2e-11, 1e-9
 _ROUNDED_SLABS = 100  # that much rounding comes again with each so many slabs
-_AT_AN_END = 3 * CLAMP**2  # a density's, where formulas are not read
 _DOMAINS = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)  # of ξ, by the number of barriers
 # A residual that few paths meet adds more to the variance than to the mean: by up to the root of their rarity.
 _TAIL_POWER, _RAREST = 0.4, 1e4
@@ -88,19 +86,31 @@ def make_guide(
     grid, facts = Grid(plan, mesh, anchors, solved, solved or sizes is not None), plan.model.facts
     if solved:
         solve(grid)
-    seen = survey(grid, sizes)
+    length = np.sqrt(grid.slabs[-1, of.END] - starts.time)
+    length = np.minimum(length, starts.width if len(facts.barriers) == 2 else math.inf)
+    figure, carrier = _read(grid, starts, _ASIDE * length / starts.width)
+    figure += starts.offset
+
+    # A derivative may lie wholly in the carrier. The table's own is then rounding, and no measure of it.
+    seen = survey(grid, sizes, facts.adjoint * abs(figure).sum(axis=1) / (abs(figure[0]).sum() or math.inf))
     patches = grid.patch_at(grid.slab_at(starts.time), starts.state[0, 0])[0]
     worth = set_worth(grid, seen, patches)
     set_pace(grid, seen, starts)
 
-    width, deviation = seen.width[-1, 0, patches], np.sqrt(grid.slabs[-1, of.END] - starts.time)
-    length = np.minimum(deviation, width if len(facts.barriers) == 2 else math.inf)
-    figure, carrier = _read(grid, starts, _ASIDE * length / width)
-    figure += starts.offset
-    usual = seen.size[patches] * abs(carrier[0]) * starts.weight(length)
+    # Next to a singular end the guide is far below its size in the patch, and the weight makes up for that.
+    usual = np.where(starts.on_end, 0, seen.size[patches] * abs(carrier[0]) * starts.weight(length))
     scale = abs(figure) + seen.norms[:, None] * (usual + abs(figure[0])) * solved
     relative = worth.ahead[patches] / math.sqrt(len(plan.low))
-    return Guide(grid, seen, worth, figure, scale, (_unseen(grid) + starts.error) * scale, relative)
+    floor = (_unseen(grid) + starts.error) * scale + _lift(grid, starts, figure)
+    return Guide(grid, seen, worth, figure, scale, floor, relative)
+
+
+def _lift(grid: Grid, starts: Starts, figure: np.ndarray) -> np.ndarray | float:
+    """What moving a start off an end may have changed: all that the figure differs by from the end's own worth."""
+    if not starts.lifted.any():
+        return 0.0
+    worths = grid.model.probe(("frame",), {at.AT_TIME: starts.time}, [at.REBATE_LOW, at.REBATE_HIGH], tangents=True)
+    return np.asarray((abs(figure - starts.state[1, 0] * worths) * starts.lifted[:, None]).sum(axis=0))
 
 
 def _read(grid: Grid, starts: Starts, aside: np.ndarray) -> np.ndarray:
@@ -120,5 +130,7 @@ def _unseen(grid: Grid) -> np.ndarray:
     plan, facts, (first, last, _) = grid.plan, grid.model.facts, grid.plan.epochs
     share = _ROUNDING * (1 + len(grid.slabs) / _ROUNDED_SLABS) + SAFETY * (first[1:] - last[:-1]).sum() / last[-1]
     if facts.adjoint:
-        share += SAFETY * HAIR * bool(plan.sites or WALL in facts.ends) + _AT_AN_END * bool(plan.question.singular)
+        crossings = last[-1] / plan.fan.width.min() ** 2 * (len(facts.barriers) == 2)
+        share += SAFETY * HAIR * bool(plan.sites or WALL in facts.ends)
+        share += sum(end.haze(crossings) for _, end in plan.question.singular)
     return np.asarray(share + np.array([[_TABLE]] + [[_TABLE_SLOPE]] * (facts.banks - 1)) * facts.tabulated)

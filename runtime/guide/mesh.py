@@ -8,7 +8,7 @@ import numpy as np
 from killedsde.runtime.guide.anchors import KINK, MILD, Anchors
 from killedsde.runtime.guide.intervals import Intervals, Knots, spanning
 from killedsde.runtime.native import layout as at
-from killedsde.runtime.native.facts import WALL
+from killedsde.runtime.native.facts import RETURNS, WALL
 from killedsde.runtime.native.records import TERMS, TIME_TERMS
 from killedsde.runtime.planning.plan import Plan
 
@@ -83,6 +83,7 @@ def _first_cells(
     knots.append(Knots.of(anchors.epoch, anchors.at[0], sizes, sharp))
     np.minimum.at(finest, anchors.epoch[sharp], sizes[sharp])
     knots.append(_landmarks(plan, marks, knots, _APART * deviation))
+    np.minimum.at(finest, knots[-1].epoch, knots[-1].size)
     knots = [own._replace(epoch=in_chain_order(plan, own.epoch)) for own in knots]
     return spanning(knots, plan.low[::arrow], plan.high[::arrow], longest[::arrow], _CELL_RATIO, 2), finest * width
 
@@ -100,7 +101,11 @@ def _landmarks(plan: Plan, marks: Any, taken: list[Knots], apart: np.ndarray) ->
     known = np.sort(np.concatenate([knots.epoch + 1j * knots.place for knots in taken]))
     before, after = (known.searchsorted(epoch + 1j * (places + way * apart[epoch])) for way in (-1, 1))
     clear = (before == after) & (places > _CLEAR * plan.inside[0]) & (1 - places > _CLEAR * (1 - plan.inside[1]))
-    return Knots.of(epoch[clear], places[clear])
+    # Cells are graded away from a narrow feature. A table's knots are no sign of one, nor are two marks that all but meet.
+    gaps = np.where(np.diff(marks.row) == 0, abs(np.diff(places[: len(marks.x)])), np.inf)
+    sizes = np.full(len(x), np.inf)
+    sizes[: len(marks.x)] = _CELL_RATIO * np.fmax(np.append(gaps, np.inf), np.append(np.inf, gaps))[: len(marks.x)]
+    return Knots.of(epoch[clear], places[clear], sizes[clear])
 
 
 def _first_slabs(plan: Plan, marks: np.ndarray, finest: np.ndarray, shortest: float) -> Intervals:
@@ -170,12 +175,12 @@ def refined(plan: Plan, mesh: Mesh, in_cells: np.ndarray, in_slabs: np.ndarray, 
     share = (in_cells.sum() + in_slabs.sum()) / gain / np.count_nonzero(np.concatenate([in_cells, in_slabs]) > 0)
     excess = np.maximum(in_cells / share, 1)
     size, fine = cells.size, cells.size * np.maximum(excess**-0.5, _DEEPEST_CUT)
-    for side, edge in enumerate((cells.left, cells.right) if plan.question.singular else ()):
-        fine = np.where(
-            edge == side,
-            np.maximum(fine, _FINEST_AT_END * abs(np.nan_to_num(plan.inside[side], posinf=side, neginf=side) - side)),
-            fine,
+    for side, end in plan.question.singular:
+        # A density is smooth where paths come back, and its residual loses its digits there.
+        least = abs(plan.inside[side] - side) * (
+            1 if plan.model.facts.adjoint and end.kind == RETURNS else _FINEST_AT_END
         )
+        fine = np.where((cells.left, cells.right)[side] == side, np.maximum(fine, least), fine)
     left, right = (np.where(sharp, fine, np.inf) for sharp in (cells.sharp_left, cells.sharp_right))
     finer = cells.cut(left, right, size / np.minimum(excess ** (1 / (TERMS - 2)), _MOST_PIECES), _CELL_RATIO)
     # Where a singular point has got finer cells, time has to follow.

@@ -10,6 +10,7 @@ import numpy as np
 
 from killedsde.runtime.guide.grid import Grid
 from killedsde.runtime.guide.survey import PLACES, TIMES, Survey
+from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import KILL, WALL
@@ -26,6 +27,7 @@ _CORRIDOR = 4.0  # steps to the square of its width, which keeps the second barr
 
 _PER_LEAP = 0.5  # jumps to a unit of time, over the square of a jump of the drift
 _PER_DECAY = 2.0  # and over a jump of the discount
+_PER_GAMMA = 5.0  # and over the rate at which an end's γ changes, next to that end
 _BETWEEN_SECANTS = 320.0  # steps to the square of a width: a line goes through one end, so the other must be far
 _DEVIATIONS = 4.0  # a step's noise is taken to reach this far
 _USUAL = 3.0  # deviations over the horizon: the rates allow for a path that goes so far
@@ -59,6 +61,18 @@ def _at_ends(grid: Grid, seen: Survey) -> np.ndarray:
         distance = abs(cells.left[grid.cell] + (1 + PLACES[:, None]) * grid.half[grid.cell] - side) * seen.width
         rate = np.fmax(rate, 2 * _largest(seen.drift / np.maximum(distance, constants[slots.CLAMP_LOW + side])))
     return np.fmax(rate, _BETWEEN_SECANTS / seen.width[0, 0] ** 2) if secants.all() else rate
+
+
+def _at_poles(grid: Grid, seen: Survey) -> np.ndarray:
+    """A step takes the γ of its end throughout. If that changes, it misses the drift by γ'·Δ/distance."""
+    rate, horizon, cells = np.zeros(len(grid.slab)), grid.plan.epochs.last[-1], grid.mesh.cells
+    for side, _ in grid.plan.question.singular if grid.model.facts.timed else ():
+        times = {at.AT_TIME: np.ravel(grid.slabs[:, of.START] + (1 - TIMES[:, None]) * grid.length)}
+        gammas = grid.model.probe(("frame",), times, [(at.GAMMA_LOW, at.GAMMA_HIGH)[side]]).reshape(len(TIMES), 1, -1)
+        change = _steepest(gammas, np.diff(TIMES), 0)[grid.slab] / grid.length[grid.slab]
+        distance = abs((cells.left, cells.right)[side][grid.cell] - side) * seen.width[0, 0]
+        rate = np.fmax(rate, np.fmin(_rate(change / distance, 1.5, horizon), _PER_GAMMA * change))
+    return rate
 
 
 def _at_breaks(grid: Grid) -> np.ndarray:
@@ -121,7 +135,13 @@ def set_pace(grid: Grid, seen: Survey, starts: Starts) -> None:
     horizon, width, length = grid.plan.epochs.last[-1], seen.width[:, 0].min(axis=0), grid.length[grid.slab]
     half, speed = grid.half[grid.cell] * width, _largest(seen.drift) + _haste(grid, seen, starts)[grid.slab]
     rates = [_rate(size, power, horizon) for size, power in _missed(grid, seen, speed, half)]
-    rates += [_largest(seen.slope), _at_edges(grid, seen), _at_ends(grid, seen), _at_breaks(grid)]
+    rates += [
+        _largest(seen.slope),
+        _at_edges(grid, seen),
+        _at_ends(grid, seen),
+        _at_poles(grid, seen),
+        _at_breaks(grid),
+    ]
     rates += [_CORRIDOR / width**2] * (len(grid.model.facts.barriers) == 2)
     rate = np.fmax(np.fmax.reduce(rates), FEWEST_JUMPS / horizon)
     grid.patches[:, of.PACE] = np.where(length > 0, 1 / np.minimum(rate, 1e300), np.inf)

@@ -39,7 +39,7 @@ class Survey(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def survey(grid: Grid, sizes: np.ndarray | None) -> Survey:
+def survey(grid: Grid, sizes: np.ndarray | None, least_norms: np.ndarray) -> Survey:
     facts, shape = grid.model.facts, (len(TIMES), len(PLACES), len(grid.slab))
     read = finding.read if grid.solved else finding.blank
     looked = finding.find, "frame", *steps.pinned(facts), read, "residual"
@@ -67,7 +67,7 @@ def survey(grid: Grid, sizes: np.ndarray | None) -> Survey:
     if facts.banks > 1:  # the banks are weighed as equals
         ratios = (value + residual).sum(axis=(1, 2)) + 1e-300
         norms = (ratios / ratios.sum(axis=0)).mean(axis=1)
-        norms = np.maximum(norms / norms[0], 1e-30)
+        norms = np.maximum(np.fmax(norms / norms[0], least_norms), 1e-30)
         residual, value = (np.tensordot(1 / norms, rows, 1)[None] for rows in (residual, value))
     mass = residual[0].mean(axis=(0, 1))
     size = value[0].mean(axis=(0, 1)) if sizes is None else sizes

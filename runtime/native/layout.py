@@ -68,6 +68,10 @@ SPECIAL = _row()
 TIME_VOLUME = _row()  # 1/(the density of AT_TIME)
 MASSES = _row()  # 1 if a payment has point masses at sites, and −1 for a step
 SITE = _row()  # what kind of site AT is on, or 0
+SUNK_LOW = _row()  # the log of the drawn distance from a singular end over that of AT, which keeps clear of it
+SUNK_HIGH = _row()
+POWER_LOW = _row()  # of that distance, in the density
+POWER_HIGH = _row()
 PAID_TIME = _row()  # where the payment was read, for messages
 PAID_AT = _row()
 
@@ -86,6 +90,7 @@ OPEN_HIGH = _row()
 # For planning and for the solver.
 INWARD = _row()  # ±1: the direction in x that leads from a barrier into the domain
 DRIFT_T = _row()
+POLE = _row()  # the part of the drift that DRIFT leaves out, from the singular ends
 DIFFUSIVITY = _row()
 SECOND = _row()  # the guide's equation is V_t + SECOND·V'' + FIRST·V' + ZEROTH·V + … = 0, in ξ
 FIRST = _row()
@@ -123,6 +128,10 @@ REBATE_LOW = _row()
 REBATE_LOW_T = _row()
 REBATE_HIGH = _row()
 REBATE_HIGH_T = _row()
+GAMMA_LOW = _row()  # the kernel takes the drift for γ/distance at a singular end, and a regular part
+GAMMA_LOW_T = _row()
+GAMMA_HIGH = _row()
+GAMMA_HIGH_T = _row()
 CENTRE = _row()  # of the carrier
 CENTRE_T = _row()
 ORIGIN_LOW = _row()  # the distances from x0 to the barriers, at the start

@@ -2,7 +2,8 @@
 
 A *schedule* holds items that depend on time. After its header come the edges of its slices, and then for each slice
 and item a polynomial, whose variable runs over [−1, 1]. The Lamperti map is a schedule whose items are, by bank and
-segment, the coefficients of ∫ dx/|σ| in a variable that runs over [0, 1]; the segments' edges follow it.
+segment, the coefficients of ∫ dx/|σ| in a variable that runs over [0, 1]; the segments' edges follow it. A
+Bessel table is a schedule too, with the function's order in place of time.
 
 Addresses, orders of derivatives and banks come as doubles, as every number in generated code does.
 """
@@ -114,27 +115,24 @@ def locate(address: float, t: float, level: float) -> float:
     return float(select(abs(s - 0.5) <= 0.5 + _SLACK, table[k] + s * (table[k + 1] - table[k]), math.nan))
 
 
-@inlined
-def _bessel(address: float, z: float) -> tuple[float, float]:
-    """Below the table the function is a straight line in log z. Above it, it is not asked for."""
+@internal
+def bessel(address: float, order: float, z: float, in_order: float, in_log: float) -> float:
+    """log(√(2πz)·exp(−z)·I(z)), with up to two derivatives in the order and one in log z.
+
+    Below the table it is a straight line in log z. Above it, it is not asked for.
+    """
+    keep_scalar()
     table, u = pointer(int64(address)), log(z)
+    (first, r, rate), powers, lowest = _slice(table, order), index(table, POWERS), int64(in_order)
     inside = select(u > LEAST_LOG, select(u < MOST_LOG, u, MOST_LOG), LEAST_LOG)
     place = (inside - LEAST_LOG) / LOG_STEP
     piece = int64(min(place, (MOST_LOG - LEAST_LOG) / LOG_STEP - 0.5))
-    s, value, slope = 2.0 * (place - piece) - 1.0, 0.0, 0.0
-    for n in range(TERMS - 1, -1, -1):
-        value, slope = value * s + table[piece * TERMS + n], slope * s + value
-    slope *= 2.0 / LOG_STEP
-    return value + slope * (u - inside), slope
-
-
-@inlined
-def bessel_log(address: float, order: float, z: float) -> float:
-    """log(√(2πz)·exp(−z)·I(z)), for the order that the table was made for."""
-    return _bessel(address, z)[0]
-
-
-@inlined
-def bessel_slope(address: float, order: float, z: float) -> float:
-    """Its derivative in log z."""
-    return _bessel(address, z)[1]
+    s, found = 2.0 * (place - piece) - 1.0, 0.0
+    for k in range(powers - 1, lowest - 1, -1):
+        value = slope = 0.0
+        for n in range(TERMS - 1, -1, -1):
+            value, slope = value * s + table[first + (piece * TERMS + n) * powers + k], slope * s + value
+        slope *= 2.0 / LOG_STEP
+        factor = select(lowest > 0, k * rate, 1.0) * select(lowest > 1, (k - 1) * rate, 1.0)
+        found = found * r + factor * select(in_log == 0.0, value + slope * (u - inside), slope)
+    return found

@@ -18,9 +18,6 @@ LOWER_END = _slot()  # a zero of σ or a pole of b, at which the domain ends
 UPPER_END = _slot()
 
 # The chain's ends. Each LOW is that of the end at 0, and the slot after it is that of the other.
-GAMMA_LOW, GAMMA_HIGH = _slot(), _slot()  # the drift is γ/distance there, but for a regular part
-NU_LOW, NU_HIGH = _slot(), _slot()  # the order of the kernel's Bessel function
-POWER_LOW, POWER_HIGH = _slot(), _slot()  # of the distance, in the density
 CLAMP_LOW, CLAMP_HIGH = _slot(), _slot()  # nothing is read nearer than this, in w
 SECANT_LOW, SECANT_HIGH = _slot(), _slot()  # within so many deviations, a step freezes a line through the end
 WALL_LOW, WALL_HIGH = _slot(), _slot()
@@ -59,7 +56,8 @@ VALUES = _slot()  # the guide's table: by patch, bank, power of time and power o
 MOTION = _slot()  # the mesh's velocity in each parameter: by cell, parameter and power of ξ
 MAP = _slot()  # these are tables of `lookup`: the Lamperti map, the places of sites,
 SITES = _slot()
-BESSEL_LOW, BESSEL_HIGH = _slot(), _slot()  # each end's Bessel function,
+GAMMAS_LOW, GAMMAS_HIGH = _slot(), _slot()  # each end's γ,
+BESSEL_LOW, BESSEL_HIGH = _slot(), _slot()  # its Bessel function,
 STAYING_LOW, STAYING_HIGH = _slot(), _slot()  # and what a path that stays on it is worth
 STAGES = _slot()  # a list of stages for a stage to call, ended by a zero
 OTHER_STAGES = _slot()

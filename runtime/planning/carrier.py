@@ -13,10 +13,12 @@ from killedsde.runtime.native.facts import KILL, WALL
 from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning.epochs import Epochs
 from killedsde.runtime.planning.fan import NEAR, Fan, trace
+from killedsde.runtime.planning.question import Question
+from killedsde.runtime.planning.reach import extent
 
 _MOST_FOLDS = 30.0  # by which the density may differ from its carrier, across the mesh
 _STEEPEST = (-np.inf, 100.0), (-300.0, 100.0)  # the slope times the duration, without a pole and with: no overflow
-_ACROSS = np.linspace(0.05, 0.95, 7)
+_ACROSS, _THROUGHOUT = np.linspace(0.05, 0.95, 7), (np.arange(32) + 0.5) / 32  # where paths go, and the whole mesh
 _BRIEFEST = 1e-7  # of the first epoch
 
 
@@ -26,18 +28,30 @@ class Carrier(NamedTuple):
     until: float
 
 
-def fit_carrier(model: Model, epochs: Epochs, marks: np.ndarray, depth: float) -> Carrier:
+def fit_carrier(question: Question, model: Model, epochs: Epochs, marks: np.ndarray, depth: float) -> Carrier:
     """It lasts for the first epoch at most."""
     first, until, x0 = epochs.first[:1], epochs.last[:1], model.data.constants[slots.X0]
     model = model.having({slots.LEAN: 0.0, slots.REVERSION: 0.0})
     while True:
-        fan = trace(model, Epochs(first, until, np.nan * until), marks[marks < until], x0, x0, NEAR)
+        own = Epochs(first, until, np.nan * until)
+        fan = trace(model, own, marks[marks < until], x0, x0, depth)
         lean, reversion, folds = _line(model, fan)
-        folds *= (depth / NEAR) ** 2
+        # A drift may turn steep between where paths go and where the mesh ends.
+        low, high, _ = extent(question, own, fan)
+        fitted = model.having({slots.LEAN: lean, slots.REVERSION: reversion})
+        folds = np.fmax(folds * (depth / NEAR) ** 2, _folds(fitted, fan.t[-1], low[0], high[0]))
         if not folds > _MOST_FOLDS or until - first < _BRIEFEST * epochs.last[0]:
             return Carrier(lean, reversion, float(until[0]))
         # A line misses a parabola by the reach squared, so the folds go as its cube, and as t^1.5.
         until = first + (until - first) * np.clip(0.8 * (_MOST_FOLDS / folds) ** (2 / 3), 1 / 64, 1 / 2)
+
+
+def _folds(model: Model, t: float, low: float, high: float) -> float:
+    """The integral of what the model's carrier misses the drift by, over a range of ξ."""
+    xi, rows = low + (high - low) * _THROUGHOUT, [at.DRIFT, at.CENTRE_T, at.CENTRE, at.WIDTH]
+    drift, following, centre, width = model.probe(("frame", "coefficients"), {at.AT_TIME: -t, at.AT: xi}, rows)
+    line = model.data.constants[slots.REVERSION] * (xi * width - centre) - following
+    return float(np.mean(abs(drift + line) * width) * (high - low))
 
 
 def _line(model: Model, fan: Fan) -> tuple[float, float, float]:

@@ -53,7 +53,8 @@ def fault(model: Model, formulas: Formulas, epochs: Epochs, box: Box) -> InputEr
     boxes, span = (epochs.first, epochs.last, *box), float(box.high.max() - box.low.min())
 
     def place(t: float, x: float) -> str:
-        return f"x = {_tidy(x, span):.6g}" + f", t = {_tidy(t, epochs.last[-1]):.6g}" * model.facts.timed
+        named = {"x": _tidy(x, span), "t": _tidy(t, epochs.last[-1]) if model.facts.timed else np.nan}
+        return ", ".join(f"{axis} = {value:.6g}" for axis, value in named.items() if np.isfinite(value))
 
     if zero := formulas.zero("sigma", *boxes):
         return InputError(
@@ -71,6 +72,11 @@ def require_sound_ends(model: Model, times: np.ndarray, ends: list[tuple[int, En
     """For the singular ends that paths can reach, by their side in the chain."""
     facts, arrow = model.facts, model.facts.arrow
     for side, end in ends:
+        if end.passable:
+            raise InputError(
+                f"the drift carries paths through the zero of sigma at x = {end.place:.6g}, and the method needs noise "
+                "there. If they should be killed on arrival, put a barrier on it."
+            )
         where, clamp = f"near x = {end.place:.6g}", model.data.constants[slots.CLAMP_LOW + side]
         width = model.probe(("frame",), {at.AT_TIME: arrow * times}, [at.WIDTH])[0]
         nearest, further = (

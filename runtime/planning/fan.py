@@ -25,6 +25,7 @@ _HALVINGS = 12  # of a move that meets a fault, before the curve counts as stopp
 _OVERTAKING = 1.3  # a deep curve outruns the drift, so that what enters a mesh at its end stays clear of the paths
 _MARGIN = 0.03  # of the near curves' distance: a deep one gets this far past them, however steep the hill
 _SPARE_WORK = 3.0  # a long horizon gives a path many tries at a hill
+_POLE_SPEED = 4.5  # over √t: how fast the strongest pole that a kernel takes drives a path that starts on it
 _INSIDE = 1e-9  # a formula may switch or fail exactly on a barrier, so a curve stays this far off
 # Rows that the curves' own state is kept in.
 _W, _SPREAD, _CLIMBED, _STOPPED, _MOVE, _WANTED, _PUSH, _X = (at.GAP_UNIFORM + k * at.STRIDE for k in range(8))
@@ -45,6 +46,14 @@ class Fan(NamedTuple):
 @inlined
 def _outward(i: int) -> int:
     return 2 * (i % 2) - 1
+
+
+@inlined
+def _push(lanes: Pointer, i: int, arrow: float) -> float:
+    """The model's drift outward. A pole counts only where it leads outward, and no more than it could have so far."""
+    most = _POLE_SPEED / math.sqrt(abs(lanes[at.AT_TIME + i]) + 1e-300)
+    pole = min(max(_outward(i) * lanes[at.POLE + i], 0.0), most * (lanes[at.AT_TIME + i] != 0.0))
+    return float(_outward(i) * arrow * lanes[at.DRIFT + i] + pole)
 
 
 @internal
@@ -94,7 +103,7 @@ def _try(lanes: Pointer, constants: Pointer, attempt: int) -> bool:
         lanes[at.AT + i] = select(barriers > 0 and w < bottom, bottom, select(barriers > 1 and w > top, top, w)) / width
     run_list(array_at(constants, slots.STAGES), lanes, constants, _CURVES)
     for i in range(_CURVES):
-        push, deviations = _outward(i) * given[_ARROW] * lanes[at.DRIFT + i], select(i < 2, NEAR, given[_DEPTH])
+        push, deviations = _push(lanes, i, given[_ARROW]), select(i < 2, NEAR, given[_DEPTH])
         move, diffusivity = lanes[_MOVE + i], lanes[at.DIFFUSIVITY + i]
         sound = abs(push + lanes[at.DRIFT_W + i] + lanes[at.STATE + i]) < math.inf and diffusivity > 0.0
         climbed = lanes[_CLIMBED + i] - (push + lanes[_PUSH + i]) * move / diffusivity
@@ -112,7 +121,7 @@ def _accept(lanes: Pointer, dt: float, arrow: float) -> float:
     keep_scalar()
     growth = 0.0
     for i in range(_CURVES):
-        push, w = _outward(i) * arrow * lanes[at.DRIFT + i], lanes[at.AT + i] * lanes[at.WIDTH]
+        push, w = _push(lanes, i, arrow), lanes[at.AT + i] * lanes[at.WIDTH]
         work = -(push + lanes[_PUSH + i]) * abs(w - lanes[_W + i]) / lanes[at.DIFFUSIVITY + i]
         barred = abs(w - lanes[_W + i] - _outward(i) * lanes[_MOVE + i]) > 1e-12 * abs(w)
         spread = lanes[_SPREAD + i] + dt * lanes[_MOVE + i] / (lanes[_WANTED + i] + 1e-300)

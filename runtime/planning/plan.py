@@ -12,7 +12,7 @@ from killedsde.runtime.native.facts import KILL, RETURNS, STAYS, WALL
 from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning import checks
 from killedsde.runtime.planning.carrier import fit_carrier
-from killedsde.runtime.planning.ends import CLAMP, CLAMP_ELSEWHERE, bessel_table
+from killedsde.runtime.planning.ends import kernel_tables
 from killedsde.runtime.planning.epochs import Epochs, cut, extinction
 from killedsde.runtime.planning.fan import NEAR
 from killedsde.runtime.planning.question import Question
@@ -57,12 +57,13 @@ class Plan(Reach):
 
 @np.errstate(all="ignore")
 def make_plan(question: Question) -> Plan | None:
-    """None if the barriers have met from the start."""
+    """None if no path is ever inside: the barriers have met from the start, or a density starts where paths end."""
     model, formulas, facts = question.with_ends(), question.formulas, question.model.facts
     closing = None if question.singular else formulas.closing(question.end)
     if closing is not None and KILL not in facts.ends:
         raise InputError(f"the walls meet at t = {closing:.6g}, and no barrier ends the paths between them")
-    if closing == 0:
+    stuck = any(end.kind != RETURNS and end.place == question.x0[0] for _, end in question.singular)
+    if closing == 0 or (stuck and facts.adjoint and not facts.moves_x0):
         return None
     epochs = cut(formulas, closing or question.end, question.checked)
     question = question._replace(model=model, x0=_inside(question, epochs))
@@ -100,14 +101,21 @@ def _inside(question: Question, epochs: Epochs) -> np.ndarray:
     if not (question.singular or (facts.adjoint and facts.barriers)):
         return x0
     lower, upper = question.levels(epochs.first[:1])[:, 0]
+    for _, end in question.singular if facts.adjoint else ():
+        if end.kind != RETURNS:
+            question.require_clear("x0", x0, end)
     x0 = x0.clip(lower, upper)
+    if not facts.adjoint:
+        return x0
     hair = _OFF_THE_BARRIER * abs(question.model.inspect(epochs.first[0], x0, at.SIGMA)[0]) * math.sqrt(question.end)
-    return np.asarray(x0.clip(lower + hair, upper - hair)) if facts.adjoint else x0
+    return np.where(x0 == lower, x0 + hair, np.where(x0 == upper, x0 - hair, x0))
 
 
 def _with_singular_ends(question: Question, model: Model, epochs: Epochs, marks: np.ndarray) -> Model:
     arrow, deviation = model.facts.arrow, math.sqrt(question.end)
     for side, end in question.singular:
+        tables = kernel_tables(model, end, _edges(epochs, marks))
+        model = model.having(dict(zip((slots.GAMMAS_LOW + side, slots.BESSEL_LOW + side), tables, strict=True)))
         if end.kind == STAYS and not model.facts.adjoint:
             worth = worth_of_staying(model, epochs, _edges(epochs, marks), end.place, question.end)
             model = model.having({slots.STAYING_LOW + side: worth})
@@ -119,15 +127,8 @@ def _with_singular_ends(question: Question, model: Model, epochs: Epochs, marks:
         if end.kind != RETURNS:  # next to the end, the chance of escaping it is what matters
             scale = np.clip(_NEARBY * abs(xi - side).min() * width[0], _LEAST_SCALE * scale, scale)
         nearest = model.probe(("start",), points | {at.STATE: question.just_inside(end)}, [at.AT])[0, 0]
-        clamp = max(scale * (CLAMP_ELSEWHERE if end.place else CLAMP), _CLEARANCE * abs(nearest - side) * width[0])
-        values |= {
-            slots.GAMMA_LOW + side: end.gamma,
-            slots.NU_LOW + side: end.order,
-            slots.POWER_LOW + side: end.power,
-            slots.BESSEL_LOW + side: bessel_table(end.order),
-            slots.CLAMP_LOW + side: clamp,
-            slots.SECANT_LOW + side: _SECANT * (end.power < 1),
-        }
+        clamp = max(scale * end.clamp, _CLEARANCE * abs(nearest - side) * width[0])
+        values |= {slots.CLAMP_LOW + side: clamp, slots.SECANT_LOW + side: _SECANT * (end.power < 1)}
     return model.having(values)
 
 
@@ -136,7 +137,7 @@ def _reaching(
     question: Question, epochs: Epochs, extinct: bool, marks: np.ndarray, mapped: Mapped, depth: float
 ) -> Plan:
     if mapped.model.facts.adjoint:
-        carrier = fit_carrier(mapped.model, epochs, marks, depth)
+        carrier = fit_carrier(question, mapped.model, epochs, marks, depth)
         epochs = epochs.parted(np.array([carrier.until]))
         until = epochs.first[1] if len(epochs.first) > 1 else math.inf
         constants = {slots.LEAN: carrier.lean, slots.REVERSION: carrier.reversion, slots.CARRY_UNTIL: until}

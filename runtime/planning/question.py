@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import SINGULAR
@@ -43,6 +44,15 @@ class Question(NamedTuple):
         sigma = abs(self.model.inspect(self.end / 2, end.place + inward * room, at.SIGMA)[0, 0])
         share = (_NEAREST * math.sqrt(self.end) * sigma * (1 - end.exponent) / room) ** (1 / (1 - end.exponent))
         return float(end.place + inward * max(room * min(share, 1e-3), _NEAREST_ELSEWHERE * abs(end.place), 1e-280))
+
+    def require_clear(self, name: str, x: np.ndarray, end: End) -> None:
+        """Refuse a point between an end and the nearest that stands for it, since a density would tell them apart."""
+        share = (x - end.place) / (self.just_inside(end) - end.place)
+        if (near := (share > 0) & (share < 1)).any():
+            raise InputError(
+                f"{name} = {float(x[near][0])!r} is too near the end of the domain at {end.place:.6g} for a density: "
+                f"keep {abs(self.just_inside(end) - end.place) * 2:.0e} away"
+            )
 
     def levels(self, t: np.ndarray) -> np.ndarray:
         """The lowest and the highest x of the chain's domain, which are infinite where it has no end."""

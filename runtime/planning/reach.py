@@ -117,10 +117,10 @@ def _fanned(question: Question, mapped: Mapped, epochs: Epochs, marks: np.ndarra
     return mapped, fan
 
 
-def _extent(
-    question: Question, epochs: Epochs, fan: Fan, curves: slice, snap: float
+def extent(
+    question: Question, epochs: Epochs, fan: Fan, curves: slice = slice(None), snap: float = _SNAP
 ) -> tuple[np.ndarray, np.ndarray, Box]:
-    """By epoch, what these curves cover: in ξ, and in x."""
+    """By epoch, what a mesh over these curves covers: in ξ, and in x."""
     facts, firsts = question.model.facts, fan.t.searchsorted(epochs.first)
     low, high, *box = (
         extreme.reduceat(extreme.reduce(values[:, curves], axis=1), firsts)
@@ -141,9 +141,9 @@ def find_reach(question: Question, mapped: Mapped, epochs: Epochs, marks: np.nda
     """So deep, or only NEAR if the model has a fault between the two."""
     mapped, fan = _fanned(question, mapped, epochs, marks, depth)
     model, formulas = mapped.model, question.formulas
-    low, high, box = _extent(question, epochs, fan, slice(None), _SNAP)
+    low, high, box = extent(question, epochs, fan)
     if fan.stopped.any() or checks.fault(model, formulas, epochs, box):
-        low, high, box = _extent(question, epochs, fan, slice(2), 0.0)
+        low, high, box = extent(question, epochs, fan, slice(2), 0.0)
         stopped, depth = fan.stopped[:, :2], NEAR
         # What stopped a curve lies just beyond it.
         beyond = 0.01 * (box.high - box.low) + 1e-9 * (abs(box.low) + abs(box.high)) if stopped.any() else 0.0

@@ -8,7 +8,7 @@ import numpy as np
 from killedsde.runtime.chain import driver
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
-from killedsde.runtime.native.facts import WALL
+from killedsde.runtime.native.facts import RETURNS, WALL
 from killedsde.runtime.planning.plan import Plan
 
 #: How far inside a barrier paths start, in standard deviations over the horizon: a formula may switch exactly on it.
@@ -36,11 +36,14 @@ class Starts(NamedTuple):
     time: np.ndarray  # the chain's
     state: np.ndarray  # [ξ, P, A, B] by bank and point
     measure: np.ndarray  # by point: a density in w, over u
+    width: np.ndarray  # by point: w over ξ
     offset: np.ndarray  # by [bank, point]: what the quantity has beside u
     order: int  # how many derivatives the first step takes, with that in a parameter
     paired: bool  # whether opposite noises cancel most of that derivative's noise, which they do off the barriers
     rows: np.ndarray  # the driver's
-    error: float  # relative: from reading a flux a little way off its end
+    error: np.ndarray  # by point, and relative: from reading it a little way off an end or a break
+    on_end: np.ndarray  # by point: whether it is a flux into a singular end
+    lifted: np.ndarray  # by [side, point]: whether it was moved off an end that paths do not leave
 
     def weight(self, length: np.ndarray) -> np.ndarray:
         """By point: the quantity's size over that of u, if u changes over this length in w."""
@@ -54,7 +57,7 @@ def find_starts(plan: Plan, points: Points) -> Starts:
         t = np.clip(points.T, 2 * first[0], last[epoch])
     else:  # a model that is free of time serves a shorter horizon by a later start
         t = np.maximum(last[-1] - points.T, first[0]) if facts.guided and not facts.timed else first[0] + 0 * points.T
-    x, error = _readable(plan, t, points)
+    x, error, lifted = _readable(plan, t, points)
     state = plan.start(t, x, points.inward)
     if not np.isfinite(state).all():
         where = points.x[0, np.isfinite(state).all(axis=(0, 1)).argmin()]
@@ -75,27 +78,46 @@ def find_starts(plan: Plan, points: Points) -> Starts:
         hair = (_ROOM if sharp else _HAIR) * scale
         rows[:, driver.STATE] = xi.clip(hair, 1 - hair if corridor else np.inf).clip(*plan.inside)
     offset = plan.model.inspect(t, x, at.OFFSET, tangents=True)[0] if facts.order == 2 else 0 * points.x
-    measure = plan.model.probe(("start",), {at.AT_TIME: plan.arrow * t, at.STATE: x[0]}, [at.MEASURE])[0]
-    return Starts(plan.arrow * t, state, measure, offset, order, order == 1 and not points.inward.any(), rows, error)
+    there = {at.AT_TIME: plan.arrow * t, at.STATE: x[0]}
+    measure, width = plan.model.probe(("start", "frame"), there, [at.MEASURE, at.WIDTH])
+    paired = order == 1 and not points.inward.any()
+    on_end = np.isin(points.inward, [1 if end.side == "lower" else -1 for _, end in plan.question.singular])
+    return Starts(plan.arrow * t, state, measure, width, offset, order, paired, rows, error, on_end, lifted)
 
 
-def _readable(plan: Plan, t: np.ndarray, points: Points) -> tuple[np.ndarray, float]:
-    """The points by bank, moved off singular ends and breaks; and the relative error that this makes."""
-    facts, error = plan.model.facts, 0.0
+def _readable(plan: Plan, t: np.ndarray, points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The points by bank, moved off singular ends and breaks; the relative error that this makes; and `lifted`."""
+    facts, error, lifted = plan.model.facts, np.zeros(len(t)), np.zeros((2, len(t)), bool)
     x = points.x.copy() if facts.guided else points.x0[None].copy()
     for side, end in plan.question.singular:
         inward, near = 1 if end.side == "lower" else -1, plan.inside[side]
         if (on := points.inward == inward).any():
             close = {at.AT_TIME: -t[on], at.AT: near}
             x[:, on] = plan.model.probe(("frame", "coefficients"), close, [at.STATE], True)[0]
-            error = SAFETY * (abs(near - side) * plan.fan.width.max()) ** 2 / points.T.min()
+            error[on] = _flux_error(plan, t[on], side)
         if facts.order and (x[0] == end.place).any():
             raise InputError(f"the derivative in x is not available on the end of the domain, x = {end.place:.6g}")
-        x[0] = inward * np.maximum(inward * x[0], inward * plan.question.just_inside(end))
+        if facts.adjoint:
+            plan.question.require_clear("z", x[0, ~on], end)
+        moved = inward * x[0] < inward * plan.question.just_inside(end)
+        x[0, moved] = plan.question.just_inside(end)
+        if end.kind != RETURNS and not facts.adjoint:
+            lifted[side, moved] = True
     if plan.sites and facts.order + facts.adjoint + facts.varies_parameters > 1:
         shift = _off_a_break(plan, t, x[0], points)
-        x[0], error = x[0] + shift, max(error, SAFETY * _ROOM * bool(shift.any()))
-    return x, error
+        x[0], error = x[0] + shift, np.maximum(error, SAFETY * _ROOM * (shift != 0))
+    return x, error, lifted
+
+
+def _flux_error(plan: Plan, t: np.ndarray, side: int) -> np.ndarray:
+    """What the expansion about a singular end leaves: its term in d⁴, and any value of the drift there."""
+    off = plan.inside[side] - side
+    points = {at.AT_TIME: -np.tile(t, 2), at.AT: np.repeat([side + off, side + 2 * off], len(t))}
+    seen = plan.model.probe(("frame", "coefficients"), points, [at.DRIFT, at.WIDTH, at.WIDTH_T])
+    drift, width, rate = seen.reshape(3, 2, -1)
+    distance, way = abs(off) * width[0], abs(plan.fan.at[0, 0] - side) * width[0]
+    square = distance**2 / t * (SAFETY + way**2 / t)  # a density bends more sharply in its early tail
+    return np.asarray(square**2 + 2 * distance * abs(2 * drift[0] - drift[1] - side * rate[0]))
 
 
 def _off_a_break(plan: Plan, t: np.ndarray, x: np.ndarray, points: Points) -> np.ndarray:

@@ -76,10 +76,14 @@ class Table:
     def _series(self, model: Model, left: np.ndarray, right: np.ndarray, times: np.ndarray, banks: bool) -> np.ndarray:
         """Legendre's series of length/|σ|, by [bank, segment, time, degree]."""
         t, x = np.empty((2, len(left), len(times), len(_NODES)))
-        t[:], x[:] = times[:, None], left[:, None, None] + (right - left)[:, None, None] * (_NODES + 1) / 2
+        ahead = (right - left)[:, None, None] * (_NODES + 1) / 2
+        t[:], x[:] = times[:, None], left[:, None, None] + ahead
         sigma = model.probe(("volatility",), {at.AT_TIME: t.ravel(), at.STATE: x.ravel()}, [at.SIGMA], banks)
         sigma = sigma.reshape(-1, *x.shape) * (model.data.constants[slots.SIGN] * model.facts.direction)
         inverse = np.where(sigma[:1] > 0, (right - left)[:, None, None] / sigma[:1], np.nan)
+        for end, exponent in zip(self.knots[[0, -1]], self.exponents, strict=True):
+            if exponent > 0:  # beside a zero, σ would show how a node was rounded
+                inverse *= ((x - end) / ((left - end)[:, None, None] + ahead)) ** exponent
         series = np.concatenate([inverse, -inverse * sigma[1:] / sigma[:1]]) @ _TO_SERIES
         # The segment at a zero is too short for any path to be read in it, so only its whole length matters.
         for end, tail, exponent in zip(self.knots[[0, -1]], (left, right), self.exponents, strict=True):

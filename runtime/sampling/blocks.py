@@ -120,7 +120,7 @@ def _failure(model: Model, report: np.ndarray) -> tuple[InputError | NumericalEr
     origin = checks.describe(model, abs(times[0]), start)
     if report[driver.FAILURE] == driver.ENDLESS:
         return checks.too_stiff(origin), False
-    landing = checks.describe(model, abs(times[1]), end) if np.isfinite(end) else "beyond a zero of sigma"
+    landing = checks.describe(model, abs(times[1]), end) if np.isfinite(end) else "a zero of sigma, or x = ±infinity"
     return NumericalError(f"a weight or a payment is not finite on a step from {origin}, to {landing}"), bool(
         np.isnan(start + end)
     )

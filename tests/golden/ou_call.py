@@ -99,6 +99,7 @@ def coefficients(lanes, constants, count):
         lanes[layout.STATE + i] = x_here
         lanes[layout.DRIFT + i] = beta_here
         lanes[layout.DRIFT_W + i] = beta_here_w
+        lanes[layout.POLE + i] = 0.0
         lanes[layout.DRIFT_T + i] = 0.0
         lanes[layout.DECAY + i] = 0.0
         lanes[layout.SOURCE + i] = 0.0
