@@ -5,7 +5,9 @@ from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.jit import Pointer, inlined, stage
 from killedsde.runtime.native.lookup import search
-from killedsde.runtime.native.primitives import array_at, index, keep_scalar, select
+from killedsde.runtime.native.primitives import array_at, eight_polynomials, index, keep_scalar, select, sixteen_doubles
+
+_in_time = eight_polynomials(of.TIME_TERMS)  # a patch has one for each of its powers of ξ
 
 
 @inlined
@@ -92,7 +94,7 @@ def read(lanes: Pointer, constants: Pointer, count: int) -> None:
     keep_scalar()
     slabs = array_at(constants, slots.SLABS)
     values = array_at(constants, slots.VALUES)
-    banks = index(constants, slots.BANKS)
+    banks, terms = index(constants, slots.BANKS), sixteen_doubles()
     for i in range(count):
         slab = index(lanes, at.SLAB + i)
         patch, cell, local = patch_at(constants, slab, lanes[at.AT + i])
@@ -103,12 +105,10 @@ def read(lanes: Pointer, constants: Pointer, count: int) -> None:
         for bank in range(banks):
             first = (patch * banks + bank) * of.TERMS * of.TIME_TERMS
             value = slope = bend = change = turn = 0.0
+            _in_time(values, first, r, terms)
             for n in range(of.TERMS - 1, -1, -1):
-                term = term_rate = 0.0
-                for m in range(of.TIME_TERMS - 1, -1, -1):
-                    term, term_rate = term * r + values[first + m * of.TERMS + n], term_rate * r + term
-                value, slope, bend = value * s + term, slope * s + value, bend * s + 2.0 * slope
-                change, turn = change * s + term_rate, turn * s + change
+                value, slope, bend = value * s + terms[n], slope * s + value, bend * s + 2.0 * slope
+                change, turn = change * s + terms[of.TERMS + n], turn * s + change
             value, change = value + beyond * slope, (change + beyond * turn) * speed
             slope, bend = slope * rate, select(abs(beyond) > 1e-12, 0.0, bend * rate * rate)
             if bank:  # the table holds the derivative at a point that moves with the mesh, and AT may not

@@ -13,12 +13,13 @@ import math
 from numba import int64
 
 from killedsde.runtime.native.jit import Pointer, inlined, internal
-from killedsde.runtime.native.primitives import index, keep_scalar, pointer, select
+from killedsde.runtime.native.primitives import index, keep_scalar, pointer, select, sixteen_doubles
 from killedsde.runtime.native.vmath import log
 
 SLICES, ITEMS, POWERS, SEGMENTS, KNOTS, EDGES = range(6)
 TERMS = 10
-_NEWTON_STEPS = 3  # from a straight line to rounding, in a segment over which σ changes by a third at most
+# In a segment over which σ changes by a third at most, Halley's method is exact after a step as short as this.
+_HALLEY_STEPS, _SETTLED = 4, 2e-5
 _SLACK = 1e-7  # of a segment: rounding may put a barrier just outside
 
 NOWHERE = 1e150  # the place of a break that does not exist at some time
@@ -71,16 +72,6 @@ def scheduled(address: float, t: float, in_t: float, item: float) -> float:
 
 
 @internal
-def _in_segment(table: Pointer, first: int, segment: int, r: float, s: float, in_t: float) -> tuple[float, float]:
-    keep_scalar()
-    value = slope = 0.0
-    for n in range(TERMS - 1, -1, -1):
-        term, change = _item(table, first, segment * TERMS + n, r)
-        value, slope = value * s + select(in_t == 0.0, term, change), slope * s + value
-    return value, slope
-
-
-@internal
 def integral(address: float, t: float, x: float, in_t: float, in_x: float, bank: float) -> float:
     """∫ dx/|σ| up to x, with at most one derivative in each of t, x and a parameter."""
     keep_scalar()
@@ -89,7 +80,10 @@ def integral(address: float, t: float, x: float, in_t: float, in_x: float, bank:
     k = search(table, knots, 1, segments, x)
     length = table[knots + k + 1] - table[knots + k]
     s = (x - table[knots + k]) / length
-    value, slope = _in_segment(table, first, int64(bank) * segments + k, r, s, in_t)
+    value = slope = 0.0
+    for n in range(TERMS - 1, -1, -1):
+        term, change = _item(table, first, (int64(bank) * segments + k) * TERMS + n, r)
+        value, slope = value * s + select(in_t == 0.0, term, change), slope * s + value
     value = select(in_x == 0.0, value, slope / length) * select(in_t == 0.0, 1.0, rate)
     return float(select(abs(s - 0.5) <= 0.5 + _SLACK, value, math.nan))
 
@@ -99,17 +93,24 @@ def locate(address: float, t: float, level: float) -> float:
     """The x at which that integral has this level."""
     keep_scalar()
     table = pointer(int64(address))
-    (first, r, _), k, count = _slice(table, t), 0, index(table, SEGMENTS)
+    (first, r, _), k, count, terms = _slice(table, t), 0, index(table, SEGMENTS), sixteen_doubles()
+    if table[POWERS] == 1.0:
+        k, count = search(table, first, TERMS, count, level), 1
     while count > 1:
         half = count // 2
         k += half * (_item(table, first, (k + half) * TERMS, r)[0] <= level)
         count -= half
-    s = (level - _item(table, first, k * TERMS, r)[0]) / _item(table, first, k * TERMS + 1, r)[0]
-    for _ in range(_NEWTON_STEPS + 1):
-        value, slope = _in_segment(table, first, k, r, min(max(s, -0.5), 1.5), 0.0)
-        step = (level - value) / slope
+    for n in range(TERMS):
+        terms[n] = _item(table, first, k * TERMS + n, r)[0]
+    terms[0] -= level
+    s = -terms[0] * terms[1] / (terms[1] * terms[1] - terms[0] * terms[2])
+    for _ in range(_HALLEY_STEPS):
+        s, value, slope, bend = min(max(s, -0.5), 1.5), 0.0, 0.0, 0.0
+        for n in range(TERMS - 1, -1, -1):
+            value, slope, bend = value * s + terms[n], slope * s + value, bend * s + slope
+        step = value * slope / (value * bend - slope * slope)
         s += step
-        if abs(step) < 1e-8:
+        if abs(step) < _SETTLED:
             break
     k += index(table, KNOTS)
     return float(select(abs(s - 0.5) <= 0.5 + _SLACK, table[k] + s * (table[k + 1] - table[k]), math.nan))

@@ -86,13 +86,36 @@ def _array_at(builder: Any, constants: Any, slot: Any) -> Any:
     return builder.inttoptr(address, _DOUBLE.as_pointer())
 
 
+def _eight_at(builder: Any, data: Any, index: Any) -> Any:
+    return builder.bitcast(builder.gep(data, [index]), _EIGHT.as_pointer())
+
+
+def _eight_of(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_EIGHT, ir.Undefined), value, _HALF(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_HALF, 8), None))
+
+
 def _subtract_eight(builder: Any, data: Any, target: Any, source: Any, factor: Any) -> None:
-    kind = ir.VectorType(_DOUBLE, 8)
-    to, origin = (builder.bitcast(builder.gep(data, [index]), kind.as_pointer()) for index in (target, source))
-    first = builder.insert_element(ir.Constant(kind, ir.Undefined), factor, _HALF(0))
-    spread = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_HALF, 8), None))
-    product = builder.fmul(spread, builder.load(origin, align=8), flags=["contract"])
+    to, origin = (_eight_at(builder, data, index) for index in (target, source))
+    product = builder.fmul(_eight_of(builder, factor), builder.load(origin, align=8), flags=["contract"])
     builder.store(builder.fsub(builder.load(to, align=8), product, flags=["contract"]), to, align=8)
+
+
+def eight_polynomials(terms: int) -> Any:
+    """The function (data, first, x, out), for coefficients by [power, polynomial]. It writes values, then slopes."""
+
+    def emit(builder: Any, data: Any, first: Any, x: Any, out: Any) -> None:
+        def horner(total: Any, term: Any) -> Any:
+            return builder.fadd(builder.fmul(total, every, flags=["contract"]), term, flags=["contract"])
+
+        every, value, slope = _eight_of(builder, x), _EIGHT(None), _EIGHT(None)
+        for power in reversed(range(terms)):
+            term = builder.load(_eight_at(builder, data, builder.add(first, _WORD(8 * power))), align=8)
+            value, slope = horner(value, term), horner(slope, value)
+        for offset, found in ((0, value), (8, slope)):
+            builder.store(found, _eight_at(builder, out, _WORD(offset)), align=8)
+
+    return _primitive("eight_polynomials", types.void, (_DOUBLES, _I, _F, _DOUBLES), emit)
 
 
 def polynomial(coefficients: Iterable[float]) -> Any:
@@ -115,6 +138,7 @@ def polynomial(coefficients: Iterable[float]) -> Any:
 
 _F, _I, _U, _DOUBLES = types.float64, types.int64, types.uint64, types.CPointer(types.float64)
 _DOUBLE, _WORD, _HALF = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+_EIGHT = ir.VectorType(_DOUBLE, 8)
 
 #: Lanes, constants, a count, and one bank of the lanes. Most stages take the first three alone.
 STAGE_ARGUMENTS = _DOUBLES, _DOUBLES, _I, _DOUBLES
@@ -139,6 +163,8 @@ pointer = _primitive(
 )
 #: The array whose address is in a slot of the constants.
 array_at = _primitive("array_at", _DOUBLES, (_DOUBLES, _I), _array_at)
+#: Room on the stack, for the rest of the call.
+sixteen_doubles = _primitive("sixteen_doubles", _DOUBLES, (), lambda builder: cgutils.alloca_once(builder, _DOUBLE, 16))
 #: An entry of an array, as an integer.
 index = _primitive(
     "index", _I, (_DOUBLES, _I), lambda builder, data, k: builder.fptosi(builder.load(builder.gep(data, [k])), _WORD)
