@@ -82,3 +82,11 @@ def test_a_drift_that_turns_steep_just_beyond_the_early_paths():
     neuron = ks.Diffusion("(-(x + 65) + 2*exp((x + 50)/2) + 12)/10", 1.5, upper=-35).compile("hitting_density")
     result, exact = neuron.run(-65, 30, rtol=1e-5, seed=1), 0.0129469687
     assert agrees(result, exact, 1e-5 * exact, slack=1e-9) and not result.warnings
+
+
+def test_the_same_neuron_when_its_drift_is_a_million_at_the_threshold():
+    """From there on a spike takes microseconds, so the curve hardly moves."""
+    neuron = ks.Diffusion("(-(x + 65) + 2*exp((x + 50)/2) + 12)/10", 1.5, upper="U")
+    for quantity in ("hitting_density", "survival"):
+        low, high = (neuron.compile(quantity).run(-65, 30, params={"U": U}, rtol=1e-4, seed=1) for U in (-30, -20))
+        assert agrees(high, low.mean, 1e-4 * low.mean, slack=3e-4 * low.mean) and not high.warnings

@@ -16,8 +16,12 @@ _CELL_RATIO, _SLAB_RATIO = 2.7, 3.5  # between neighbours, in grading towards a 
 _LONGEST_CELL = 1.5  # in standard deviations over the horizon
 _FEWEST_CELLS, _MOST_CELLS = 3, 24  # for the first mesh's extent, before grading
 _FOLDS, _MOST_FOLDED = 2.5, 300  # the payoff's e-folds to a cell, or its errors would swamp smaller values; and cells
+_STIFF, _WITHIN = 100.0, 0.02  # the |β'|·T from which steps are many; and how far inside a cell it is read
 _PECLET, _THINNEST = 6.0, 1e-9  # a cell at an end spans at most so many of the drift's layers, or this of the longest
 _BESIDE = 3.0  # a cell at a break, in standard deviations, over the root of the accuracy that the break's order gives
+# Epochs add as noises do and the last have most, so earlier ones could be coarser by the root of their count. But a
+# second solve of many epochs is dear.
+_PER_EPOCH = 0.28
 _BRIEFEST = 1e-3  # of the horizon: a first mesh leaves shorter ones to the refinement
 _APART = 1e-6  # standard deviations between a landmark and a break, at least
 _SLAB_PER_CELL = 0.05  # the last slab, over the square of the finest cell: the time that a jump takes to fill it
@@ -45,7 +49,7 @@ def first_mesh(plan: Plan, anchors: Anchors, shortest: float, accuracy: float) -
     """For a residual of about `accuracy`, relative to the value, and horizons as short as `shortest`."""
     marks = plan.question.formulas.landmarks(plan.epochs.first, plan.epochs.last, *plan.box)
     cells, finest = _first_cells(plan, anchors, marks, shortest, accuracy)
-    return _at_birth(plan, Mesh(cells, _first_slabs(plan, marks.times, finest, shortest)))
+    return _at_birth(plan, Mesh(_paced(plan, cells), _first_slabs(plan, marks.times, finest, shortest)))
 
 
 def _first_cells(
@@ -61,7 +65,7 @@ def _first_cells(
     own = np.minimum(deviation, np.sqrt(np.minimum(last - first, max(shortest, _BRIEFEST * horizon))) / width)
 
     def beside(epoch: np.ndarray, order: np.ndarray | float, since: np.ndarray | float) -> np.ndarray:
-        residual = accuracy * np.sqrt(len(first) - epoch)  # epochs add as noises do, and the last have most
+        residual = accuracy * (len(first) - epoch) ** _PER_EPOCH
         fine = own[epoch] * np.minimum(_BESIDE * residual ** (1 / order), 1)
         return np.asarray(
             np.where(order < np.inf, fine, np.where(since > 0, 0, np.inf)) + _SPREAD * np.sqrt(since) / width[epoch]
@@ -88,6 +92,18 @@ def _first_cells(
     return spanning(knots, plan.low[::arrow], plan.high[::arrow], longest[::arrow], _CELL_RATIO, 2), finest * width
 
 
+def _paced(plan: Plan, cells: Intervals) -> Intervals:
+    """With cells cut where a stiff drift grows stiffer still, since the stiffest point of each sets its pace."""
+    first, last, _ = plan.epochs
+    t = np.tile(plan.arrow * ((first + last) / 2)[in_chain_order(plan, cells.epoch)], 2)
+    points = {at.AT_TIME: t, at.AT: np.append(cells.left + _WITHIN * cells.size, cells.right - _WITHIN * cells.size)}
+    left, right = abs(plan.model.probe(("frame", "coefficients"), points, [at.DRIFT_W])).reshape(2, -1) * last[-1]
+    folds = np.fmin(abs(np.log((left + _STIFF) / (right + _STIFF))), _MOST_CELLS)
+    if folds.max() < 1:
+        return cells
+    return cells.cut(np.inf, np.inf, cells.size / np.maximum(folds, 1), _CELL_RATIO)
+
+
 def _landmarks(plan: Plan, marks: Any, taken: list[Knots], apart: np.ndarray) -> Knots:
     """Where formulas change fast, and the knots of tables; but none so near a break that rounding fills the cell."""
     (first, last, _), shared = plan.epochs, plan.question.knots
@@ -101,7 +117,7 @@ def _landmarks(plan: Plan, marks: Any, taken: list[Knots], apart: np.ndarray) ->
     known = np.sort(np.concatenate([knots.epoch + 1j * knots.place for knots in taken]))
     before, after = (known.searchsorted(epoch + 1j * (places + way * apart[epoch])) for way in (-1, 1))
     clear = (before == after) & (places > _CLEAR * plan.inside[0]) & (1 - places > _CLEAR * (1 - plan.inside[1]))
-    # Cells are graded away from a narrow feature. A table's knots are no sign of one, nor are two marks that all but meet.
+    # Cells are graded away from a narrow feature. Neither a table's knots nor two close marks are a sign of one.
     gaps = np.where(np.diff(marks.row) == 0, abs(np.diff(places[: len(marks.x)])), np.inf)
     sizes = np.full(len(x), np.inf)
     sizes[: len(marks.x)] = _CELL_RATIO * np.fmax(np.append(gaps, np.inf), np.append(np.inf, gaps))[: len(marks.x)]
@@ -189,8 +205,10 @@ def refined(plan: Plan, mesh: Mesh, in_cells: np.ndarray, in_slabs: np.ndarray, 
     excess = np.maximum(in_slabs / share, 1)
     final = np.minimum(slabs.size * np.maximum(1 / excess, _DEEPEST_CUT), (finest * width)[slabs.epoch] ** 2)
     longest = slabs.size / np.minimum(excess ** (1 / (TIME_TERMS - 1)), _MOST_PIECES)
-    if plan.model.facts.adjoint:  # over its carrier, a density is smooth at its birth
-        final[-1] = max(slabs.size[-1] * max(excess[-1] ** -0.5, 0.1), -_YOUNGEST * slabs.left[0])
+    if plan.model.facts.adjoint:  # over its carrier a density is smooth at its birth, or goes as √t if born at a site
+        rooted = plan.sites or WALL in plan.model.facts.ends
+        cut = max(excess[-1] ** -2, _DEEPEST_CUT**1.5) if rooted else max(excess[-1] ** -0.5, 0.1)
+        final[-1] = max(slabs.size[-1] * cut, -_YOUNGEST * slabs.left[0])
         longest[-1] = max(longest[-1], final[-1])
     slabs = slabs.cut(np.inf, np.where(slabs.sharp_right, final, np.inf), longest, _SLAB_RATIO)
     return _at_birth(plan, Mesh(finer, slabs))

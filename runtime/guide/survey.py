@@ -71,7 +71,9 @@ def survey(grid: Grid, sizes: np.ndarray | None, least_norms: np.ndarray) -> Sur
         residual, value = (np.tensordot(1 / norms, rows, 1)[None] for rows in (residual, value))
     mass = residual[0].mean(axis=(0, 1))
     size = value[0].mean(axis=(0, 1)) if sizes is None else sizes
-    size = np.maximum(np.maximum(size, mass), 1e-300) if grid.steered else np.ones(len(mass))
+    # The solution is at least as large as the residual that a path meets before the drift has swept it out.
+    sweeps = length * abs(seen[_ROWS.index(at.FIRST), 1, 2]) / (2 * grid.half[grid.cell])
+    size = np.maximum(np.maximum(size, mass / np.fmax(sweeps, 1)), 1e-300) if grid.steered else np.ones(len(mass))
     in_cells, in_slabs = residual[0, _IS_RADAU].mean(axis=(0, 1)), residual[0, :, _IS_GAUSS].mean(axis=(0, 1))
     share = np.where(length > 0, in_cells / (in_cells + in_slabs + 1e-300), 1.0)
     return Survey(size, mass / size, share, norms, sound, onward, *seen[: len(_ROWS)])

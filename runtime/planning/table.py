@@ -30,7 +30,7 @@ _MOST_CHANGE = 1.3  # of σ over a segment, so that Halley's method inverts it i
 _MOST_PIECES, _MOST_SEGMENTS, _MOST_ROUNDS = 8, 20_000, 120
 _NARROWEST = 1e-12  # segment, as a share of |x|
 _FIRST_TIMES = 12  # the segments are first cut for so many of the times
-_OUTWARD = 2.0 ** np.arange(4)
+_DOUBLINGS = 4, 16  # of the table's extent in one round: as many as a constant σ would need, within these
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -173,6 +173,8 @@ class Table:
                 if 0 < beyond[-1] < 1e-9 * covered[-1]:  # infinity is a finite way off
                     stopped[side] = True
                     continue
-                tip = outward[-1, side]
-                outer.append(tip + way * max(abs(tip - end), outward[-1, 1] - outward[-1, 0]) * (2 * _OUTWARD - 1) / 2)
+                tip, last = outward[-1, side], outward[-1, 1] - outward[-1, 0]
+                extent = max(abs(tip - end), last)
+                doublings = np.clip(np.log2(self.reach[side] / outward[-1, 2] * last / extent) + 2, *_DOUBLINGS)
+                outer.append(tip + way * extent * (2.0 ** np.arange(int(doublings)) - 0.5))
         return np.concatenate(kept), np.concatenate([[], *outer])

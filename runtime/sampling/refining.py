@@ -26,11 +26,12 @@ _PATCH_COST, _ROUND_COST = 25.0, 7000.0
 _MOST_PATCHES, _MOST_ROUNDS = 200_000, 12
 _LEAST_GAIN, _MOST_GAIN = 4.0, 1e5  # that one refinement aims at
 _BLIND_GAIN = 100.0  # and where there is no wanted error, or no pilot
-_PROGRESS, _PATIENCE = 0.7, 2  # so many rounds in a row may fail to bring the error down to this share
+_PROGRESS, _PATIENCE = 0.7, 2  # so many rounds in a row may fail to bring the residual down to this share
 _AIM = 0.4  # of the wanted error, since a pilot is rough and each half of a run has to reach it alone
 # Where paths are given: the error at which refining stops, the residual before which it does not, and what it may cost.
 _COUNTED_RTOL, _COUNTED_RESIDUAL, _COUNTED_WORK = 1e-9, 5e-3, 8 * _ROUND_COST
 _LEAST_MET = 0.2  # of the surveyed residual: a pilot that finds less has missed it, and a run's tails would be heavy
+_USUALLY_MET = 0.45
 _FIRST_WAVE = 0.3  # of the paths that a pilot asks for, since a run can go on but cannot go back
 _BEYOND = 0.1  # of the wanted error: what may be left beyond the mesh
 _PILOT_POINTS = 4  # so many of the hardest, and as many that are spread out
@@ -41,7 +42,7 @@ _PER_DERIVATIVE = 3.0  # how much each one amplifies that
 
 class _Verdict(NamedTuple):
     tuned: Tuned
-    rank: tuple[bool, float]  # whether it is unresolved, and its error
+    rank: tuple[bool, float]  # whether it is unresolved, and its residual
     gain: float | None  # to refine it by, if at all
 
 
@@ -105,15 +106,23 @@ def _judged(tuned: Tuned, guide: Guide, wanted: np.ndarray, goal: Goal, spent: f
         )
     hardest = np.argsort(-guide.relative * (tuned.scale / wanted).max(axis=1))[:_PILOT_POINTS]
     tried = np.union1d(hardest, np.linspace(0, count - 1, _PILOT_POINTS).astype(int))
+    surveyed = guide.relative[tried, None] * tuned.scale[tried]
+
+    def verdict(deviations: np.ndarray, steps: float) -> _Verdict:
+        needs, each = ((deviations / wanted[tried]) ** 2).max(axis=1), count * steps  # one path to each point
+        enough = (needs.mean() - tuned.paths) * each <= 2 * cost or (goal.is_default and spent + 3 * cost > goal.work)
+        gain = np.clip(math.sqrt(needs.max() / max(tuned.paths, cost / each / 2)), _LEAST_GAIN, _MOST_GAIN)
+        paths, job = (
+            max(_FIRST_WAVE * float(np.median(needs)), tuned.paths),
+            dataclasses.replace(tuned.job, steps=steps),
+        )
+        return _Verdict(dataclasses.replace(tuned, paths=paths, job=job), (False, residual), None if enough else gain)
+
+    if verdict(_LEAST_MET * surveyed, tuned.job.steps).gain:  # whatever a pilot would find
+        return verdict(_USUALLY_MET * surveyed, tuned.job.steps)
     paths = np.clip(_PILOT_SHARE * cost / tuned.job.steps, *_PILOT_RANGE) / min(len(tried), _PILOT_POINTS)
     trial = tuned.pilot(tried, PILOT_REPLICATES * math.ceil(paths / PILOT_REPLICATES))
-    deviations = np.maximum(trial.deviations, _LEAST_MET * guide.relative[tried, None] * tuned.scale[tried])
-    needs, each = ((deviations / wanted[tried]) ** 2).max(axis=1), count * trial.steps  # one path to each point
-    enough = (needs.mean() - tuned.paths) * each <= 2 * cost or (goal.is_default and spent + 3 * cost > goal.work)
-    gain = np.clip(math.sqrt(needs.max() / max(tuned.paths, cost / each / 2)), _LEAST_GAIN, _MOST_GAIN)
-    job = dataclasses.replace(tuned.job, steps=trial.steps)
-    tuned = dataclasses.replace(tuned, paths=max(_FIRST_WAVE * float(np.median(needs)), tuned.paths), job=job)
-    return _Verdict(tuned, (False, float((deviations / tuned.scale[tried]).max())), None if enough else gain)
+    return verdict(np.maximum(trial.deviations, _LEAST_MET * surveyed), trial.steps)
 
 
 def _affordable(guide: Guide, gain: float) -> Mesh | None:

@@ -15,7 +15,7 @@ from killedsde.runtime.planning.starts import Starts
 from killedsde.runtime.sampling.blocks import Block, Job, simulate
 from killedsde.runtime.sampling.statistics import REPLICATES
 
-_FEWEST_PATHS = 1024  # for a job
+_FEWEST_PAYMENTS, _FEWEST_PATHS = 3000, (512, 1024)  # for a job: a step makes one payment, so long paths may be fewer
 FEWEST_EACH = 2 * REPLICATES  # and for each of its points: enough for its interval to cover
 _FOR_SECOND_ORDER = 4  # times as many, since a second derivative's payments are far more uneven
 PILOT_REPLICATES = 16
@@ -65,7 +65,8 @@ class Tuned:
         )
         floor = guide.floor + beyond.unreached(guide, starts)
         figure, scale, floor = (outputs(values) / unit for values in (guide.figure, guide.scale, floor))
-        paths = max(_FEWEST_PATHS / len(rows), FEWEST_EACH) * (_FOR_SECOND_ORDER if starts.order == 2 else 1)
+        paths = max(float(np.clip(_FEWEST_PAYMENTS / steps, *_FEWEST_PATHS)) / len(rows), FEWEST_EACH)
+        paths *= _FOR_SECOND_ORDER if starts.order == 2 else 1
         return cls(job, starts, unit, figure, scale, floor, paths, guide)
 
     def feasible(self) -> "Tuned":
