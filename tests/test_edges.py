@@ -162,3 +162,8 @@ def test_a_narrow_smooth_peak_in_the_payoff(width):
     result = peak.run(0, 1, params={"w": width}, rtol=1e-5, seed=1)
     exact = 1 + np.exp(-(1.234**2) / (2 + width**2)) / np.sqrt(2 + width**2)
     assert abs(result.mean - exact) < 4 * result.stderr < 6e-5 and not result.warnings
+
+
+def test_barriers_that_step_across_each_other_pay_every_path_its_rebate():
+    deadline = ks.Diffusion(0.3, 1, lower="-2*(t < 0.5)", upper="2*(t < 0.5)")
+    assert agrees(deadline.compile("value", 5, rebate=1).run(0, [0.5, 1], seed=1), 1, 1e-5)

@@ -116,3 +116,10 @@ def test_heavy_tails_are_seen_in_the_sample():
 def test_a_law_with_too_few_jumps_is_quickened_where_the_drift_needs_it():
     result = run("double-well", "value", paths=1e5, jumps=ks.Exponential(0.3), guide=False)
     assert agrees(result, CASES["double-well"]["expected"]["value"], 5e-3) and not result.warnings
+
+
+def test_paths_are_not_steered_off_a_change_of_sign():
+    """They would then meet the payoff's jump too seldom, and runs would end above their tolerance."""
+    signed = ks.Diffusion("0.3 - x", 0.7, lower=-0.8, upper=1).compile("value", "0.5 - (x > 0.2)")
+    errors = [signed.run([-0.3, 0.4], 0.7, tol=5e-5, seed=seed).stderr.max() for seed in range(40)]
+    assert np.mean(np.array(errors) > 5e-5) < 0.06

@@ -133,3 +133,22 @@ def test_a_rougher_sigma_is_refused(sigma, cause):
 def test_a_steep_kink_is_not_taken_for_a_zero():
     result = ks.Diffusion(0, "0.01 + abs(x - 1000)").compile("value", "x < 1000").run(1000, 0.1, tol=1e-4, seed=1)
     assert agrees(result, 0.5, 1e-4, slack=0)
+
+
+def test_a_parameter_that_parts_two_breaks():
+    """A kink of the payoff may stay behind, and a jump may not."""
+    model, point = {"b": "-sign(x)", "sigma": 1, "params": {"a": 0}}, {"x0": 0.3, "T": 1}
+    kink = {"quantity": "value", "f": "max(x - a, 0)", "wrt": "a"}
+    exact = pde.answer(model, kink, point, corners=["a", 0], far=(-8, 8), rtol=1e-6)
+    assert precise(ks.Diffusion(**model).compile(**kink), point, exact)
+    free = ks.Diffusion(**model | {"b": 0})
+    assert precise(free.compile("value", "abs(x) + (x > a)", wrt="a"), point, -norm.pdf(0.3))
+    for diffusion, f in ((ks.Diffusion(**model), "x > a"), (free, "(x > a) + 2*(x < 0)")):
+        with pytest.raises(ks.InputError, match="two jumps or kinks meet at x = 0,"):
+            diffusion.compile("value", f, wrt="a").run(**point)
+
+
+@pytest.mark.parametrize("model", [{"b": "-sign(x)"}, {"b": "0.7 - x", "lower": 0, "reflect": "lower"}])
+def test_a_density_is_not_differentiated_in_a_start_on_a_site(model):
+    with pytest.raises(ks.InputError, match="not available with x0 on a wall, or on a jump"):
+        ks.Diffusion(sigma=1, **model).compile("density_dx").run(0, 1, z=0.5)

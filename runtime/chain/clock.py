@@ -81,7 +81,8 @@ def aim_payment(lanes: Pointer, constants: Pointer, count: int) -> None:
     keep_scalar()
     slabs, order = array_at(constants, slots.SLABS), constants[slots.ORDER] * (constants[slots.ROUND] == 0.0)
     near = select(order > 0.0, _NEAR, 0.0)
-    sharp = order + constants[slots.ADJOINT] * constants[slots.ROUGH] > 1.0  # as 1/Δ: a density's residual has masses
+    rooted = constants[slots.ADJOINT] * constants[slots.ROUGH] > 0.0  # a density's residual has point masses
+    sharp, youngest = order + rooted > 1.0, (index(constants, slots.SLAB_COUNT) - 2) * of.SLAB_FIELDS  # as 1/Δ
     for i in range(count):
         time, reach, until = lanes[at.TIME + i], lanes[at.SPAN + i], lanes[at.PAID_TIME + i]
         first, last = index(lanes, at.SLAB + i), slab_at(constants, until)
@@ -106,9 +107,15 @@ def aim_payment(lanes: Pointer, constants: Pointer, count: int) -> None:
                 count_between = (last - first) // of.SLAB_FIELDS
                 slab = second + of.SLAB_FIELDS * search(slabs, second + of.BEFORE, of.SLAB_FIELDS, count_between, mass)
                 span = slabs[slab + of.START] - time + (mass - slabs[slab + of.BEFORE]) / _density(slabs, slab)
+            density = _density(slabs, slab) / whole
+            if rooted and slab == youngest:  # its point mass goes as 1/√age
+                stretch = reach - max(slabs[slab + of.START] - time, 0.0)
+                left = max((reach - span) / stretch, 1e-18)
+                span, left = (span, math.sqrt(left)) if u < near else (reach - left * left * stretch, left)
+                density /= 2.0 * left
             span = max(min(span, reach), 1e-18 * reach)
             close = select(sharp, 1.0 / (_LOG_RANGE * span), 0.25 * math.sqrt(math.sqrt(span / reach)) / span)
-            volume = 1.0 / ((1.0 - chance) * (near * close + (1.0 - near) * _density(slabs, slab) / whole))
+            volume = 1.0 / ((1.0 - chance) * (near * close + (1.0 - near) * density))
             when = min(time + span, _before(slabs[index(slabs, first + of.STOP) * of.SLAB_FIELDS + of.END], reach))
         lanes[at.SPAN + i], lanes[at.AT_TIME + i], lanes[at.VOLUME + i] = span, when, volume
         lanes[at.NORMAL + i], lanes[at.CHOICE + i] = lanes[at.PAY_NORMAL + i], lanes[at.PAY_CHOICE + i]

@@ -66,8 +66,7 @@ class Grid:
         plan, (cells, slabs), atoms = self.plan, self.mesh, self.atoms
         first, last, dates = plan.epochs
         if plan.arrow > 0:
-            stop, resume, dates = last, np.append(first[1:], last[-1]), dates
-            meets = np.append(first[1:], last[-1] if plan.extinct else plan.question.end)
+            stop, resume, meets = last, np.append(first[1:], last[-1]), plan.meetings
         else:
             stop, resume, dates = -first[::-1], -np.append(last[-2::-1], first[0]), -np.append(dates[-2::-1], np.nan)
             meets = resume

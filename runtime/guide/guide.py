@@ -15,7 +15,6 @@ from killedsde.runtime.guide.survey import Survey, survey
 from killedsde.runtime.guide.worth import Worth, set_worth
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
-from killedsde.runtime.native.facts import WALL
 from killedsde.runtime.planning.plan import Plan
 from killedsde.runtime.planning.sites import HAIR
 from killedsde.runtime.planning.starts import SAFETY, Starts
@@ -132,6 +131,6 @@ def _unseen(grid: Grid) -> np.ndarray:
     share = _ROUNDING * (1 + len(grid.slabs) / _ROUNDED_SLABS) + SAFETY * (first[1:] - last[:-1]).sum() / last[-1]
     if facts.adjoint:
         crossings = last[-1] / plan.fan.width.min() ** 2 * (len(facts.barriers) == 2)
-        share += SAFETY * HAIR * bool(plan.sites or WALL in facts.ends)
+        share += SAFETY * HAIR * plan.has_sites
         share += sum(end.haze(crossings) for _, end in plan.question.singular)
     return np.asarray(share + np.array([[_TABLE]] + [[_TABLE_SLOPE]] * (facts.banks - 1)) * facts.tabulated)

@@ -206,8 +206,7 @@ def refined(plan: Plan, mesh: Mesh, in_cells: np.ndarray, in_slabs: np.ndarray, 
     final = np.minimum(slabs.size * np.maximum(1 / excess, _DEEPEST_CUT), (finest * width)[slabs.epoch] ** 2)
     longest = slabs.size / np.minimum(excess ** (1 / (TIME_TERMS - 1)), _MOST_PIECES)
     if plan.model.facts.adjoint:  # over its carrier a density is smooth at its birth, or goes as √t if born at a site
-        rooted = plan.sites or WALL in plan.model.facts.ends
-        cut = max(excess[-1] ** -2, _DEEPEST_CUT**1.5) if rooted else max(excess[-1] ** -0.5, 0.1)
+        cut = max(excess[-1] ** -2, _DEEPEST_CUT**1.5) if plan.has_sites else max(excess[-1] ** -0.5, 0.1)
         final[-1] = max(slabs.size[-1] * cut, -_YOUNGEST * slabs.left[0])
         longest[-1] = max(longest[-1], final[-1])
     slabs = slabs.cut(np.inf, np.where(slabs.sharp_right, final, np.inf), longest, _SLAB_RATIO)

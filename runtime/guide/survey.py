@@ -8,6 +8,7 @@ from killedsde.runtime.chain import finding, steps
 from killedsde.runtime.guide.collocation import GAUSS, RADAU
 from killedsde.runtime.guide.grid import Grid
 from killedsde.runtime.native import layout as at
+from killedsde.runtime.native import records as of
 
 # The solver leaves no residual at Gauss places at Radau times. So what shows at a Radau time is the cells' fault, and
 # what shows at a Gauss place is the slabs'.
@@ -38,6 +39,24 @@ class Survey(NamedTuple):
     rebate_high: np.ndarray
 
 
+def _across_zeros(grid: Grid, value: np.ndarray, width: np.ndarray) -> np.ndarray | float:
+    """By patch, near where the guide changes sign: how far it moves in the time that is left.
+
+    Its own size falls to 0 there, which would steer paths off as a barrier does. `value` is by [place, patch].
+    """
+    following = np.append(value[0, 1:], 0)
+    following[grid.lasts] = 0
+    zeros = np.flatnonzero((value[0] * value[-1] < 0) | (value[-1] * following < 0))
+    if not len(zeros):
+        return 0.0
+    half, slabs = grid.half[grid.cell], grid.slabs
+    reach = np.sqrt(slabs[grid.atoms[grid.epoch], of.END] - slabs[:, of.START])[grid.slab] / width
+    rise, middle = abs(value[-1] - value[0]) / (2 * half) * reach, grid.mesh.cells.left[grid.cell] + half
+    nearest = zeros[(zeros.searchsorted(np.arange(len(half))) + np.array([[-1], [0]])).clip(0, len(zeros) - 1)]
+    near = (grid.slab[nearest] == grid.slab) & (abs(middle[nearest] - middle) < reach)
+    return np.asarray((rise[nearest] * near).max(axis=0))
+
+
 @np.errstate(all="ignore")
 def survey(grid: Grid, sizes: np.ndarray | None, least_norms: np.ndarray) -> Survey:
     facts, shape = grid.model.facts, (len(TIMES), len(PLACES), len(grid.slab))
@@ -46,6 +65,8 @@ def survey(grid: Grid, sizes: np.ndarray | None, least_norms: np.ndarray) -> Sur
     banked = [row + bank * at.BANK for row in (at.RESIDUAL, at.VALUE) for bank in range(facts.banks)]
     seen = grid.model.probe((*looked, "operator"), grid.points(TIMES, PLACES), [*_ROWS, *banked]).reshape(-1, *shape)
     residual, value = abs(seen[len(_ROWS) :]).reshape(2, facts.banks, *shape)
+    if facts.banks == 1 and grid.solved and not facts.adjoint:
+        value = np.maximum(value, _across_zeros(grid, seen[-1, 1], seen[_ROWS.index(at.WIDTH), 1, 0]))
     length = grid.length[grid.slab]
     residual *= length
 

@@ -1,6 +1,7 @@
 """Everything that is settled about a model before its mesh: dates, ends, the table, reach and sites."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -13,7 +14,7 @@ from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning import checks
 from killedsde.runtime.planning.carrier import fit_carrier
 from killedsde.runtime.planning.ends import kernel_tables
-from killedsde.runtime.planning.epochs import Epochs, cut, extinction
+from killedsde.runtime.planning.epochs import SAME_TIME, Epochs, cut, extinction
 from killedsde.runtime.planning.fan import NEAR
 from killedsde.runtime.planning.question import Question
 from killedsde.runtime.planning.reach import Mapped, Reach, find_reach, first_map
@@ -42,6 +43,19 @@ class Plan(Reach):
     @property
     def arrow(self) -> int:
         return self.model.facts.arrow
+
+    @property
+    def has_sites(self) -> bool:
+        return bool(self.sites or WALL in self.model.facts.ends)
+
+    @functools.cached_property
+    def meetings(self) -> np.ndarray:
+        """By epoch, the time whose barriers and payments a path meets on leaving it. Barriers may close by a step."""
+        first, last, _ = self.epochs
+        after = last[-1:] * (1 + SAME_TIME)
+        if self.extinct and np.isnan(self.question.levels(after)).any():
+            after = last[-1:]
+        return np.append(first[1:], after if self.extinct else self.question.end)
 
     def deeper(self) -> "Plan | None":
         """The same with a wider reach, if there is one."""

@@ -17,7 +17,7 @@ from killedsde.symbolic.breaks.pieces import Pieces
 from killedsde.symbolic.breaks.places import Places, find_places, nowhere
 from killedsde.symbolic.breaks.roots import Search, TooManyRoots
 from killedsde.symbolic.breaks.roughness import Rough, find_rough
-from killedsde.symbolic.breaks.switches import factors, splines, switches
+from killedsde.symbolic.breaks.switches import factors, jumps, splines, switches
 from killedsde.symbolic.breaks.tape import IN_BOTH, IN_T, IN_X, Evaluator, Node, Nodes, Tape
 from killedsde.symbolic.breaks.zeros import find_zero
 
@@ -113,13 +113,20 @@ class Formulas:
     def places(
         self, roles: Sequence[str], t: np.ndarray, low: np.ndarray, high: np.ndarray, wrt: Sequence[int] = ()
     ) -> Places:
-        """The roots in x of the switches of these roles, at each time t[k], strictly between low[k] and high[k]."""
+        """The roots in x of the switches of these roles, at each time t[k], strictly between low[k] and high[k].
+
+        All are firm but the payoff's kinks: a derivative in a parameter has to follow them.
+        """
         found = switches(tuple(node for role in roles for node in self._roles.get(role, ())), IN_X, IN_BOTH)
+        if not found:
+            return nowhere(len(wrt))
+        named = ((role, self._roles.get(role, ())) for role in roles)
+        firm = sum((jumps(own) if role == "f" else switches(own, IN_X, IN_BOTH) for role, own in named), ())
         try:
-            return find_places(self._evaluator, found, Boxes.of(t, t, low, high), wrt) if found else nowhere(len(wrt))
+            return find_places(self._evaluator, found, Boxes.of(t, t, low, high), wrt, firm)
         except TooManyRoots as crowd:
-            named = [role for role in roles if switches(self._roles.get(role, ()), IN_X, IN_BOTH)]
-            raise _too_many(" or ".join(named), crowd) from None
+            crowded = [role for role in roles if switches(self._roles.get(role, ()), IN_X, IN_BOTH)]
+            raise _too_many(" or ".join(crowded), crowd) from None
 
     def knots(self, roles: Sequence[str]) -> np.ndarray:
         """The knots in x of all tables in these roles, in rising order. They are not among the `places`."""

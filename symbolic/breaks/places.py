@@ -19,24 +19,33 @@ class Places(NamedTuple):
     row: np.ndarray  # which of the times
     x: np.ndarray
     moves: np.ndarray  # whether it moves with t
-    velocity: np.ndarray  # dx/dparameter, as (place, parameter)
+    velocity: np.ndarray  # dx/dparameter, as (place, parameter); NaN if that parts two firm switches which meet here
+    firm: np.ndarray  # whether one of the firm switches is among those that meet here
 
 
 def nowhere(parameters: int) -> Places:
-    return Places(np.empty(0, int), np.empty(0), np.empty(0, bool), np.empty((0, parameters)))
+    return Places(np.empty(0, int), np.empty(0), np.empty(0, bool), np.empty((0, parameters)), np.empty(0, bool))
 
 
-def find_places(evaluator: Evaluator, switches: Nodes, lines: Boxes, wrt: Sequence[int] = ()) -> Places:
-    """The roots inside the lines, whose rows count from 0."""
+def find_places(
+    evaluator: Evaluator, switches: Nodes, lines: Boxes, wrt: Sequence[int] = (), firm: Nodes = ()
+) -> Places:
+    """The roots inside the lines, whose rows count from 0. Where several meet, a `firm` one gives the velocity."""
     found = [(switch, roots) for switch in switches if len((roots := _roots(evaluator, switch, lines)).at)]
     if not found:
         return nowhere(len(wrt))
     motions = [_motion(evaluator, switch, lines.t[0, roots.row], roots.at, wrt) for switch, roots in found]
+    is_firm = np.repeat([switch in firm for switch, _ in found], [len(roots.at) for _, roots in found])
     if len(found) == 1:
-        return Places(found[0][1].row, found[0][1].at, *motions[0])
-    roots, chosen = Roots.join([roots for _, roots in found]).merged()
-    moves, velocity = (np.concatenate(field)[chosen] for field in zip(*motions, strict=True))
-    return Places(roots.row, roots.at, moves, velocity)
+        return Places(found[0][1].row, found[0][1].at, *motions[0], is_firm)
+    every = Roots.join([roots for _, roots in found])
+    roots, chosen = every.merged()
+    moves, velocity = (np.concatenate(field) for field in zip(*motions, strict=True))
+    own = (roots.row + 1j * roots.gap[0]).searchsorted(every.row + 1j * every.at, "right")[is_firm] - 1
+    merged = velocity[chosen]
+    merged[own] = velocity[is_firm]
+    merged[own[~np.isclose(merged[own], velocity[is_firm], atol=0).all(axis=1)]] = np.nan
+    return Places(roots.row, roots.at, moves[chosen], merged, np.isin(np.arange(len(chosen)), own))
 
 
 def _roots(evaluator: Evaluator, switch: Node, lines: Boxes) -> Roots:
