@@ -316,3 +316,9 @@ def test_points_on_and_all_but_on_an_end():
 def test_a_pole_that_is_not_at_a_double():
     """The latitude of Brownian motion on a sphere."""
     assert precise(ks.Diffusion("0.5/tan(x)", 1).compile("value", "cos(x)"), {"x0": 1, "T": 1}, np.cos(1) / np.e)
+
+
+def test_a_break_within_reach_of_an_end_that_all_but_absorbs():
+    model, asked = {"b": "0.02 - 1.5*x - 0.5*(x > 0.5)", "sigma": "sqrt(x)"}, {"quantity": "value", "f": "cos(4*x)"}
+    exact = pde.answer(model, asked, {"x0": 0.4, "T": 0.7}, corners=[0.5], far=(0, 8), rtol=1e-5)
+    assert agrees(ks.Diffusion(**model).compile(**asked).run(0.4, 0.7, paths=2**15, seed=1, guide=False), exact, 0.01)

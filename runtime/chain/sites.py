@@ -34,7 +34,8 @@ def find_nearest(lanes: Pointer, constants: Pointer, count: int) -> None:
                 nearest, place = float(k), there
         lanes[at.NEAREST + i] = nearest
         if nearest >= 0.0:
-            most = _STEEPEST * math.sqrt(lanes[at.SLOPE_LIMIT + i])
+            # A kernel has to be level at an end that needs a secant, and the factor for a break is not.
+            most = _STEEPEST * math.sqrt(lanes[at.SLOPE_LIMIT + i]) * (lanes[at.SECANT + i] == 0.0)
             lanes[at.FROZEN_BREAK + i] = place
             lanes[at.LEAP + i] = max(min(scheduled(table, time, 0.0, breaks + nearest), most), -most)
             _, cell, s = patch_at(constants, index(lanes, at.SLAB + i), place)

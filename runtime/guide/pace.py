@@ -69,7 +69,8 @@ def _at_poles(grid: Grid, seen: Survey) -> np.ndarray:
     for side, _ in grid.plan.question.singular if grid.model.facts.timed else ():
         times = {at.AT_TIME: np.ravel(grid.slabs[:, of.START] + (1 - TIMES[:, None]) * grid.length)}
         gammas = grid.model.probe(("frame",), times, [(at.GAMMA_LOW, at.GAMMA_HIGH)[side]]).reshape(len(TIMES), 1, -1)
-        change = _steepest(gammas, np.diff(TIMES), 0)[grid.slab] / grid.length[grid.slab]
+        depth = 1 / np.minimum(1 + 2 * gammas.min(axis=(0, 1)), 1)  # how far into the end paths go, in the log
+        change = (_steepest(gammas, np.diff(TIMES), 0) * depth / grid.length)[grid.slab]
         distance = abs((cells.left, cells.right)[side][grid.cell] - side) * seen.width[0, 0]
         rate = np.fmax(rate, np.fmin(_rate(change / distance, 1.5, horizon), _PER_GAMMA * change))
     return rate

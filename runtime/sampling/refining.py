@@ -26,7 +26,7 @@ _PATCH_COST, _ROUND_COST = 25.0, 7000.0
 _MOST_PATCHES, _MOST_ROUNDS = 200_000, 12
 _LEAST_GAIN, _MOST_GAIN = 4.0, 1e5  # that one refinement aims at
 _BLIND_GAIN = 100.0  # and where there is no wanted error, or no pilot
-_PROGRESS, _PATIENCE = 0.7, 2  # so many rounds in a row may fail to bring the residual down to this share
+_PROGRESS, _PATIENCE = 0.7, 2  # so many rounds in a row may fail to bring the error down to this share
 _AIM = 0.4  # of the wanted error, since a pilot is rough and each half of a run has to reach it alone
 # Where paths are given: the error at which refining stops, the residual before which it does not, and what it may cost.
 _COUNTED_RTOL, _COUNTED_RESIDUAL, _COUNTED_WORK = 1e-9, 5e-3, 8 * _ROUND_COST
@@ -44,6 +44,13 @@ class _Verdict(NamedTuple):
     tuned: Tuned
     rank: tuple[bool, float]  # whether it is unresolved, and its residual
     gain: float | None  # to refine it by, if at all
+    piloted: float = 0.0  # the relative deviation of one path, if a pilot has run
+
+    def beats(self, other: "_Verdict", share: float = 1.0) -> bool:
+        """With at most this share of its error. Pilots know best, but say nothing of a guide that had none."""
+        if self.piloted and other.piloted:
+            return self.piloted <= share * other.piloted
+        return self.rank <= (other.rank[0], share * other.rank[1])
 
 
 @np.errstate(all="ignore")
@@ -67,8 +74,8 @@ def refine(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned | None:
             verdict = _judged(tuned, guide, _AIM * np.maximum(asked, tuned.floor) + 1e-300, goal, spent)
         except NumericalError:
             break
-        stalled = stalled + 1 if best and verdict.rank > (best.rank[0], _PROGRESS * best.rank[1]) else 0
-        best = min(verdict, best or verdict, key=lambda one: one.rank)
+        stalled = stalled + 1 if best and not verdict.beats(best, _PROGRESS) else 0
+        best = best if best and not verdict.beats(best) else verdict
         # An unresolved guide may get worse before it gets better.
         if not verdict.gain or stalled >= _PATIENCE + best.rank[0] or not (mesh := _affordable(guide, verdict.gain)):
             break
@@ -122,7 +129,8 @@ def _judged(tuned: Tuned, guide: Guide, wanted: np.ndarray, goal: Goal, spent: f
         return verdict(_USUALLY_MET * surveyed, tuned.job.steps)
     paths = np.clip(_PILOT_SHARE * cost / tuned.job.steps, *_PILOT_RANGE) / min(len(tried), _PILOT_POINTS)
     trial = tuned.pilot(tried, PILOT_REPLICATES * math.ceil(paths / PILOT_REPLICATES))
-    return verdict(np.maximum(trial.deviations, _LEAST_MET * surveyed), trial.steps)
+    deviations = np.maximum(trial.deviations, _LEAST_MET * surveyed)
+    return verdict(deviations, trial.steps)._replace(piloted=float((deviations / tuned.scale[tried]).max()))
 
 
 def _affordable(guide: Guide, gain: float) -> Mesh | None:
