@@ -25,7 +25,7 @@ _ROUNDED_SLABS = 100  # that much rounding comes again with each so many slabs
 _DOMAINS = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)  # of ξ, by the number of barriers
 # A residual that few paths meet adds more to the variance than to the mean: by the root of their rarity. A run
 # that meets it early ends above its tolerance, so it counts for more still.
-_TAIL_POWER, _RAREST = 0.8, 1e3
+_TAIL_POWER, _RAREST = 0.7, 1e4
 _STEPS_PER_JUMP = 1.3  # since a step may also end at its limit
 _ASIDE = 1e-8  # a second derivative is the mean of those this many standard deviations to either side
 

@@ -19,9 +19,7 @@ _FOLDS, _MOST_FOLDED = 2.5, 300  # the payoff's e-folds to a cell, or its errors
 _STIFF, _WITHIN = 100.0, 0.02  # the |β'|·T from which steps are many; and how far inside a cell it is read
 _PECLET, _THINNEST = 6.0, 1e-9  # a cell at an end spans at most so many of the drift's layers, or this of the longest
 _BESIDE = 3.0  # a cell at a break, in standard deviations, over the root of the accuracy that the break's order gives
-# Epochs add as noises do and the last have most, so earlier ones could be coarser by the root of their count. But a
-# second solve of many epochs is dear.
-_PER_EPOCH = 0.28
+_FINE_EPOCHS = 150  # so many get the whole accuracy, since a second solve is dear; more share it, to bound the mesh
 _BRIEFEST = 1e-3  # of the horizon: a first mesh leaves shorter ones to the refinement
 _APART = 1e-6  # standard deviations between a landmark and a break, at least
 _SLAB_PER_CELL = 0.05  # the last slab, over the square of the finest cell: the time that a jump takes to fill it
@@ -65,7 +63,7 @@ def _first_cells(
     own = np.minimum(deviation, np.sqrt(np.minimum(last - first, max(shortest, _BRIEFEST * horizon))) / width)
 
     def beside(epoch: np.ndarray, order: np.ndarray | float, since: np.ndarray | float) -> np.ndarray:
-        residual = accuracy * (len(first) - epoch) ** _PER_EPOCH
+        residual = accuracy * max(len(first) / _FINE_EPOCHS, 1)
         fine = own[epoch] * np.minimum(_BESIDE * residual ** (1 / order), 1)
         return np.asarray(
             np.where(order < np.inf, fine, np.where(since > 0, 0, np.inf)) + _SPREAD * np.sqrt(since) / width[epoch]
