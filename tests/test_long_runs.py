@@ -141,15 +141,12 @@ def test_an_interrupt_keeps_the_estimate(monkeypatch):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 def test_a_terminal_gets_a_bar_and_ctrl_c_prints_the_estimate():
     import pty
+    import termios
 
     screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (9, 80))
     words = [*COMMAND, "run", "survival", *WAVY, "--paths", "1e12", "--json"]
-    with subprocess.Popen(
-        words,
-        stdout=subprocess.PIPE,
-        stderr=terminal,
-        env=os.environ | {"TQDM_NCOLS": "80", "TQDM_NROWS": "9"},
-    ) as process:
+    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=terminal) as process:
         os.close(terminal)
         try:
             shown = b""
