@@ -25,10 +25,15 @@ class Anchors(NamedTuple):
     firm: np.ndarray  # the mesh has to move with it, or a jump would pass over points as a parameter changes
 
 
+def _leaving(plan: Plan) -> np.ndarray:
+    """The model's time at which the chain leaves each epoch."""
+    return plan.epochs.first if plan.model.facts.adjoint else plan.epochs.last
+
+
 def _placed(plan: Plan, epoch: np.ndarray, x: np.ndarray, order: Any, since: Any = 0.0, firm: Any = True) -> Anchors:
     """From x by bank, at the time when the chain leaves each epoch."""
-    t = (plan.epochs.first if plan.model.facts.adjoint else plan.epochs.last)[epoch]
-    return Anchors(epoch, plan.start(t, x)[0], order + 0.0 * epoch, since + 0.0 * epoch, firm & (epoch >= 0))
+    places = plan.start(_leaving(plan)[epoch], x)[0]
+    return Anchors(epoch, places, order + 0.0 * epoch, since + 0.0 * epoch, np.full(len(epoch), firm))
 
 
 def _torn(x: float) -> InputError:
@@ -148,7 +153,6 @@ def _in_step(plan: Plan, anchors: Anchors) -> Anchors:
     led = places[:, leader[group]]
     slip = abs(led[1:] - places[1:]) > _SLIP * abs(places[1:]).max(axis=1, keepdims=True)
     if len(torn := np.flatnonzero(anchors.firm & slip.any(axis=0))):
-        t = (plan.epochs.first if plan.model.facts.adjoint else plan.epochs.last)[epoch[torn]]
-        points = {at.AT_TIME: plan.arrow * t, at.AT: places[0, torn]}
+        points = {at.AT_TIME: plan.arrow * _leaving(plan)[epoch[torn]], at.AT: places[0, torn]}
         raise _torn(plan.model.probe(("frame", "coefficients"), points, [at.STATE])[0, 0])
     return anchors._replace(at=led)

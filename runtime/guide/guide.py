@@ -101,16 +101,16 @@ def make_guide(
     usual = np.where(starts.on_end, 0, seen.size[patches] * abs(carrier[0]) * starts.weight(length))
     scale = abs(figure) + seen.norms[:, None] * (usual + abs(figure[0])) * solved
     relative = worth.ahead[patches] / math.sqrt(len(plan.low))
-    floor = (_unseen(grid) + starts.error) * scale + _lift(grid, starts, figure)
+    floor = (_unseen(grid) + starts.error) * scale + _displacement(grid, starts, figure)
     return Guide(grid, seen, worth, figure, scale, floor, relative)
 
 
-def _lift(grid: Grid, starts: Starts, figure: np.ndarray) -> np.ndarray | float:
+def _displacement(grid: Grid, starts: Starts, figure: np.ndarray) -> np.ndarray | float:
     """What moving a start off an end may have changed: all that the figure differs by from the end's own worth."""
-    if not starts.lifted.any():
+    if not starts.displaced.any():
         return 0.0
     worths = grid.model.probe(("frame",), {at.AT_TIME: starts.time}, [at.REBATE_LOW, at.REBATE_HIGH], tangents=True)
-    return np.asarray((abs(figure - starts.state[1, 0] * worths) * starts.lifted[:, None]).sum(axis=0))
+    return np.asarray((abs(figure - starts.state[1, 0] * worths) * starts.displaced[:, None]).sum(axis=0))
 
 
 def _read(grid: Grid, starts: Starts, aside: np.ndarray) -> np.ndarray:

@@ -61,9 +61,9 @@ def _first_cells(
     longest = np.clip(_LONGEST_CELL * deviation, *((plan.high - plan.low) / n for n in (_MOST_CELLS, _FEWEST_CELLS)))
     longest = np.maximum(np.minimum(longest, _FOLDS / _growth(plan)), (plan.high - plan.low) / _MOST_FOLDED)
     own = np.minimum(deviation, np.sqrt(np.minimum(last - first, max(shortest, _BRIEFEST * horizon))) / width)
+    residual = accuracy * max(len(first) / _FINE_EPOCHS, 1)
 
     def beside(epoch: np.ndarray, order: np.ndarray | float, since: np.ndarray | float) -> np.ndarray:
-        residual = accuracy * max(len(first) / _FINE_EPOCHS, 1)
         fine = own[epoch] * np.minimum(_BESIDE * residual ** (1 / order), 1)
         return np.asarray(
             np.where(order < np.inf, fine, np.where(since > 0, 0, np.inf)) + _SPREAD * np.sqrt(since) / width[epoch]

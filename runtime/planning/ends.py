@@ -42,9 +42,12 @@ class End(NamedTuple):
     gamma: float = 0.0  # the kernel's; or its least, if that follows the model's
     exact: bool = True  # the kernel's γ is the model's, at all times and in every bank
     clamp: float = _CLAMP
-    passable: bool = (
-        False  # paths get to it where no kernel follows them: they go through, or it is infinitely far in w
-    )
+    passable: bool = False  # paths get to it, and no kernel follows: they go through, or it is infinitely far in w
+
+    @property
+    def inward(self) -> int:
+        """The direction in x that leads from it into the domain."""
+        return 1 if self.side == "lower" else -1
 
     def order(self, gamma: Any) -> Any:
         """Of the Bessel function."""
@@ -138,9 +141,11 @@ def _fickle(end: End) -> InputError:
 
 
 def _passable(model: Model, times: np.ndarray, end: End, limits: _Limits) -> bool:
+    if end.kind != STAYS:
+        return False
     beyond = _limits(model, times, end.place, tuple(2 * end.place - x for x in end.beside))
     defined = np.isfinite(model.inspect(times, 2 * end.place - end.beside[0], at.SIGMA)[0])
-    return end.kind == STAYS and bool(((limits.drift < 0) & (beyond.drift > 0) & defined).any())
+    return bool(((limits.drift < 0) & (beyond.drift > 0) & defined).any())
 
 
 def _is_power(model: Model, times: np.ndarray, place: float, beside: tuple[float, ...]) -> bool:
@@ -239,19 +244,17 @@ def kernel_tables(model: Model, end: End, edges: np.ndarray) -> tuple[np.ndarray
     def gammas(t: np.ndarray) -> np.ndarray:
         return _limits(model, t, end.place, end.beside).gamma
 
-    values = np.zeros((model.facts.banks, 1, 1))
+    cuts, values = edges[[0, -1]], np.zeros((model.facts.banks, 1, 1))
     values[0] = end.gamma
     if end.exact:
         what = f"the drift near x = {end.place:.6g}"
-        cuts, values = schedule.settle(gammas, edges, lambda v: _TOLERANCE * (1 + abs(v).max(axis=2)), what)
-        if end.kind == RETURNS and model.facts.timed and not model.facts.adjoint:
-            edges = cuts
-        else:
-            edges, values = edges[[0, -1]], values[:, :1, :1]
+        fitted = schedule.settle(gammas, edges, lambda v: _TOLERANCE * (1 + abs(v).max(axis=2)), what)
+        follows = end.kind == RETURNS and model.facts.timed and not model.facts.adjoint
+        cuts, values = fitted if follows else (cuts, fitted[1][:, :1, :1])
     orders = end.order(values[0])
     low, high = float(orders.min()), float(orders.max())
     if low <= -1:
         raise _fickle(end)
     if high - low > _TOLERANCE or values[1:].any():
         low, high = low - _ORDER_ROOM * (low + 1), high + _ORDER_ROOM * (high + 1)
-    return schedule.packed(edges if end.exact else edges[[0, -1]], values), bessel_table(low, high)
+    return schedule.packed(cuts, values), bessel_table(low, high)

@@ -40,7 +40,7 @@ class Question(NamedTuple):
 
     def just_inside(self, end: End) -> float:
         """The x that stands for a point on an end."""
-        inward, room = 1 if end.side == "lower" else -1, abs(self.x0 - end.place).max() or 1e-3 * (abs(end.place) or 1)
+        inward, room = end.inward, abs(self.x0 - end.place).max() or 1e-3 * (abs(end.place) or 1)
         sigma = abs(self.model.inspect(self.end / 2, end.place + inward * room, at.SIGMA)[0, 0])
         share = (_NEAREST * math.sqrt(self.end) * sigma * (1 - end.exponent) / room) ** (1 / (1 - end.exponent))
         return float(end.place + inward * max(room * min(share, 1e-3), _NEAREST_ELSEWHERE * abs(end.place), 1e-280))

@@ -43,7 +43,7 @@ class Starts(NamedTuple):
     rows: np.ndarray  # the driver's
     error: np.ndarray  # by point, and relative: from reading it a little way off an end or a break
     on_end: np.ndarray  # by point: whether it is a flux into a singular end
-    lifted: np.ndarray  # by [side, point]: whether it was moved off an end that paths do not leave
+    displaced: np.ndarray  # by [side, point]: whether it was moved off an end that paths do not leave
 
     def weight(self, length: np.ndarray) -> np.ndarray:
         """By point: the quantity's size over that of u, if u changes over this length in w."""
@@ -57,7 +57,7 @@ def find_starts(plan: Plan, points: Points) -> Starts:
         t = np.clip(points.T, 2 * first[0], last[epoch])
     else:  # a model that is free of time serves a shorter horizon by a later start
         t = np.maximum(last[-1] - points.T, first[0]) if facts.guided and not facts.timed else first[0] + 0 * points.T
-    x, error, lifted = _readable(plan, t, points)
+    x, error, displaced = _readable(plan, t, points)
     state = plan.start(t, x, points.inward)
     if not np.isfinite(state).all():
         where = points.x[0, np.isfinite(state).all(axis=(0, 1)).argmin()]
@@ -81,16 +81,16 @@ def find_starts(plan: Plan, points: Points) -> Starts:
     there = {at.AT_TIME: plan.arrow * t, at.STATE: x[0]}
     measure, width = plan.model.probe(("start", "frame"), there, [at.MEASURE, at.WIDTH])
     paired = order == 1 and not points.inward.any()
-    on_end = np.isin(points.inward, [1 if end.side == "lower" else -1 for _, end in plan.question.singular])
-    return Starts(plan.arrow * t, state, measure, width, offset, order, paired, rows, error, on_end, lifted)
+    on_end = np.isin(points.inward, [end.inward for _, end in plan.question.singular])
+    return Starts(plan.arrow * t, state, measure, width, offset, order, paired, rows, error, on_end, displaced)
 
 
 def _readable(plan: Plan, t: np.ndarray, points: Points) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The points by bank, moved off singular ends and breaks; the relative error that this makes; and `lifted`."""
-    facts, error, lifted = plan.model.facts, np.zeros(len(t)), np.zeros((2, len(t)), bool)
+    """The points by bank, moved off singular ends and breaks; the relative error that this makes; and `displaced`."""
+    facts, error, displaced = plan.model.facts, np.zeros(len(t)), np.zeros((2, len(t)), bool)
     x = points.x.copy() if facts.guided else points.x0[None].copy()
     for side, end in plan.question.singular:
-        inward, near = 1 if end.side == "lower" else -1, plan.inside[side]
+        inward, near = end.inward, plan.inside[side]
         if (on := points.inward == inward).any():
             close = {at.AT_TIME: -t[on], at.AT: near}
             x[:, on] = plan.model.probe(("frame", "coefficients"), close, [at.STATE], True)[0]
@@ -99,14 +99,15 @@ def _readable(plan: Plan, t: np.ndarray, points: Points) -> tuple[np.ndarray, np
             raise InputError(f"the derivative in x is not available on the end of the domain, x = {end.place:.6g}")
         if facts.adjoint:
             plan.question.require_clear("z", x[0, ~on], end)
-        moved = inward * x[0] < inward * plan.question.just_inside(end)
-        x[0, moved] = plan.question.just_inside(end)
+        nearest = plan.question.just_inside(end)
+        moved = inward * x[0] < inward * nearest
+        x[0, moved] = nearest
         if end.kind != RETURNS and not facts.adjoint:
-            lifted[side, moved] = True
+            displaced[side, moved] = True
     if plan.sites and facts.order + facts.adjoint + facts.varies_parameters > 1:
         shift = _off_a_break(plan, t, x[0], points)
         x[0], error = x[0] + shift, np.maximum(error, SAFETY * _ROOM * (shift != 0))
-    return x, error, lifted
+    return x, error, displaced
 
 
 def _flux_error(plan: Plan, t: np.ndarray, side: int) -> np.ndarray:

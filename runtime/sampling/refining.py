@@ -31,7 +31,7 @@ _AIM = 0.4  # of the wanted error, since a pilot is rough and each half of a run
 # Where paths are given: the error at which refining stops, the residual before which it does not, and what it may cost.
 _COUNTED_RTOL, _COUNTED_RESIDUAL, _COUNTED_WORK = 1e-9, 5e-3, 8 * _ROUND_COST
 _LEAST_MET = 0.2  # of the surveyed residual: a pilot that finds less has missed it, and a run's tails would be heavy
-_USUALLY_MET = 0.45
+_USUALLY_MET = 0.45  # about what pilots do find, which stands in for one that is skipped
 _FIRST_WAVE = 0.3  # of the paths that a pilot asks for, since a run can go on but cannot go back
 _BEYOND = 0.1  # of the wanted error: what may be left beyond the mesh
 _PILOT_POINTS = 4  # so many of the hardest, and as many that are spread out
