@@ -6,7 +6,7 @@ BENCHMARKS := time_to_accuracy curves likelihood greeks intervals machine paper_
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 NOTEBOOK_OUTPUT ?= --inplace
 
-.PHONY: demo test test-oldest lint notebooks bench clean $(BENCHMARKS:%=bench-%)
+.PHONY: demo test test-oldest lint notebooks audit bench clean $(BENCHMARKS:%=bench-%)
 .NOTPARALLEL:
 .SECONDARY:
 
@@ -35,6 +35,10 @@ lint: $(VENV)/with-dev
 notebooks: $(VENV)/with-dev
 	$(BIN)/python -m nbconvert --to notebook --execute $(NOTEBOOK_OUTPUT) \
 		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
+
+# ARGS may be "--seed 7 --draws 10000", or "--help".
+audit: $(VENV)/with-base
+	OMP_NUM_THREADS=1 PYTHONPATH=benchmarks $(BIN)/python -m audit $(ARGS)
 
 bench: bench-time_to_accuracy
 
