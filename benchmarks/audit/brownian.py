@@ -179,7 +179,7 @@ def walled_survival(p):
 
 
 def walled_hitting_density(p):
-    return 2 * _unfolded(p).hitting_density("upper")
+    return _unfolded(p).hitting_density("upper") + _unfolded(p).hitting_density("lower")
 
 
 def walled_mean_time(p):
