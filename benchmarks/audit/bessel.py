@@ -33,7 +33,7 @@ def sample(dice, form):
     if form.uses("p"):
         lowest = max(-0.9 * dimension, -3)
         require(dice.set("p", dice.often(dice.uniform(lowest, 4), 1, 2, -1, probability=0.3)) >= lowest)
-        if form.quantity == "value" and dimension < 3 and gap < 3 and dice.chance(0.08):
+        if "wrt" not in form.options and dimension < 3 and gap < 3 and dice.chance(0.08):
             dice.set("p", -dimension * dice.uniform(1.02, 2))
     if form.quantity.startswith("density"):
         centre = math.sqrt(gap**2 + dimension)

@@ -45,7 +45,7 @@ def truth(form, point):
             if previous is not None and abs(value - previous) < _AGREEMENT * abs(value):
                 return Truth(float(value), _ULPS_OF_THE_FIGURE * math.ulp(float(value)) + _UNDERFLOW, digits)
         previous = value
-    if abs(value) > _UNRESOLVED:
+    if mp.isnan(value) or abs(value) > _UNRESOLVED:
         raise ArithmeticError(f"the closed form does not settle at {point}")
     return Truth(0.0, _UNRESOLVED, digits)
 
