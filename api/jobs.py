@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -14,7 +15,6 @@ from killedsde.request import Request
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
-from killedsde.runtime.native.facts import REMOTE
 from killedsde.runtime.native.module import Data, Model
 from killedsde.runtime.planning.edges import settle
 from killedsde.runtime.planning.ends import find_ends
@@ -96,9 +96,9 @@ class Jobs:
     def question(self, term: str, asked: Asked) -> tuple[Question, Variant]:
         """For one guide, with the module that knows the ends of its domain."""
         request, model, end = self.request, self.model(term, asked), float(asked.T.max())
-        formulas = request.breaks[term].given(
-            asked.values[0].tolist(), {k: table._pieces for k, table in self._tables.items()}
-        )
+        deviation = abs(model.inspect(end / 2, asked.x0[0], at.SIGMA)[0, 0]) * math.sqrt(end)
+        tables = {k: table._pieces for k, table in self._tables.items()}
+        formulas = request.breaks[term].given(asked.values[0].tolist(), tables, float(deviation))
         if self._tables and (dip := formulas.dip(end if np.isfinite(end) else 1.0)):
             place = ", ".join(f"{axis} = {value:.6g}" for axis, value in dip.items())
             raise InputError(
@@ -142,7 +142,7 @@ class Jobs:
     def _job(self, term: str, asked: Asked, goal: Goal, tol: np.ndarray) -> Estimates:
         question, variant = self.question(term, asked)
         for end in question.ends if "side" in self.request.kind.takes else ():
-            if end.kind == REMOTE and end.passable and self.request.side in (end.side, "both"):
+            if end.reached and self.request.side in (end.side, "both"):
                 raise InputError(
                     f"paths can reach the {end.side} barrier, but sigma vanishes there too fast for the method to "
                     "follow them"

@@ -104,13 +104,22 @@ class PowerLaw(Lamperti):
         reach = self.sheet.let("_", scale * closeness * w)
         stretch = fn.logrel(bend * reach)
         if base.xreplace({X: 0}) != 0:
-            return self.anchor + scale * w * stretch * fn.exprel(reach * stretch)
+            from_anchor = self.anchor + scale * w * stretch * fn.exprel(reach * stretch)
+            if not base.has(X):
+                return from_anchor
+            # Most of the way from a far anchor to the root, that sum would cancel.
+            root = -self.now("base", base) / self.now("base", base, in_x=1)
+            return fn.if_positive(-1 - reach * stretch, root + sp.exp(reach * stretch) / closeness, from_anchor)
         # With the root at 0, these keep every digit of a small x.
         return self.anchor * ((1 + reach / 2) ** 2 if bend == sp.S.Half else sp.exp(reach * stretch))
 
     def position(self, x: sp.Expr) -> sp.Expr:
         scale, closeness, bend = self._shape
+        base, _ = self._law
         distance = (x - self.anchor) * fn.logrel((x - self.anchor) * closeness)
+        if base.has(X):  # likewise
+            ratio = self.sheet.let("_", base.xreplace({X: x}) / self._at_anchor("base", base))
+            distance = self.sheet.let("_", fn.if_positive(sp.S.Half - ratio, sp.log(ratio) / closeness, distance))
         return distance * fn.exprel(bend * closeness * distance) / scale
 
     def shift(self, place: "Place") -> sp.Expr:

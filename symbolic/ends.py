@@ -24,7 +24,8 @@ from killedsde.symbolic.sheet import Sheet
 
 #: From z = 1000 + 100·ν on, derivatives by Bessel's equation would cancel, and so many terms in 1/z are exact.
 _LARGE, _LARGE_PER_ORDER, _LARGE_TERMS = 1000, 100, 6
-_ON_THE_CLAMP = 1 + 1e-6  # its distance, allowing for the rounding of x
+#: The log of the most that a carrier's factor at an end may be. It is larger only at ages that rounding hides.
+LARGEST_LOG = 600
 _DISTANCE, _WIDTH = sp.symbols("distance width", cls=sp.Dummy)
 
 
@@ -39,7 +40,8 @@ class End(NamedTuple):
     table: sp.Expr
     secant: sp.Expr
     staying: sp.Expr
-    clamp: sp.Expr
+    drift_power: sp.Expr
+    unit: sp.Expr
 
     @property
     def order(self) -> sp.Expr:
@@ -56,7 +58,10 @@ class Ends:
         for kind, inward, side, gamma in zip(self.kinds, (1, -1), ("low", "high"), self.gammas, strict=False):
             rate = getattr(row, f"gamma_{side}_t") if self.timed and kind == RETURNS else sp.S.Zero
             rows = (getattr(row, f"{name}_{side}") for name in ("power", "sunk"))
-            slots = (getattr(slot, f"{name}_{side}") for name in ("gammas", "bessel", "secant", "staying", "clamp"))
+            slots = (
+                getattr(slot, f"{name}_{side}")
+                for name in ("gammas", "bessel", "secant", "staying", "drift_power", "unit")
+            )
             yield End(kind, inward, gamma if kind in SINGULAR else sp.S.Zero, rate, *rows, *slots)
 
     def at(self, sheet: Sheet, t: sp.Expr) -> "Ends":
@@ -86,22 +91,28 @@ class Ends:
         flat = _DISTANCE * (1 - _DISTANCE**2 / (3 * _WIDTH**2)) if beyond else _DISTANCE
         return (flat.diff(*by) / flat if by else flat).xreplace({_DISTANCE: distance, _WIDTH: width})
 
-    def clamped(self, w: sp.Expr, width: sp.Expr) -> sp.Expr:
-        """Nearer to a singular end than this, the formulas lose their digits."""
-        for end, _ in self._poles(w, width):
-            w = maximum(w, end.clamp) if end.inward > 0 else minimum(w, width - end.clamp)
-        return w
+    def continued(
+        self,
+        sheet: Sheet,
+        w: sp.Expr,
+        read: sp.Expr,
+        width: sp.Expr,
+        within: Sequence[sp.Expr],
+        drift: sp.Expr,
+        slope: sp.Expr,
+    ) -> tuple[sp.Expr, sp.Expr]:
+        """The regular drift and its slope at w, from those that were `read` there or else on a clamp.
 
-    def continued(self, w: sp.Expr, width: sp.Expr, drift: sp.Expr, slope: sp.Expr) -> sp.Expr:
-        """The slope of a drift that goes on to 0 in a straight line, from where it is clamped.
-
-        A density decays by the drift's divergence. Its true slope there has an error of rounding, which would act on
-        all the paths within the clamp, and make or lose mass.
+        Where an end's `within` is positive, the drift goes on to that end as a power of the distance. The slope is then
+        that power's own, since a density decays by it, and any other would make or lose mass.
         """
-        for end, distance in self._poles(w, width):
-            if end.kind == RETURNS:
-                slope = if_positive(_ON_THE_CLAMP * end.clamp - distance, end.inward * drift / distance, slope)
-        return slope
+        distances = zip(self.distances(w, width), self.distances(read, width), strict=True)
+        for end, inside, (distance, clamp) in zip(self, within, distances, strict=True):
+            if end.gamma != 0:
+                scaled = sheet.let("_", drift * sp.exp(end.drift_power * sp.log(distance / clamp)))
+                drift = sheet.let("_", if_positive(inside, scaled, drift))
+                slope = sheet.let("_", if_positive(inside, end.inward * end.drift_power * scaled / distance, slope))
+        return drift, slope
 
     def pole(self, w: sp.Expr, width: sp.Expr) -> sp.Expr:
         """The drift's singular part."""
@@ -109,7 +120,9 @@ class Ends:
 
     def measure(self, w: sp.Expr, width: sp.Expr) -> sp.Expr:
         """exp(2∫pole), under which that part is reversible."""
-        return sp.Mul(*(sp.exp(2 * e.gamma * sp.log(self._flat(e, d, width))) for e, d in self._poles(w, width)))
+        return sp.Mul(
+            *(sp.exp(2 * e.gamma * sp.log(self._flat(e, d, width) / e.unit)) for e, d in self._poles(w, width))
+        )
 
     def spreading(self, w: sp.Expr, width: sp.Expr, rate: sp.Expr) -> sp.Expr:
         """The rate at which the measure's log grows as the far end moves."""
@@ -127,8 +140,13 @@ class Ends:
             mean += end.inward * (sp.sqrt(pushed) - sp.sqrt(square))
         return mean
 
-    def factor(self, sheet: Sheet, name: str, bridge: "Bridge", adjoint: bool = False) -> sp.Expr:
-        """The product over the ends. If `adjoint`, it is over the measure."""
+    def factor(
+        self, sheet: Sheet, name: str, bridge: "Bridge", adjoint: bool = False, relative: bool = False
+    ) -> sp.Expr:
+        """The product over the ends. If `adjoint`, it is over the measure.
+
+        If `relative`, a singular end's factor counts as 1, and only its logarithmic derivatives are kept.
+        """
         factors, width = [], bridge.width
         for end, start, distance, push in zip(
             self, bridge.starts, self.distances(bridge.y, width), bridge.pushes, strict=False
@@ -137,8 +155,13 @@ class Ends:
             z = sheet.let("z", bridge.omega * start * distance)
             if end.gamma != 0:
                 first = sp.log(self._flat(end, start, bridge.first_width))
-                tilt = sheet.let("_", (-1 if adjoint else 1) * sp.log(distance) - first)
-                factors.append(sheet.let(name, sp.exp(_bessel(sheet, end, z) + end.gamma * tilt)))
+                tilt = 2 * sp.log(end.unit) - sp.log(distance) - first if adjoint else sp.log(distance) - first
+                exponent = sheet.let("_", _bessel(sheet, end, z) + end.gamma * sheet.let("_", tilt))
+                if adjoint:
+                    size = sp.S.One if relative else sp.exp(minimum(exponent, LARGEST_LOG))
+                    factors.append(_exponential(sheet, name, size, exponent))
+                else:
+                    factors.append(sheet.let(name, sp.exp(exponent)))
             elif end.kind == WALL:
                 image = 1 - 2 * held_back(sheet, push, start + distance, bridge.omega)
                 factors.append(1 + (1 - _missing(sheet, name, -2 * z)) * image)
@@ -162,6 +185,12 @@ def held_back(sheet: Sheet, rate: sp.Expr, way: sp.Expr, omega: sp.Expr) -> sp.E
     """1 − E exp(−rate·local time) at a point, for a bridge that passes it on a way of this length."""
     root = sheet.let("_", sp.sqrt(omega))
     return sheet.let("held", rate / root * sheet.let("_", mills(sheet.let("_", way * root + rate / root))))
+
+
+def _exponential(sheet: Sheet, name: str, size: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+    """A value of this size, whose derivatives are those of exp(exponent) in proportion."""
+    value: sp.Expr = sheet.variable(name, size, lambda d: value * d(exponent))
+    return value
 
 
 def _missing(sheet: Sheet, name: str, exponent: sp.Expr) -> sp.Expr:

@@ -42,7 +42,7 @@ CARRIED = slot.carry_until + row.at_time
 
 
 class Guide:
-    """v at the rows AT_TIME and AT. If `relative`, it is over the carrier's Gaussian, which may underflow."""
+    """v at the rows AT_TIME and AT. If `relative`, it is over the carrier's parts that may underflow or overflow."""
 
     def __init__(self, sheet: Sheet, shape: Shape, relative: bool = False, at: sp.Expr = row.at) -> None:
         self.sheet, self.shape, self.relative = sheet, shape, relative
@@ -72,7 +72,7 @@ class Guide:
         origins, ends = (row.origin_low, row.origin_high), self.shape.ends
         # At a pole this must be the bridge's own ω. At a barrier, one that does not die away keeps the layer.
         omega = (growth if ends.pole(self.w, self.width) != 0 else (1 + growth) / 2) / spread
-        factor = ends.factor(sheet, "B", Bridge(origins, sum(origins), self.w, self.width, omega), adjoint=True)
+        factor = ends.factor(sheet, "B", Bridge(origins, sum(origins), self.w, self.width, omega), True, self.relative)
         killed = sheet.let("_", W * factor * sp.exp(-sum(end.gamma for end in ends) * sp.log(growth)))
         return sheet.let("carrier", if_positive(CARRIED, killed, 1))
 

@@ -51,23 +51,40 @@ class View(NamedTuple):
         # A density's measure has γ for its power, and keeps still.
         return Ends(tuple(p.ends.values()), p.singular and not self.adjoint and (p.b.has(T) or p.sigma.has(T)))
 
-    def local(self, place: Place) -> Local:
+    def clamped(self, place: Place) -> tuple[Place, list[sp.Expr]]:
+        """Where the drift is read for this place, and for each end a value that is positive within its clamp."""
+        x, within = place.x, []
+        for side, kind in self.problem.ends.items():
+            if kind not in SINGULAR:
+                within.append(sp.S.Zero)
+            elif side == "lower":
+                x = maximum(x, slot.lower_clamp)
+                within.append(slot.lower_clamp - place.x)
+            else:
+                x = minimum(x, slot.upper_clamp)
+                within.append(place.x - slot.upper_clamp)
+        return Place(place.frame, place.w, "read", x=x), within
+
+    def local(self, place: Place, clamped: bool = False) -> Local:
         """The density, over the ends' own `measure`, solves the backward equation of another chain.
 
         That one has the same poles, the opposite of the rest of the drift, and decays by that rest's divergence too.
         """
         arrow, ends, (width, rate) = self.arrow, self.ends, place.frame.width
-        drift, slope, pole = place.drift, place.along_w(place.drift), sp.S.Zero
-        trend = place.along_t(drift) if self.problem.timed else sp.S.Zero
+        read, within = self.clamped(place) if clamped and self.problem.singular else (place, [])
+        drift, slope, pole = read.drift, read.along_w(read.drift), sp.S.Zero
+        trend = read.along_t(drift) if self.problem.timed else sp.S.Zero
         if self.problem.singular:  # the pole is taken at the x that was rounded to, as the formulas' own is
             sheet = place.frame.sheet
-            w = sheet.variable("_", place.frame.position(place.x))
+            w = sheet.variable("_", place.frame.position(read.x))
             pole = sheet.let("pole", ends.pole(w, width))
             drift, slope = drift - pole, slope - Derivation(sheet, "w", {w: 1})(pole)
             trend -= Derivation(sheet, "t", {width: rate} | {end.gamma: end.gamma_rate for end in ends})(pole)
-            if self.adjoint:
-                slope = ends.continued(w, width, drift - w / width * rate, slope - rate / width) + rate / width
-            pole = 2 * pole * drift + ends.spreading(w, width, rate)
+            if within:  # what vanishes on an end is the drift as seen from it, and the far end may move
+                seen = sheet.let("_", drift - w / width * rate), sheet.let("_", slope - rate / width)
+                drift, slope = ends.continued(sheet, place.w, w, width, within, *seen)
+                drift, slope = drift + place.w / width * rate, slope + rate / width
+            pole = 2 * ends.pole(place.w, width) * drift + ends.spreading(place.w, width, rate)
         decay = place.discount + slope + pole if self.adjoint else place.discount
         return Local(place.w, arrow * drift, arrow * slope, trend, decay, width, arrow * rate)
 
@@ -173,7 +190,7 @@ def _place(sheet: Sheet, view: View) -> Place:
     if view.problem.corridor:
         now.width = row.width, view.arrow * row.width_t
     sheet.job = "locate" if isinstance(now, Tabulated) else ""  # a search does not vectorise, so it has its own pass
-    place = Place(now, view.ends.clamped(row.at * now.width[0], now.width[0]), "here")
+    place = Place(now, row.at * now.width[0], "here")
     sheet.let("_", place.shift)
     sheet.job = ""
     return place
@@ -181,7 +198,7 @@ def _place(sheet: Sheet, view: View) -> Place:
 
 def coefficients(sheet: Sheet, view: View) -> Outputs:
     place = _place(sheet, view)
-    here = view.local(place)
+    here = view.local(place, clamped=True)
     return {
         row.state: place.x,
         row.drift: here.drift,

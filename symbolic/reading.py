@@ -38,6 +38,7 @@ class Reading(Mapping[str, sp.Expr]):
         self._is_short = sum(size(formula) for formula in (problem.b, problem.sigma)) < _LONGEST_INLINED
         self._leaves: dict[sp.Expr, sp.Expr] = {slot.sign: sp.S(problem.direction)}
         self._leaves |= dict.fromkeys((row.sunk_low, row.sunk_high), sp.S.Zero)
+        self._leaves |= dict.fromkeys((slot.unit_low, slot.unit_high), sp.S.One)
         self._leaves |= {inputs.parameter(k): sp.Symbol(name) for k, name in enumerate(parameters)}
         self._taken = set(parameters)
         self._expanded: dict[sp.Expr, sp.Expr] = {}

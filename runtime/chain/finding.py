@@ -8,6 +8,7 @@ from killedsde.runtime.native.lookup import search
 from killedsde.runtime.native.primitives import array_at, eight_polynomials, index, keep_scalar, select, sixteen_doubles
 
 _in_time = eight_polynomials(of.TIME_TERMS)  # a patch has one for each of its powers of ξ
+_LEVEL_SHARE = 1e-4  # of half a cell
 
 
 @inlined
@@ -88,6 +89,18 @@ def blank(lanes: Pointer, constants: Pointer, count: int) -> None:
         lanes[at.V + i] = select(constants[slots.CARRY_UNTIL] + lanes[at.AT_TIME + i] > 0.0, 1.0, 0.0)
 
 
+@inlined
+def _beside_level_end(constants: Pointer, place: float, rate: float) -> float:
+    """The offset from an end that paths come back from, if it is so small that V' is V'' times it; and else 0.
+
+    The residual divides V' by that offset, and would magnify the polynomial's rounding without bound.
+    """
+    for side in range(2):
+        if constants[slots.RETURNS_LOW + side] > 0.0 and abs(place - side) * rate < _LEVEL_SHARE:
+            return place - side
+    return 0.0
+
+
 @stage
 def read(lanes: Pointer, constants: Pointer, count: int) -> None:
     """V and its derivatives. Beyond the mesh V goes on along its tangent."""
@@ -100,6 +113,7 @@ def read(lanes: Pointer, constants: Pointer, count: int) -> None:
         patch, cell, local = patch_at(constants, slab, lanes[at.AT + i])
         s, rate = max(min(local, 1.0), -1.0), 1.0 / array_at(constants, slots.CELLS)[cell * of.CELL_FIELDS + of.HALF]
         length, beyond = slabs[slab + of.END] - slabs[slab + of.START], local - s
+        offset = _beside_level_end(constants, lanes[at.AT + i], rate)
         speed = select(length > 0.0, 2.0 / length, 0.0)
         r = (lanes[at.AT_TIME + i] - slabs[slab + of.START]) * speed - 1.0
         for bank in range(banks):
@@ -111,6 +125,7 @@ def read(lanes: Pointer, constants: Pointer, count: int) -> None:
                 change, turn = change * s + terms[of.TERMS + n], turn * s + change
             value, change = value + beyond * slope, (change + beyond * turn) * speed
             slope, bend = slope * rate, select(abs(beyond) > 1e-12, 0.0, bend * rate * rate)
+            slope = select(offset != 0.0, bend * offset, slope)
             if bank:  # the table holds the derivative at a point that moves with the mesh, and AT may not
                 velocity, stretch, warp = motion_at(constants, cell, bank, s)
                 slip, v_x, v_xx = lanes[at.AT + bank * at.BANK + i] - velocity, lanes[at.V_X + i], lanes[at.V_XX + i]

@@ -10,13 +10,23 @@ from killedsde.runtime.chain.finding import patch_at
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
-from killedsde.runtime.native.jit import Pointer, stage
+from killedsde.runtime.native.jit import Pointer, inlined, stage
 from killedsde.runtime.native.lookup import search
 from killedsde.runtime.native.primitives import array_at, index, select, vectorise
 from killedsde.runtime.native.vmath import exp
 
 _UNSTEERED = 0.1  # the share of Gaussian draws that ignore the steering, which bounds the harm if it is wrong
+_BELOW_ONE = 1 - 2.0**-53  # in a tiny cell a place may round to the barrier, where a density's residual is 0/0
 STEERED, _DENSITY = at.PULL, at.WORTH  # rows that are free meanwhile
+
+
+@inlined
+def cell_density(lanes: Pointer, constants: Pointer, i: int, place: float) -> float:
+    """The part of the density at a place that comes from drawing cells by their residual."""
+    patch, cell, s = patch_at(constants, index(lanes, at.SLAB + i), place)
+    chance = array_at(constants, slots.PATCHES)[patch * of.PATCH_FIELDS + of.CHANCE]
+    size = 2.0 * array_at(constants, slots.CELLS)[cell * of.CELL_FIELDS + of.HALF]
+    return float(select(abs(s) <= 1.0 + 1e-9, lanes[at.SHARE + i] * chance / size, 0.0))
 
 
 @stage
@@ -50,10 +60,9 @@ def land(lanes: Pointer, constants: Pointer, count: int) -> None:
                     patches, first + of.CHANCE_BEFORE, of.PATCH_FIELDS, number, u
                 )
                 cell *= of.CELL_FIELDS
-                lanes[at.AT + i] = cells[cell + of.LEFT] + 2.0 * cells[cell + of.HALF] * lanes[at.PAY_UNIFORM + i]
-            patch, cell, s = patch_at(constants, slab, lanes[at.AT + i])
-            density = patches[patch * of.PATCH_FIELDS + of.CHANCE] / (2.0 * cells[cell * of.CELL_FIELDS + of.HALF])
-            lanes[_DENSITY + i] = select(abs(s) <= 1.0 + 1e-9, share * density, 0.0)
+                place = cells[cell + of.LEFT] + 2.0 * cells[cell + of.HALF] * lanes[at.PAY_UNIFORM + i]
+                lanes[at.AT + i] = min(place, _BELOW_ONE) if barriers > 1 else place
+            lanes[_DENSITY + i] = cell_density(lanes, constants, i, lanes[at.AT + i])
 
     for part in range(1 + guided):
         centre = STEERED if part else at.MEAN

@@ -6,17 +6,19 @@ A *site* is a wall, or a jump of the drift. The defect has a point mass there, a
 import math
 
 from killedsde.runtime.chain.finding import motion_at, patch_at
-from killedsde.runtime.chain.landing import STEERED
+from killedsde.runtime.chain.landing import STEERED, cell_density
 from killedsde.runtime.native import layout as at
+from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import BREAK, NEAREST_BREAK
 from killedsde.runtime.native.jit import Pointer, inlined, stage
 from killedsde.runtime.native.lookup import NOWHERE, scheduled
-from killedsde.runtime.native.primitives import index, keep_scalar, select
-from killedsde.runtime.native.vmath import exp, log, power
+from killedsde.runtime.native.primitives import array_at, index, keep_scalar, select
+from killedsde.runtime.native.vmath import exp, log
 
 _LAYER = 0.5  # its thickness, in standard deviations
-_PAYMENT_CLAMP = 1e-6  # of the clamp, for a payment in which no poles cancel: all but a density's residual
+_CORE, _CORE_SHARE = 0.01, 0.03  # where the density is finite, a payment's layer is this share of the end cell; its chance
+_DEEP_SHARE, _DEEP_SCALE = 0.25, 8.0  # so many of a layer's payments go deeper than paths do; and their median e-folds
 _STEEPEST = 3.0  # leap that a kernel takes, times the root of the longest step
 _STEP_SHARE, _PAYMENT_SHARE, _MOST_SHARE = 0.05, 0.25, 0.5  # the chance of a site that is near: usually, and at most
 
@@ -55,24 +57,57 @@ def follow_nearest(lanes: Pointer, constants: Pointer, count: int) -> None:
 
 
 @inlined
-def _power(lanes: Pointer, constants: Pointer, i: int, k: int) -> float:
-    """Of the distance from an end, in the density. It is taken for 0 unless the end is singular."""
-    return float(select(constants[slots.CLAMP_LOW + k] > 0.0, lanes[at.POWER_LOW + k * at.STRIDE + i], 0.0))
+def _is_singular(constants: Pointer, side: int) -> bool:
+    return bool(constants[slots.CLAMP_LOW + side] > 0.0)
 
 
 @inlined
-def _candidate(lanes: Pointer, constants: Pointer, i: int, k: int) -> tuple[float, float]:
+def _layer(lanes: Pointer, constants: Pointer, i: int, side: int, deep: bool) -> tuple[float, float]:
+    """The thickness in ξ of the layer at an end, which no Gaussian draws from, and its share of the draws."""
+    if not _is_singular(constants, side):
+        return 0.0, 0.0
+    thickness = min(_LAYER * math.sqrt(lanes[at.VARIANCE + i]) / lanes[at.WIDTH + i], 0.25)
+    if lanes[at.POWER_LOW + side * at.STRIDE + i] < 0.0:
+        return thickness, _MOST_SHARE
+    if not deep:
+        return 0.0, 0.0
+    cell = patch_at(constants, index(lanes, at.SLAB + i), float(side))[1]
+    return min(thickness, 2.0 * _CORE * array_at(constants, slots.CELLS)[cell * of.CELL_FIELDS + of.HALF]), _CORE_SHARE
+
+
+@inlined
+def _candidate(lanes: Pointer, constants: Pointer, i: int, k: int, deep: bool) -> tuple[float, float]:
     """The place of an end (k = 0, 1) or of a break, and about how often it should be drawn."""
     place, share = float(k), lanes[at.MASSES + i]
     if k > 1:
         place = scheduled(constants[slots.SITES], abs(lanes[at.AT_TIME + i]), 0.0, k - 2.0)
         barriers = constants[slots.BARRIERS]
         share *= (barriers < 1.0 or place > 0.0) and (barriers < 2.0 or place < 1.0)
-    else:
-        share = select(_power(lanes, constants, i, k) < 0.0, _MOST_SHARE, share * constants[slots.WALL_LOW + k])
+    elif constants[slots.WALL_LOW + k] == 0.0:
+        share = _layer(lanes, constants, i, k, deep)[1]
     w = place * lanes[at.WIDTH + i]
     miss = min(abs(w - lanes[at.MEAN + i]), abs(w - lanes[STEERED + i]))
     return place, select(share > 0.0, share * exp(-0.25 * miss * miss / lanes[at.VARIANCE + i]), 0.0)
+
+
+@inlined
+def _draw_folds(u: float, exponent: float, deep: bool) -> float:
+    """From a uniform, how many e-folds into a layer a point lies.
+
+    The paths' own density goes as the distance to this exponent. A payoff may be infinite on the end, so some `deep`
+    draws follow a law with a heavier tail than any power has.
+    """
+    heavy = _DEEP_SHARE if deep else 0.0
+    if u < heavy:
+        return _DEEP_SCALE * (heavy / u - 1.0)
+    return -log((u - heavy) / (1.0 - heavy)) / (1.0 + exponent)
+
+
+@inlined
+def _density_of_folds(folds: float, exponent: float, deep: bool) -> float:
+    heavy = _DEEP_SHARE if deep else 0.0
+    rate = 1.0 + exponent
+    return (1.0 - heavy) * rate * exp(-rate * folds) + heavy * _DEEP_SCALE / (_DEEP_SCALE + folds) ** 2
 
 
 @stage
@@ -81,23 +116,22 @@ def land_specially(lanes: Pointer, constants: Pointer, count: int) -> None:
     keep_scalar()
     candidates, hair = 2 + index(constants, slots.BREAK_COUNT), constants[slots.HAIR]
     for i in range(count):
-        cancels = lanes[at.MASSES + i] < 0.0 or lanes[at.MASSES + i] > lanes[at.ATOM + i]
-        nearest = select(cancels, 1.0, _PAYMENT_CLAMP) / lanes[at.WIDTH + i]
+        # Poles cancel in a step's defect and in a density's residual, so those stay outside the clamp.
+        deep = 0.0 <= lanes[at.MASSES + i] <= lanes[at.ATOM + i]
         if lanes[at.MASSES + i] < 0.0:  # a step, whose masses go as ELL/√SPAN
             lanes[at.MASSES + i] = min(_STEP_SHARE * math.sqrt(lanes[at.ELL + i] / lanes[at.SPAN + i]), _MOST_SHARE)
         else:
             lanes[at.MASSES + i] *= _PAYMENT_SHARE * (1.0 - lanes[at.ATOM + i])
-        total, width = 0.0, lanes[at.WIDTH + i]
+        total = 0.0
         for k in range(candidates):
-            total += _candidate(lanes, constants, i, k)[1]
+            total += _candidate(lanes, constants, i, k, deep)[1]
         scale = 1.0 / max(total / _MOST_SHARE, 1.0)
-        layer = min(_LAYER * math.sqrt(lanes[at.VARIANCE + i]) / width, 0.25)
+        ordinary = 1.0 - scale * total  # the chance that the point from `land` stands
         u, place, site = lanes[at.SPECIAL + i], lanes[at.AT + i], 0.0
-        volume = lanes[at.VOLUME + i] / (1.0 - scale * total)
-        for k in range(min(index(constants, slots.BARRIERS), 2)):
-            volume *= _power(lanes, constants, i, k) >= 0.0 or abs(place - k) > layer
+        volume = lanes[at.VOLUME + i] / ordinary
+        drawn_side, folds = -1, 0.0
         for k in range(candidates if u < scale * total else 0):
-            there, chance = _candidate(lanes, constants, i, k)
+            there, chance = _candidate(lanes, constants, i, k, deep)
             chance *= scale
             if 0.0 <= u < chance:
                 inward, volume = 1.0 - 2.0 * k, lanes[at.TIME_VOLUME + i] / chance
@@ -105,21 +139,32 @@ def land_specially(lanes: Pointer, constants: Pointer, count: int) -> None:
                     place, site = there - hair, float(NEAREST_BREAK if k - 2 == lanes[at.NEAREST + i] else BREAK)
                 elif constants[slots.WALL_LOW + k] > 0.0:
                     place, site = there + inward * hair, inward
-                else:  # by the density's own power, and so with the same weight wherever in the layer it is read
-                    exponent, clamp = _power(lanes, constants, i, k), constants[slots.CLAMP_LOW + k] * nearest
-                    depth = log(layer / clamp) + log(u / chance) / (1.0 + exponent)
-                    distance = clamp * exp(max(depth, 0.0))
-                    place, lanes[at.SUNK_LOW + k * at.STRIDE + i] = there + inward * distance, min(depth, 0.0)
-                    volume *= layer / (1.0 + exponent) * power(layer / distance, exponent)
+                else:
+                    drawn_side, folds = k, _draw_folds(u / chance, lanes[at.POWER_LOW + k * at.STRIDE + i], deep)
+                    place = there + inward * _layer(lanes, constants, i, k, deep)[0] * exp(-folds)
             u -= chance
-        # Nearer than this to an end the defect loses its digits, and the density is a plain power.
-        for k in range(min(index(constants, slots.BARRIERS), 2)):
-            clamp = constants[slots.CLAMP_LOW + k] * nearest
-            if abs(place - k) < clamp and site == 0.0:
-                depth = log(abs(place - k) / clamp + 1e-300)
-                volume *= exp(depth * max(_power(lanes, constants, i, k), 0.0))
-                lanes[at.SUNK_LOW + k * at.STRIDE + i] += depth
-                place = k + (1.0 - 2.0 * k) * clamp
+        for k in range(2):
+            if site != 0.0 or not _is_singular(constants, k):
+                continue
+            # A point that is too near the end is read further off. The density is a plain power there.
+            nearest = constants[slots.DEEPEST_LOW + k] if deep else constants[slots.CLAMP_LOW + k] / lanes[at.WIDTH + i]
+            thickness, exponent = _layer(lanes, constants, i, k, deep)[0], lanes[at.POWER_LOW + k * at.STRIDE + i]
+            drawn, true_place = abs(place - k), place
+            if drawn < nearest:
+                place = k + (1.0 - 2.0 * k) * nearest
+            read = abs(place - k)
+            sunk = (log(thickness) - folds if k == drawn_side else log(drawn + 1e-300)) - log(read)
+            if k != drawn_side and drawn >= thickness:
+                volume *= exp(sunk * exponent)
+            elif k == drawn_side or lanes[at.CHOICE + i] < lanes[at.SHARE + i]:
+                # The layer's own law and the cells share it. Both densities are to one e-fold of the distance.
+                own = scale * _candidate(lanes, constants, i, k, deep)[1]
+                own *= _density_of_folds(log(thickness / read) - sunk, exponent, deep)
+                by_cells = ordinary * cell_density(lanes, constants, i, true_place) * read * exp(sunk)
+                volume = lanes[at.TIME_VOLUME + i] * read * exp(sunk * (1.0 + exponent)) / (own + by_cells)
+            else:
+                volume = 0.0
+            lanes[at.SUNK_LOW + k * at.STRIDE + i] = sunk
         lanes[at.AT + i], lanes[at.SITE + i], lanes[at.VOLUME + i] = place, site, volume
 
 

@@ -136,7 +136,9 @@ def find_anchors(plan: Plan) -> Anchors:
     epoch, places, order, since, firm = (np.concatenate(field, axis=-1) for field in zip(*parts, strict=True))
     low, high = plan.low[epoch], plan.high[epoch]
     clear = np.where(order < np.inf, 1e-11, 1e-6) * (high - low)
-    inner = np.maximum(low + clear, 3 * plan.inside[0]), np.minimum(high - clear, 3 * plan.inside[1] - 2)
+    inner = low + clear, high - clear
+    if plan.model.facts.adjoint:  # a density's residual is not read within a clamp
+        inner = np.maximum(inner[0], 3 * plan.inside[0]), np.minimum(inner[1], 3 * plan.inside[1] - 2)
     kept = np.flatnonzero((places[0] > inner[0]) & (places[0] < inner[1]))
     kept = kept[np.lexsort((since[kept], places[0, kept], epoch[kept]))]
     anchors = Anchors(epoch[kept], places[:, kept], order[kept], since[kept], firm[kept])

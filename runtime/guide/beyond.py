@@ -7,8 +7,10 @@ import numpy as np
 
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.guide.guide import Guide
+from killedsde.runtime.guide.mesh import interest
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
+from killedsde.runtime.planning.fan import NEAR
 from killedsde.runtime.planning.plan import DEPTHS, Plan
 from killedsde.runtime.planning.starts import Starts
 
@@ -50,12 +52,35 @@ def unreached(guide: Guide, starts: Starts) -> np.ndarray:
     grid, plan = guide.grid, guide.grid.plan
     is_open = ~grid.closed[:, grid.epoch]
     ends = np.concatenate([grid.firsts[is_open[0]], grid.lasts[is_open[1]]])
-    if not len(ends) or plan.depth == DEPTHS[-1]:
+    if not len(ends):
         return np.zeros_like(guide.figure)
-    at_ends, outside = (guide.seen.size if grid.solved else guide.seen.mass)[ends], _payments_outside(plan)
-    size = outside / starts.measure if plan.model.facts.adjoint else max(outside, at_ends.max())
+    horizon = plan.epochs.last[-1]
     length = np.sqrt(grid.slabs[-1, of.END] - starts.time) / plan.depth
-    return np.asarray(math.erfc(plan.depth / math.sqrt(2)) * size * starts.weight(length) * guide.seen.norms[:, None])
+    weight = starts.weight(length) * guide.seen.norms[:, None]
+    # Paths that are held in a well get a new try at its side each time that the drift could sweep across it.
+    inward = plan.arrow * np.repeat([1, -1], is_open.sum(axis=1))
+    pull = np.fmax.reduce(inward * guide.seen.drift[1, 2, ends], initial=0)
+    deviation = np.ptp(plan.fan.at[-1, :2] * plan.fan.width[-1, :2]) / (2 * NEAR)
+    chance = math.erfc(plan.depth / math.sqrt(2)) * (1 + np.nan_to_num(pull * horizon / deviation))
+    if plan.model.facts.adjoint:
+        return np.asarray(chance * _payments_outside(plan) / starts.measure * weight)
+
+    # Two cautious figures for what the solution is worth out there. A payoff that grows fast, or a negative discount,
+    # draws the paths that matter outward. The first allows for the worst of that, and the second follows them.
+    at_ends = (guide.seen.size if grid.solved else guide.seen.mass)[ends].max()
+    by_fan = np.exp(np.log(chance * at_ends) + interest(plan).rate * horizon) * weight
+    if plan.depth == DEPTHS[-1] and interest(plan).rate * horizon > 1:
+        by_fan = np.inf * weight  # the chance has underflowed, and the growth may outdo it
+    by_presence = _presence_at(guide, ends) * plan.depth**plan.model.facts.order * guide.scale if grid.solved else np.inf
+    return np.asarray(chance * _payments_outside(plan) * weight + np.nan_to_num(np.fmin(by_fan, by_presence)))
+
+
+def _presence_at(guide: Guide, ends: np.ndarray) -> float:
+    """About the chance that a path of the conditioned process comes to one of these end patches, for any one start."""
+    grid, seen = guide.grid, guide.seen
+    half, length = grid.half[grid.cell[ends]], grid.length[grid.slab[ends]]
+    renewals = 1 + length * (abs(seen.second[1, 2, ends]) / half + abs(seen.first[1, 2, ends])) / half
+    return float(min(guide.worth.presence[ends] @ renewals * guide.figure.shape[1], 1))
 
 
 def unmet(guide: Guide, starts: Starts, paths: np.ndarray) -> np.ndarray:

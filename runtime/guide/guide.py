@@ -6,9 +6,11 @@ import math
 import numpy as np
 
 from killedsde.runtime.chain import finding
+from killedsde.runtime.guide import floors
 from killedsde.runtime.guide import mesh as meshing
 from killedsde.runtime.guide.anchors import Anchors
 from killedsde.runtime.guide.grid import Grid
+from killedsde.runtime.guide.intervals import RESOLUTION
 from killedsde.runtime.guide.pace import set_pace
 from killedsde.runtime.guide.solver import solve
 from killedsde.runtime.guide.survey import Survey, survey
@@ -16,12 +18,8 @@ from killedsde.runtime.guide.worth import Worth, set_worth
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
 from killedsde.runtime.planning.plan import Plan
-from killedsde.runtime.planning.sites import HAIR
-from killedsde.runtime.planning.starts import SAFETY, Starts
+from killedsde.runtime.planning.starts import Starts
 
-# What no path can correct, relative to the guide's size at the start: rounding, and the Lamperti table.
-_ROUNDING, _TABLE, _TABLE_SLOPE = 3e-13, 2e-11, 1e-9
-_ROUNDED_SLABS = 100  # that much rounding comes again with each so many slabs
 _DOMAINS = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)  # of ξ, by the number of barriers
 # A residual that few paths meet adds more to the variance than to the mean: by the root of their rarity. A run
 # that meets it early ends above its tolerance, so it counts for more still.
@@ -35,6 +33,7 @@ class Guide:
     """For the plain chain the table is blank, and the mesh only sets the pace."""
 
     grid: Grid
+    anchors: Anchors
     seen: Survey
     worth: Worth
     # By [bank, point]:
@@ -43,6 +42,7 @@ class Guide:
     floor: np.ndarray  # the error that paths cannot see
     # By point:
     relative: np.ndarray  # the residual that its paths can expect, over the guide's size; epochs add as noises do
+    patches: np.ndarray  # where its paths start
 
     @property
     def _jumps(self) -> np.ndarray:
@@ -72,9 +72,12 @@ class Guide:
 
     def finer(self, gain: float) -> meshing.Mesh:
         grid, masses = self.grid, self.worth.masses * self._rarity**_TAIL_POWER
+        width = self.seen.width[0, 0, grid.firsts[grid.atoms]]
+        too_fine = grid.half[grid.cell] < meshing.finest_in_time(grid.mesh, width)[grid.epoch[grid.slab]]
+        too_short = grid.length < 10 * RESOLUTION * abs(grid.slabs[:, of.END])
+        masses = np.where(too_fine & too_short[grid.slab], 0, masses)  # no cut can mend those
         in_cells = np.bincount(grid.cell, masses * self.seen.cells_share)
         in_slabs = np.add.reduceat(masses * (1 - self.seen.cells_share), grid.firsts)[grid.timed]
-        width = self.seen.width[0, 0, grid.firsts[grid.atoms]]
         return meshing.refined(grid.plan, grid.mesh, in_cells, in_slabs, width, gain)
 
 
@@ -101,16 +104,8 @@ def make_guide(
     usual = np.where(starts.on_end, 0, seen.size[patches] * abs(carrier[0]) * starts.weight(length))
     scale = abs(figure) + seen.norms[:, None] * (usual + abs(figure[0])) * solved
     relative = worth.ahead[patches] / math.sqrt(len(plan.low))
-    floor = (_unseen(grid) + starts.error) * scale + _displacement(grid, starts, figure)
-    return Guide(grid, seen, worth, figure, scale, floor, relative)
-
-
-def _displacement(grid: Grid, starts: Starts, figure: np.ndarray) -> np.ndarray | float:
-    """What moving a start off an end may have changed: all that the figure differs by from the end's own worth."""
-    if not starts.displaced.any():
-        return 0.0
-    worths = grid.model.probe(("frame",), {at.AT_TIME: starts.time}, [at.REBATE_LOW, at.REBATE_HIGH], tangents=True)
-    return np.asarray((abs(figure - starts.state[1, 0] * worths) * starts.displaced[:, None]).sum(axis=0))
+    floor = floors.unseen(grid, starts, length, patches, figure, scale)
+    return Guide(grid, anchors, seen, worth, figure, scale, floor, relative, patches)
 
 
 def _read(grid: Grid, starts: Starts, aside: np.ndarray) -> np.ndarray:
@@ -118,19 +113,10 @@ def _read(grid: Grid, starts: Starts, aside: np.ndarray) -> np.ndarray:
     calls = finding.find, "frame", finding.read if grid.solved else finding.blank, "figure"
     rows = dict(zip((at.AT, at.P, at.A, at.B), starts.state, strict=True)) | {at.AT_TIME: starts.time}
     found, (low, high) = [], _DOMAINS[len(grid.model.facts.barriers)]
+    xi = starts.state[0, 0]
+    aside = np.where((xi - 2 * aside > low) & (xi + 2 * aside < high), aside, 0)
     for shift in (-aside, aside) if starts.order == 2 else (0 * aside,):
         moved = starts.state[0].copy()
-        moved[0] += np.where((moved[0] + shift > low) & (moved[0] + shift < high), shift, -shift)
+        moved[0] += shift
         found.append(grid.model.probe(calls, rows | {at.AT: moved}, [at.FIGURE, at.CARRIER], tangents=True))
     return np.asarray(np.mean(found, axis=0))
-
-
-def _unseen(grid: Grid) -> np.ndarray:
-    """By bank: the relative error of rounding, of the gaps at dates, of what is read off a site, and of the table."""
-    plan, facts, (first, last, _) = grid.plan, grid.model.facts, grid.plan.epochs
-    share = _ROUNDING * (1 + len(grid.slabs) / _ROUNDED_SLABS) + SAFETY * (first[1:] - last[:-1]).sum() / last[-1]
-    if facts.adjoint:
-        crossings = last[-1] / plan.fan.width.min() ** 2 * (len(facts.barriers) == 2)
-        share += SAFETY * HAIR * plan.has_sites
-        share += sum(end.haze(crossings) for _, end in plan.question.singular)
-    return np.asarray(share + np.array([[_TABLE]] + [[_TABLE_SLOPE]] * (facts.banks - 1)) * facts.tabulated)

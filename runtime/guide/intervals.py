@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_RESOLUTION = 1e-13  # no interval is cut below this share of its distance from 0
+#: No interval is cut below this share of its distance from 0.
+RESOLUTION = 1e-13
 _SLACK = 0.25  # an interval may be this share too long and stay whole
 
 
@@ -30,7 +31,7 @@ class Intervals(NamedTuple):
     def cut(self, first: Any, last: Any, longest: Any, ratio: float, fewest: Any = 1) -> "Intervals":
         """Into pieces of about the lengths `first` and `last` at the ends, which grow by `ratio` up to `longest`."""
         size, growth = self.size, math.log(ratio)
-        least = _RESOLUTION * np.maximum(abs(self.left), abs(self.right))
+        least = RESOLUTION * np.maximum(abs(self.left), abs(self.right))
         longest = np.maximum(longest, least)
         # A piece that starts where the local length is a has the length a·(ratio − 1)/growth.
         a, b = (np.minimum(np.maximum(end, least) * (growth / (ratio - 1)), longest) for end in (first, last))
@@ -83,7 +84,7 @@ def spanning(
     order = np.lexsort((place, epoch))
     order = order[(place[order] >= low[epoch[order]]) & (place[order] <= high[epoch[order]])]
     epoch, place, size, sharp = epoch[order], place[order], size[order], sharp[order]
-    apart = (np.diff(place) > 10 * _RESOLUTION * abs(place[1:])) | (np.diff(epoch) > 0)
+    apart = (np.diff(place) > 10 * RESOLUTION * abs(place[1:])) | (np.diff(epoch) > 0)
     apart |= (place[:-1] == low[epoch[1:]]) & (place[1:] == high[epoch[1:]])
     heads = np.flatnonzero(np.concatenate([[True], apart]))
     chosen = np.argsort(order).argsort()  # the order in which they were given

@@ -1,13 +1,15 @@
 """Choosing a mesh: a first one from what the formulas show, and then finer ones from the residual."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from killedsde.runtime.guide.anchors import KINK, MILD, Anchors
-from killedsde.runtime.guide.intervals import Intervals, Knots, spanning
+from killedsde.runtime.guide.intervals import RESOLUTION, Intervals, Knots, spanning
 from killedsde.runtime.native import layout as at
+from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import RETURNS, WALL
 from killedsde.runtime.native.records import TERMS, TIME_TERMS
 from killedsde.runtime.planning.plan import Plan
@@ -25,7 +27,8 @@ _APART = 1e-6  # standard deviations between a landmark and a break, at least
 _SLAB_PER_CELL = 0.05  # the last slab, over the square of the finest cell: the time that a jump takes to fill it
 _SPREAD = 1.5  # the size of a cell beside what was sharp, over the distance that it has since spread
 _YOUNGEST = 1e-8  # of the horizon: a density's first slab is no shorter, or rounding in its carrier would show
-_FINEST_AT_END = 1e-3  # cell at a singular end, over the distance within which formulas are not read
+_FINEST_AT_END = 1e-3  # cell at a singular end, over its clamp
+_ABOVE_DEEPEST = 1e3  # and at a rough end, over the least distance at which a payment is read
 _CLEAR = 300.0  # landmarks within so many of those distances only mark the end's own power
 _LAYER = 0.5  # the cell at a wall, over the first slab's length and the wall's nearness to x0
 _MOST_PIECES, _DEEPEST_CUT = 6.0, 3e-3  # in one round: of any interval, and its smallest piece at a sharp end
@@ -59,7 +62,7 @@ def _first_cells(
     width = np.maximum.reduceat(fan.width[:, 0], firsts)
     deviation = np.minimum(math.sqrt(horizon) / width, plan.high - plan.low)
     longest = np.clip(_LONGEST_CELL * deviation, *((plan.high - plan.low) / n for n in (_MOST_CELLS, _FEWEST_CELLS)))
-    longest = np.maximum(np.minimum(longest, _FOLDS / _growth(plan)), (plan.high - plan.low) / _MOST_FOLDED)
+    longest = np.maximum(np.minimum(longest, _FOLDS / (_growth(plan) + interest(plan).slope * horizon)), (plan.high - plan.low) / _MOST_FOLDED)
     own = np.minimum(deviation, np.sqrt(np.minimum(last - first, max(shortest, _BRIEFEST * horizon))) / width)
     residual = accuracy * max(len(first) / _FINE_EPOCHS, 1)
 
@@ -77,10 +80,13 @@ def _first_cells(
         # A layer forms at an end where the chain's drift leads inward.
         layer = np.maximum.reduceat(np.fmax((1 - 2 * side) * fan.drift[:, 2 + side], 0), firsts) * width
         order = KINK if closed[-1] and _mismatched(plan, side) else MILD
-        thin = np.maximum(_PECLET / layer, _THINNEST * longest)
+        thin = np.maximum(_PECLET / abs(layer), _THINNEST * longest)
         size = np.fmin(np.where(closed, beside(every, order, since), np.inf), thin)
-        knots.append(Knots.of(every, end, size, closed))
         finest = np.where(closed & (since == 0), np.minimum(finest, size), finest)
+        if rough := _rough_end(plan, side):
+            graded = np.maximum(deviation * _BESIDE * residual ** (1 / rough.power), rough.least_cell)
+            size = np.where(closed, np.minimum(size, graded), size)
+        knots.append(Knots.of(every, end, size, closed))
     sizes, sharp = beside(anchors.epoch, anchors.order, anchors.since), (anchors.since == 0) & (anchors.order < np.inf)
     knots.append(Knots.of(anchors.epoch, anchors.at[0], sizes, sharp))
     np.minimum.at(finest, anchors.epoch[sharp], sizes[sharp])
@@ -88,6 +94,21 @@ def _first_cells(
     np.minimum.at(finest, knots[-1].epoch, knots[-1].size)
     knots = [own._replace(epoch=in_chain_order(plan, own.epoch)) for own in knots]
     return spanning(knots, plan.low[::arrow], plan.high[::arrow], longest[::arrow], _CELL_RATIO, 2), finest * width
+
+
+class _RoughEnd(NamedTuple):
+    """An end that absorbs paths, next to which a value goes as a power of the distance below 1 at all times."""
+
+    power: float
+    least_cell: float
+
+
+def _rough_end(plan: Plan, side: int) -> _RoughEnd | None:
+    for layer in plan.mapped.layers:
+        if layer.side == side and layer.end.kind != RETURNS and layer.end.gamma > 0 and not plan.model.facts.adjoint:
+            deepest = plan.model.data.constants[slots.DEEPEST_LOW + side]
+            return _RoughEnd(1 - 2 * layer.end.gamma, _ABOVE_DEEPEST * deepest)
+    return None
 
 
 def _paced(plan: Plan, cells: Intervals) -> Intervals:
@@ -140,7 +161,8 @@ def _first_slabs(plan: Plan, marks: np.ndarray, finest: np.ndarray, shortest: fl
         Knots.of(every, stop, final, True),
         Knots.of(start.searchsorted(times, "right").clip(1) - 1, times, gaps),
     ]
-    return spanning(knots, start, stop, np.full(len(start), horizon / 2), _SLAB_RATIO, 1)
+    longest = np.clip(_FOLDS / interest(plan).rate, horizon / _MOST_FOLDED, horizon / 2)
+    return spanning(knots, start, stop, np.full(len(start), longest), _SLAB_RATIO, 1)
 
 
 def _at_birth(plan: Plan, mesh: Mesh) -> Mesh:
@@ -157,6 +179,23 @@ def _at_birth(plan: Plan, mesh: Mesh) -> Mesh:
     left, right = np.full((2, len(born)), np.inf)
     left[born], right[born] = sizes[:-1], sizes[1:]
     return mesh._replace(cells=cells.cut(left, right, cells.size, _CELL_RATIO))
+
+
+class Interest(NamedTuple):
+    """A negative discount, which makes the solution grow by many e-folds where it is large."""
+
+    rate: float  # at its largest on the mesh
+    slope: float  # in ξ, towards the mesh's ends
+
+
+@functools.lru_cache(maxsize=1)
+def interest(plan: Plan) -> Interest:
+    fan = plan.fan
+    rates = np.fmax(-plan.model.inspect(fan.t.repeat(4), fan.x.ravel(), at.DISCOUNT).reshape(-1, 4), 1e-300)
+    if rates.max() <= 1e-300:
+        return Interest(1e-300, 0.0)
+    slopes = (rates[:, 2:] - rates[:, :2]) / abs(fan.at[:, 2:] - fan.at[:, :2])
+    return Interest(float(rates.max()), float(np.max(slopes, where=np.isfinite(slopes), initial=0)))
 
 
 def _growth(plan: Plan) -> float:
@@ -180,6 +219,15 @@ def _mismatched(plan: Plan, side: int) -> bool:
     return bool(payoff != rebate)
 
 
+def finest_in_time(mesh: Mesh, width: np.ndarray) -> np.ndarray:
+    """By epoch, the finest cell that its last slab can follow, given the digits of time.
+
+    What is sharp at the epoch's end fills a finer cell well within that slab, which only magnifies the residual.
+    """
+    last = mesh.slabs.epoch.searchsorted(np.arange(len(width)), "right") - 1
+    return np.asarray(np.sqrt(RESOLUTION * abs(mesh.slabs.right[last]) / _SLAB_PER_CELL) / width)
+
+
 def refined(plan: Plan, mesh: Mesh, in_cells: np.ndarray, in_slabs: np.ndarray, width: np.ndarray, gain: float) -> Mesh:
     """A mesh with about 1/gain of the residual, given how much of that each cell and each slab is to blame for.
 
@@ -189,17 +237,23 @@ def refined(plan: Plan, mesh: Mesh, in_cells: np.ndarray, in_slabs: np.ndarray, 
     share = (in_cells.sum() + in_slabs.sum()) / gain / np.count_nonzero(np.concatenate([in_cells, in_slabs]) > 0)
     excess = np.maximum(in_cells / share, 1)
     size, fine = cells.size, cells.size * np.maximum(excess**-0.5, _DEEPEST_CUT)
+    fine = np.maximum(fine, np.minimum(finest_in_time(mesh, width)[cells.epoch], size))
+    is_graded = (cells.sharp_left | cells.sharp_right) & (excess > 4)
     for side, end in plan.question.singular:
-        # A density is smooth where paths come back, and its residual loses its digits there.
-        least = abs(plan.inside[side] - side) * (
-            1 if plan.model.facts.adjoint and end.kind == RETURNS else _FINEST_AT_END
-        )
-        fine = np.where((cells.left, cells.right)[side] == side, np.maximum(fine, least), fine)
+        at_end = (cells.left, cells.right)[side] == side
+        least = abs(plan.inside[side] - side)
+        if rough := _rough_end(plan, side):
+            fine = np.where(at_end, size * excess ** (-1 / rough.power), fine)
+            least, is_graded = rough.least_cell, is_graded & ~at_end
+        elif end.kind != RETURNS or not plan.model.facts.adjoint:  # else it is smooth, and its residual has few digits
+            least *= _FINEST_AT_END
+        fine = np.where(at_end, np.maximum(fine, least), fine)
+        excess = np.where(at_end & (size < 2 * least), 1, excess)
     left, right = (np.where(sharp, fine, np.inf) for sharp in (cells.sharp_left, cells.sharp_right))
     finer = cells.cut(left, right, size / np.minimum(excess ** (1 / (TERMS - 2)), _MOST_PIECES), _CELL_RATIO)
     # Where a singular point has got finer cells, time has to follow.
-    finest, graded = np.full(len(width), np.inf), (cells.sharp_left | cells.sharp_right) & (excess > 4)
-    np.minimum.at(finest, cells.epoch[graded], fine[graded])
+    finest = np.full(len(width), np.inf)
+    np.minimum.at(finest, cells.epoch[is_graded], fine[is_graded])
     excess = np.maximum(in_slabs / share, 1)
     final = np.minimum(slabs.size * np.maximum(1 / excess, _DEEPEST_CUT), (finest * width)[slabs.epoch] ** 2)
     longest = slabs.size / np.minimum(excess ** (1 / (TIME_TERMS - 1)), _MOST_PIECES)

@@ -29,6 +29,7 @@ _PER_LEAP = 0.5  # jumps to a unit of time, over the square of a jump of the dri
 _PER_DECAY = 2.0  # and over a jump of the discount
 _PER_GAMMA = 5.0  # and over the rate at which an end's γ changes, next to that end
 _BETWEEN_SECANTS = 320.0  # steps to the square of a width: a line goes through one end, so the other must be far
+_SWEEPS = 2.0  # a step lasts no longer than the drift takes to cross the mesh so often
 _DEVIATIONS = 4.0  # a step's noise is taken to reach this far
 _USUAL = 3.0  # deviations over the horizon: the rates allow for a path that goes so far
 _LEVEL = math.log(2) / 2  # paces are rounded down to multiples of this in the log, so that few steps end on a deadline
@@ -144,7 +145,12 @@ def set_pace(grid: Grid, seen: Survey, starts: Starts) -> None:
         _at_breaks(grid),
     ]
     rates += [_CORRIDOR / width**2] * (len(grid.model.facts.barriers) == 2)
-    rate = np.fmax(np.fmax.reduce(rates), FEWEST_JUMPS / horizon)
+    # A payment's time is drawn from the whole step, so a step must not long outlast the paths that a drift sweeps out.
+    extent = (grid.plan.high - grid.plan.low)[:: grid.plan.arrow][grid.epoch[grid.slab]] * width
+    rates.append(_largest(seen.drift) / (_SWEEPS * extent))
+    cells, (low, high) = grid.mesh.cells, grid.plan.inside
+    no_step_starts = ((cells.right <= low) | (cells.left >= high))[grid.cell]
+    rate = np.fmax(np.where(no_step_starts, 0, np.fmax.reduce(rates)), FEWEST_JUMPS / horizon)
     grid.patches[:, of.PACE] = np.where(length > 0, 1 / np.minimum(rate, 1e300), np.inf)
     grid.patches[:, of.TREND] = _TREND_MARGIN * np.nan_to_num(_largest(seen.trend))
     grid.model.call(_spread, len(half), {slots.INPUTS: np.array([2 * half, np.nan_to_num(seen.drift[1, 2])])})

@@ -19,6 +19,7 @@ from killedsde.runtime.planning.fan import NEAR
 
 _SUBSTEPS = 3  # implicit steps to a slab
 _FLOOR = 0.25  # the share of payments that are spread over the slabs whatever their masses
+_LEAST_FLOOR = 1e-3  # and the least part of that share which is left to the slabs after a late start
 _LEAST_WORTH = 1e-2  # of the mean worth in a slab; a path may always meet a residual that the survey missed
 _UP, _DOWN, _LOSS, _MASS, _BORN, _ONWARD = range(6)
 _PRESENT, _AHEAD, _AT_START, _PIVOT, _CARRIED = range(5)
@@ -65,7 +66,7 @@ def set_worth(grid: Grid, seen: Survey, starts: np.ndarray) -> Worth:
     found, masses = _relaxed(grid, given), presence * given[_MASS] * _SUBSTEPS
     ahead = found[_AHEAD]
 
-    _set_chances(grid, masses)
+    _set_chances(grid, masses, starts)
     if grid.steered:
         usual = np.add.reduceat(presence * ahead, grid.firsts) / (np.add.reduceat(presence, grid.firsts) + 1e-300)
         worth = grid.patches[:, of.LOG_WORTH] = logs + np.log(ahead + _LEAST_WORTH * usual[grid.slab] + 1e-30)
@@ -109,11 +110,12 @@ def _deviations(grid: Grid) -> np.ndarray:
         by_curves = abs(curves[:, 2 + side] - near) / (plan.depth - NEAR), abs(near - plan.fan.at[0, side]) / NEAR
         deviation = np.minimum.reduce([*by_curves, np.sqrt(plan.fan.t[later])])
         inside = np.maximum(outward * (near[grid.slab] - edges[grid.cell]), 0)
-        found = np.fmax(found, np.where(inside > 0, NEAR - inside / deviation[grid.slab], NEAR))
+        # Where the curves have met an end, what lies between them and it is no further out.
+        found = np.fmax(found, np.where(deviation[grid.slab] > 0, NEAR - inside / deviation[grid.slab], 0))
     return found
 
 
-def _set_chances(grid: Grid, masses: np.ndarray) -> None:
+def _set_chances(grid: Grid, masses: np.ndarray, starts: np.ndarray) -> None:
     facts, slabs, patches = grid.model.facts, grid.slabs, grid.patches
     in_slabs = np.add.reduceat(masses, grid.firsts)
     chances = np.where(in_slabs[grid.slab] > 1e-290, masses / in_slabs[grid.slab], 1 / slabs[grid.slab, of.CELL_COUNT])
@@ -124,7 +126,12 @@ def _set_chances(grid: Grid, masses: np.ndarray) -> None:
     following[grid.lasts] = 1
     patches[:, of.CHANCE_BEFORE], patches[:, of.CHANCE] = before, np.maximum(following - before, 0)
     floor = _FLOOR * (1 / len(slabs) + grid.length / grid.length.sum()) / 2
-    mass = in_slabs / (in_slabs.sum() + 1e-300) + floor
+    mass = in_slabs / (in_slabs.sum() + 1e-300)
+    # A path that starts late has little residual ahead, and a floor that suits earlier ones would drown it.
+    latest_start = np.zeros(len(slabs), int)
+    latest_start[grid.slab[starts]] = grid.slab[starts]
+    ahead = np.cumsum(mass[::-1])[::-1][np.maximum.accumulate(latest_start)]
+    mass += floor * np.maximum(ahead, _LEAST_FLOOR) if mass.any() else floor
     if not (grid.solved or facts.pays_between):
         mass[:-1] = 0
     if facts.adjoint:

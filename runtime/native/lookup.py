@@ -2,8 +2,9 @@
 
 A *schedule* holds items that depend on time. After its header come the edges of its slices, and then for each slice
 and item a polynomial, whose variable runs over [−1, 1]. The Lamperti map is a schedule whose items are, by bank and
-segment, the coefficients of ∫ dx/|σ| in a variable that runs over [0, 1]; the segments' edges follow it. A
-Bessel table is a schedule too, with the function's order in place of time.
+segment, the coefficients of ∫ dx/|σ| in a variable that runs over [0, 1]; the segments' edges follow it, and
+then a power for the first segment and one for the last. If that is not 1, the segment ends on a zero of σ, and the
+integral goes as that power of the distance from it. A Bessel table is a schedule too, with the function's order in place of time.
 
 Addresses, orders of derivatives and banks come as doubles, as every number in generated code does.
 """
@@ -14,13 +15,16 @@ from numba import int64
 
 from killedsde.runtime.native.jit import Pointer, inlined, internal
 from killedsde.runtime.native.primitives import index, keep_scalar, pointer, select, sixteen_doubles
-from killedsde.runtime.native.vmath import log
+from killedsde.runtime.native.vmath import exp, log
 
 SLICES, ITEMS, POWERS, SEGMENTS, KNOTS, EDGES = range(6)
 TERMS = 10
 # In a segment over which σ changes by a third at most, Halley's method is exact after a step as short as this.
 _HALLEY_STEPS, _SETTLED = 4, 2e-5
 _SLACK = 1e-7  # of a segment: rounding may put a barrier just outside
+
+#: No x is nearer to a zero of σ than this share of the segment there, or than this share of the zero's own size.
+DEEPEST_SHARE, LAST_PLACE = 1e-110, 4e-16
 
 NOWHERE = 1e150  # the place of a break that does not exist at some time
 
@@ -71,6 +75,16 @@ def scheduled(address: float, t: float, in_t: float, item: float) -> float:
     return float(select(in_t == 0.0, value, change * rate))
 
 
+@inlined
+def _end_of(table: Pointer, k: int) -> tuple[int, float]:
+    """For a segment that ends on a zero of σ, the side of that zero and the integral's power. Else the power is 1."""
+    segments = index(table, SEGMENTS)
+    side = 0 if k == 0 else 1
+    if k == side * (segments - 1):
+        return side, table[index(table, KNOTS) + segments + 1 + side]
+    return side, 1.0
+
+
 @internal
 def integral(address: float, t: float, x: float, in_t: float, in_x: float, bank: float) -> float:
     """∫ dx/|σ| up to x, with at most one derivative in each of t, x and a parameter."""
@@ -80,12 +94,29 @@ def integral(address: float, t: float, x: float, in_t: float, in_x: float, bank:
     k = search(table, knots, 1, segments, x)
     length = table[knots + k + 1] - table[knots + k]
     s = (x - table[knots + k]) / length
-    value = slope = 0.0
+    value = slope = term = 0.0
     for n in range(TERMS - 1, -1, -1):
         term, change = _item(table, first, (int64(bank) * segments + k) * TERMS + n, r)
-        value, slope = value * s + select(in_t == 0.0, term, change), slope * s + value
+        term = select(in_t == 0.0, term, change)
+        value, slope = value * s + term, slope * s + value
+    side, power = _end_of(table, k)
+    if power != 1.0:  # the polynomial is then a line, whose slope is the segment's whole length in w
+        share = abs(x - table[knots + k + side]) / length
+        part = slope * exp(power * log(share))
+        value = term + part if side == 0 else (term + slope) - part
+        slope = power * part / share
     value = select(in_x == 0.0, value, slope / length) * select(in_t == 0.0, 1.0, rate)
     return float(select(abs(s - 0.5) <= 0.5 + _SLACK, value, math.nan))
+
+
+@inlined
+def _beside_zero(table: Pointer, k: int, side: int, part: float, power: float) -> float:
+    """The x up to which this part of an end segment's integral lies, counted from its zero of σ."""
+    knot = index(table, KNOTS) + k
+    zero = table[knot + side]
+    length = table[knot + 1] - table[knot]
+    distance = max(length * max(exp(log(part) / power), DEEPEST_SHARE), LAST_PLACE * abs(zero))
+    return float(zero + (1 - 2 * side) * distance)
 
 
 @internal
@@ -102,6 +133,9 @@ def locate(address: float, t: float, level: float) -> float:
         count -= half
     for n in range(TERMS):
         terms[n] = _item(table, first, k * TERMS + n, r)[0]
+    side, power = _end_of(table, k)
+    if power != 1.0:
+        return _beside_zero(table, k, side, abs(level - (terms[0] + side * terms[1])) / terms[1], power)
     terms[0] -= level
     s = -terms[0] * terms[1] / (terms[1] * terms[1] - terms[0] * terms[2])
     for _ in range(_HALLEY_STEPS):

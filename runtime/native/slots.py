@@ -16,9 +16,15 @@ LEAN = _slot()  # the carrier's drift at x0,
 REVERSION = _slot()  # and that drift's slope
 LOWER_END = _slot()  # a zero of σ or a pole of b, at which the domain ends
 UPPER_END = _slot()
+LOWER_CLAMP = _slot()  # the x nearest to it at which the drift is read
+UPPER_CLAMP = _slot()
 
 # The chain's ends. Each LOW is that of the end at 0, and the slot after it is that of the other.
-CLAMP_LOW, CLAMP_HIGH = _slot(), _slot()  # nothing is read nearer than this, in w
+CLAMP_LOW, CLAMP_HIGH = _slot(), _slot()  # no step ends nearer than this, in w
+DEEPEST_LOW, DEEPEST_HIGH = _slot(), _slot()  # and no payment is read nearer than this, in ξ
+DRIFT_POWER_LOW, DRIFT_POWER_HIGH = _slot(), _slot()  # of the distance, in the regular drift within the clamp
+UNIT_LOW, UNIT_HIGH = _slot(), _slot()  # a usual distance, in which a density's powers of the distance are measured
+RETURNS_LOW, RETURNS_HIGH = _slot(), _slot()  # 1 if it is singular and paths come back from it
 SECANT_LOW, SECANT_HIGH = _slot(), _slot()  # within so many deviations, a step freezes a line through the end
 WALL_LOW, WALL_HIGH = _slot(), _slot()
 HAIR = _slot()  # how far from a site its sides are read, in ξ

@@ -7,10 +7,8 @@ import numpy as np
 from killedsde.runtime.chain.driver import MOST_STEPS
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
-from killedsde.runtime.native import slots
-from killedsde.runtime.native.facts import RETURNS, WALL
+from killedsde.runtime.native.facts import WALL
 from killedsde.runtime.native.module import Model
-from killedsde.runtime.planning.ends import LEAST_LOOSE_GAMMA, End
 from killedsde.runtime.planning.epochs import Epochs
 from killedsde.runtime.planning.formulas import Formulas
 
@@ -66,45 +64,6 @@ def fault(model: Model, formulas: Formulas, epochs: Epochs, box: Box) -> InputEr
             problem = f"{role} {_FAULTS[rough.order]} at {place(rough.t, rough.x)}, within reach of the paths"
             return InputError(problem + ", which would bias the result" * (rough.order >= 0))
     return None
-
-
-def require_sound_ends(model: Model, times: np.ndarray, ends: list[tuple[int, End]]) -> None:
-    """For the singular ends that paths can reach, by their side in the chain."""
-    facts, arrow = model.facts, model.facts.arrow
-    for side, end in ends:
-        if end.passable:
-            raise InputError(
-                f"the drift carries paths through the zero of sigma at x = {end.place:.6g}, and the method needs noise "
-                "there. If they should be killed on arrival, put a barrier on it."
-            )
-        where, clamp = f"near x = {end.place:.6g}", model.data.constants[slots.CLAMP_LOW + side]
-        width = model.probe(("frame",), {at.AT_TIME: arrow * times}, [at.WIDTH])[0]
-        nearest, further = (
-            abs(
-                model.probe(
-                    ("frame", "coefficients"),
-                    {at.AT_TIME: arrow * times, at.AT: abs(side - k * clamp / width)},
-                    [at.DRIFT],
-                    True,
-                )[0]
-            ).max(axis=1)
-            for k in (1, 30)
-        )
-        # Beside its pole the drift may have none, a value on the end, or a pole of its own.
-        has_value, has_pole = nearest > 0.3 * further + 1e-7 / clamp, nearest > 3 * further + 1e-7 / clamp
-        if end.kind == RETURNS:
-            faults = has_value if end.power < 1 else has_pole & (end.gamma < LEAST_LOOSE_GAMMA)
-        else:
-            faults = has_pole & facts.adjoint
-        if faults[0]:
-            raise InputError(
-                f"{where}, where paths go, the drift in w = ∫dx/sigma is not γ/w plus a smooth part that "
-                "vanishes there, as the method needs"
-            )
-        if faults.any():
-            raise InputError(
-                f"this derivative is not available: the parameter changes how paths behave {where}, where they go"
-            )
 
 
 def require_still_walls(model: Model, epochs: Epochs) -> None:

@@ -12,7 +12,7 @@ from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native.facts import ABSORBS, DISTANT, REMOTE, RETURNS, STAYS
 from killedsde.runtime.native.module import Model
-from killedsde.runtime.planning import schedule
+from killedsde.runtime.planning import far, schedule
 from killedsde.runtime.planning.bessel import bessel_table
 from killedsde.runtime.planning.formulas import Formulas
 
@@ -23,6 +23,7 @@ _TOLERANCE = 1e-12  # on a schedule of γ
 _ORDER_ROOM = 0.04  # of ν + 1: how far a Bessel table goes beyond the orders that occur, to give derivatives in them
 _NEAR_ZERO, _NEAR_OTHER = np.array([2.0**-160, 2.0**-200]), np.array([2.0**-24, 2.0**-28])  # relative distances
 _CLOSER = 2.0**-16  # times those
+_HUGE = 1e150  # a σ whose square is about to overflow
 #: How near a singular end the formulas are read, as a share of the model's scale in w. The wide one is for where they
 #: have fewer digits: at an end that is not x = 0, and in a density's derivatives.
 _CLAMP, _WIDE_CLAMP = 1e-4, 1e-3
@@ -30,7 +31,6 @@ _PARTS, _SNAP = 60, (1e-10, 1e-3)  # an exponent this near to so many parts of 1
 _LEAST_POWER = 0.01  # of the distance: what changes more slowly has a limit
 _WHEN = (1 + schedule.NODES) / 2  # the shares of each epoch at which an end is examined
 _SEARCH = 1e4  # ends are looked for out to so many times |x0| + σ√T
-_UNREACHED = 50.0  # standard deviations
 
 
 class End(NamedTuple):
@@ -42,7 +42,9 @@ class End(NamedTuple):
     gamma: float = 0.0  # the kernel's; or its least, if that follows the model's
     exact: bool = True  # the kernel's γ is the model's, at all times and in every bank
     clamp: float = _CLAMP
-    passable: bool = False  # paths get to it, and no kernel follows: they go through, or it is infinitely far in w
+    leaky: bool = False  # the drift carries paths through it, where no kernel follows
+    reached: bool = False  # paths get to it, though it is infinitely far in w and so left out
+    out_of_reach: bool = False  # it is a barrier, or a stand-in for one, that paths were judged not to reach
 
     @property
     def inward(self) -> int:
@@ -52,18 +54,6 @@ class End(NamedTuple):
     def order(self, gamma: Any) -> Any:
         """Of the Bessel function."""
         return gamma - 0.5 if self.kind == RETURNS else 0.5 - gamma
-
-    @property
-    def blur(self) -> float:
-        """The most that reading nothing right at the end can change what paths find, as a share of it."""
-        return float(_CLAMP ** (1 if self.exact or self.kind != RETURNS else min(2 * self.gamma - 1, 1)))
-
-    def haze(self, crossings: float) -> float:
-        """The relative error that this leaves in a density, whose paths have time to cross the domain so often.
-
-        It goes as the clamp squared, times the share of paths that are within it.
-        """
-        return float(3 * (_CLAMP**2 + self.clamp ** (3 + self.power) * (1 + 10 * crossings)))
 
     @property
     def power(self) -> float:
@@ -84,6 +74,16 @@ class _Limits(NamedTuple):
         gamma = (self.pull - exponent / 2) / (1 - exponent[0])
         gamma[1:] += gamma[0] * exponent[1:] / (1 - exponent[0])
         return np.asarray(gamma)
+
+
+def _beside(model: Model, t: float, place: float, inward: int, size: float) -> tuple[float, ...]:
+    """Two x near a place, as near as the digits of x and the range of σ² allow."""
+    if place:
+        return tuple(place + inward * abs(place) * _NEAR_OTHER)
+    shares = _NEAR_ZERO
+    while shares[0] < _CLOSER and abs(model.inspect(t, inward * size * shares[1] * _CLOSER, at.SIGMA)[0, 0]) > _HUGE:
+        shares = np.sqrt(shares)
+    return tuple(inward * size * shares)
 
 
 def _limits(model: Model, times: np.ndarray, place: float, beside: tuple[float, ...]) -> _Limits:
@@ -140,7 +140,7 @@ def _fickle(end: End) -> InputError:
     )
 
 
-def _passable(model: Model, times: np.ndarray, end: End, limits: _Limits) -> bool:
+def _is_leaky(model: Model, times: np.ndarray, end: End, limits: _Limits) -> bool:
     if end.kind != STAYS:
         return False
     beyond = _limits(model, times, end.place, tuple(2 * end.place - x for x in end.beside))
@@ -168,10 +168,30 @@ def _arrives(model: Model, times: np.ndarray, place: float, beside: tuple[float,
 def find_ends(model: Model, formulas: Formulas, x0: np.ndarray, end: float, varied: tuple[int, ...]) -> tuple[End, ...]:
     """The nearest on each side of the starts that no barrier shields, from the program that knows of none."""
     facts = model.facts
-    if not (facts.guided and facts.may_end):
+    if not (facts.guided and (facts.may_end or facts.barriers)):
         return ()
     epochs = formulas.epochs(formulas.closing(end) or end) if facts.timed else np.zeros((1, 2))
     times = (epochs[:, :1] + np.diff(epochs) * _WHEN[: None if facts.timed else 1]).ravel()
+    ends = _zeros(model, formulas, x0, end, varied, epochs, times) if facts.may_end else []
+    levels = model.inspect(times, x0[0], at.LOWER_LEVEL, at.UPPER_LEVEL)
+    for side, level, start in zip(("lower", "upper"), levels, (x0.min(), x0.max()), strict=True):
+        is_free = side in facts.barriers and all(own.side != side for own in ends)
+        if is_free and (found := _far_barrier(model, times, side, level, float(start), end)):
+            ends.append(found)
+    return tuple(ends)
+
+
+def _zeros(
+    model: Model,
+    formulas: Formulas,
+    x0: np.ndarray,
+    end: float,
+    varied: tuple[int, ...],
+    epochs: np.ndarray,
+    times: np.ndarray,
+) -> list[End]:
+    """The ends at a zero of σ or a pole of b."""
+    facts = model.facts
     middle = float(x0[len(x0) // 2])
     sigma, *levels = model.inspect(times, middle, at.SIGMA, at.LOWER_LEVEL, at.UPPER_LEVEL)
     size = abs(middle) + np.nan_to_num(abs(sigma[0]), posinf=0) * math.sqrt(end) or 1.0
@@ -195,7 +215,7 @@ def find_ends(model: Model, formulas: Formulas, x0: np.ndarray, end: float, vari
             slack = 1e-12 * abs(place)
             if fence and inward * place < outermost - slack:
                 continue
-            beside = tuple(place + inward * (abs(place) * _NEAR_OTHER if place else size * _NEAR_ZERO))
+            beside = _beside(model, times[0], place, inward, size)
             limits = _limits(model, times, place, beside)
             exponent, pull = float(limits.exponent[0]), limits.pull[0]
             if (
@@ -206,9 +226,9 @@ def find_ends(model: Model, formulas: Formulas, x0: np.ndarray, end: float, vari
                 continue
             shields = fence is not None and innermost > inward * place + slack  # at some times
             if exponent > _FURTHEST_EXPONENT and shields:
-                ends.append(End(side, DISTANT, _out_of_reach(model, times, place, start, end)))
+                ends.append(End(side, DISTANT, far.out_of_reach(model, times, start, place, end)))
             elif exponent > _FURTHEST_EXPONENT and fence:
-                ends.append(End(side, REMOTE, place, passable=_arrives(model, times, place, beside, exponent)))
+                ends.append(End(side, REMOTE, place, reached=_arrives(model, times, place, beside, exponent)))
             elif exponent <= _FURTHEST_EXPONENT and not shields:
                 on_it = fence and outermost >= inward * place - slack
                 if place in moved or (on_it and model.inspect(times, middle, row, tangents=True)[0, 1:].any()):
@@ -220,21 +240,27 @@ def find_ends(model: Model, formulas: Formulas, x0: np.ndarray, end: float, vari
                 )
                 noisy = place or (facts.adjoint and facts.banks > 1 and own.kind == RETURNS)
                 ends.append(
-                    own._replace(clamp=_WIDE_CLAMP if noisy else _CLAMP, passable=_passable(model, times, own, limits))
+                    own._replace(clamp=_WIDE_CLAMP if noisy else _CLAMP, leaky=_is_leaky(model, times, own, limits))
                 )
             break
     # Paths that start on an end could go either way, and are taken to go up.
-    return tuple(ends[:1] if len(ends) == 2 and ends[0].place == ends[1].place else ends)
+    return ends[:1] if len(ends) == 2 and ends[0].place == ends[1].place else ends
 
 
-def _out_of_reach(model: Model, times: np.ndarray, place: float, start: float, end: float) -> float:
-    """An x, on the way to a zero that is infinitely far in w, whose chance of being reached underflows."""
-    x = place + (start - place) * 2.0 ** -np.arange(900.0 if place == 0 else 40)
-    sigmas = model.inspect(times.repeat(len(x)), np.tile(x, len(times)), at.SIGMA).reshape(len(times), -1)
-    sigma = abs(sigmas).max(axis=0)
-    way = np.cumsum(abs(np.diff(x)) / sigma[:-1])
-    far = _UNREACHED * math.sqrt(end) + end * np.max(sigma[:-1] / abs(np.diff(x)))
-    return float(x[min(way.searchsorted(far) + 1, len(x) - 1)])
+def _far_barrier(model: Model, times: np.ndarray, side: str, level: np.ndarray, start: float, end: float) -> End | None:
+    """For a barrier that is out of reach at some of these times, what takes its place."""
+    outward = -1 if side == "lower" else 1
+    distances = outward * (level - start)
+    deviation = abs(model.inspect(times, start, at.SIGMA)).max() * math.sqrt(end)
+    if not distances.max() > far.NEAR_ENOUGH * deviation:
+        return None
+    place = far.out_of_reach(model, times, start, float(level[distances.argmax()]), end)
+    reach = outward * (place - start)
+    if distances.min() >= far.NO_BARRIER or distances.min() > reach:
+        return End(side, REMOTE, float(level[distances.argmin()]), out_of_reach=True)
+    if distances.max() > reach:
+        return End(side, DISTANT, place, out_of_reach=True)
+    return None
 
 
 @np.errstate(all="ignore")

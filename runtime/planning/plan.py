@@ -11,11 +11,11 @@ from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import KILL, RETURNS, STAYS, WALL
 from killedsde.runtime.native.module import Model
-from killedsde.runtime.planning import checks
+from killedsde.runtime.planning import checks, layers
 from killedsde.runtime.planning.carrier import fit_carrier
 from killedsde.runtime.planning.ends import kernel_tables
 from killedsde.runtime.planning.epochs import SAME_TIME, Epochs, cut, extinction
-from killedsde.runtime.planning.fan import NEAR
+from killedsde.runtime.planning.fan import NEAR, Fan
 from killedsde.runtime.planning.question import Question
 from killedsde.runtime.planning.reach import Mapped, Reach, find_reach, first_map
 from killedsde.runtime.planning.sites import HAIR, Sites, find_sites
@@ -23,10 +23,7 @@ from killedsde.runtime.planning.staying import worth_of_staying
 
 #: How many standard deviations a mesh covers. The last leaves out only what underflows.
 DEPTHS = 8.0, 12.0, 18.0, 27.0, 40.0
-_SECANT = 9.0  # deviations of a step, beyond which it cannot reach an end
-_NEARBY = 10.0  # a start's distance from an end, times this, is a scale of the model
-_LEAST_SCALE = 0.01  # but no scale is taken for less than this share of the usual one
-_CLEARANCE = 5.0  # of a clamp, over the distance at which the table ends
+_LEAST_SCALE = 0.01  # a mesh's extent counts as at least this share of its distance from 0
 _OFF_THE_BARRIER = 1e-9  # deviations: a density's carrier needs x0 inside
 
 
@@ -38,7 +35,7 @@ class Plan(Reach):
     marks: np.ndarray  # times at which something changes fast
     model: Model  # with its tables and constants
     sites: Sites | None
-    inside: tuple[float, float]  # the range of ξ in which formulas may be read
+    inside: tuple[float, float]  # the range of ξ in which steps may end
 
     @property
     def arrow(self) -> int:
@@ -95,7 +92,9 @@ def make_plan(question: Question) -> Plan | None:
     marks = formulas.landmarks(epochs.first, epochs.last, x0.min(), x0.max()).times if facts.timed else np.empty(0)
     mapped = first_map(question, model.having(constants), epochs, _edges(epochs, marks))
     if question.singular:
-        mapped = mapped._replace(model=_with_singular_ends(question, mapped.model, epochs, marks))
+        model = _with_kernel_tables(question, mapped.model, epochs, marks)
+        model, found = layers.find_layers(question, model, _sample_times(question, epochs))
+        mapped = mapped._replace(model=model, layers=found)
     extinct = closing is not None
     if len(facts.barriers) == 2:
         end, marks = extinction(mapped.model, epochs, marks)
@@ -125,25 +124,31 @@ def _inside(question: Question, epochs: Epochs) -> np.ndarray:
     return np.where(x0 == lower, x0 + hair, np.where(x0 == upper, x0 - hair, x0))
 
 
-def _with_singular_ends(question: Question, model: Model, epochs: Epochs, marks: np.ndarray) -> Model:
-    arrow, deviation = model.facts.arrow, math.sqrt(question.end)
+def _with_kernel_tables(question: Question, model: Model, epochs: Epochs, marks: np.ndarray) -> Model:
     for side, end in question.singular:
         tables = kernel_tables(model, end, _edges(epochs, marks))
         model = model.having(dict(zip((slots.GAMMAS_LOW + side, slots.BESSEL_LOW + side), tables, strict=True)))
         if end.kind == STAYS and not model.facts.adjoint:
             worth = worth_of_staying(model, epochs, _edges(epochs, marks), end.place, question.end)
             model = model.having({slots.STAYING_LOW + side: worth})
-    points = {at.AT_TIME: arrow * epochs.first[0], at.STATE: question.x0}
-    xi, width = model.probe(("start", "frame"), points, [at.AT, at.WIDTH])
-    values: dict[int, float | np.ndarray] = {}
-    for side, end in question.singular:
-        scale = min(deviation, width[0] if len(model.facts.barriers) == 2 else math.inf)
-        if end.kind != RETURNS:  # next to the end, the chance of escaping it is what matters
-            scale = np.clip(_NEARBY * abs(xi - side).min() * width[0], _LEAST_SCALE * scale, scale)
-        nearest = model.probe(("start",), points | {at.STATE: question.just_inside(end)}, [at.AT])[0, 0]
-        clamp = max(scale * end.clamp, _CLEARANCE * abs(nearest - side) * width[0])
-        values |= {slots.CLAMP_LOW + side: clamp, slots.SECANT_LOW + side: _SECANT * (end.power < 1)}
-    return model.having(values)
+    return model
+
+
+def _sample_times(question: Question, epochs: Epochs) -> np.ndarray:
+    """The first time, and for a model that depends on time some more in each epoch."""
+    if not question.model.facts.timed:
+        return epochs.first[:1]
+    return np.ravel(epochs.first[:, None] + (epochs.last - epochs.first)[:, None] * np.linspace(0, 1, 5))
+
+
+def _require_unreached(question: Question, fan: Fan) -> None:
+    """A barrier is judged out of reach from some times only, so the fan has the last word."""
+    for end in question.ends:
+        if end.out_of_reach and (end.inward * (fan.x[:, :2] - end.place) < 1e-6 * np.ptp(fan.x[:, :2])).any():
+            raise InputError(
+                f"the {end.side} barrier is very far for most of the time, and yet a brief pulse of the drift or of "
+                "sigma takes paths towards it, which is not supported"
+            )
 
 
 @np.errstate(all="ignore")
@@ -159,7 +164,11 @@ def _reaching(
     reach = find_reach(question, mapped, epochs, marks, depth)
     model, fan, facts = reach.mapped.model, reach.fan, mapped.model.facts
     reached = (reach.low == 0).any(), (reach.high == 1).any()
-    checks.require_sound_ends(model, fan.t, [(side, end) for side, end in question.singular if reached[side]])
+    for layer in mapped.layers:
+        if reached[layer.side]:
+            layers.require_sound(model, fan.t, layer)
+            layers.require_no_break_within(question, model, _sample_times(question, epochs), layer)
+    _require_unreached(question, fan)
     extent = float(
         np.max(np.maximum(reach.high - reach.low, _LEAST_SCALE * np.maximum(abs(reach.low), abs(reach.high))))
     )
@@ -191,7 +200,7 @@ def covering(plan: Plan, T: np.ndarray, x: np.ndarray) -> tuple[Plan, np.ndarray
     if not facts.adjoint:
         return plan, ~outlived | facts.pays_between
     lowest, highest = -math.inf, math.inf
-    for _, end in plan.question.singular:
+    for end in plan.question.ends:
         lowest, highest = (end.place, highest) if end.side == "lower" else (lowest, end.place)
     outlived |= (x < lowest) | (x > highest)
     x = x.clip(*plan.question.levels(np.minimum(T, plan.epochs.last[plan.epochs.holding(T)])))

@@ -8,12 +8,15 @@ import numpy as np
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
-from killedsde.runtime.native.facts import SINGULAR
+from killedsde.runtime.native.facts import REMOTE, SINGULAR
+from killedsde.runtime.native.lookup import DEEPEST_SHARE, LAST_PLACE
 from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning.ends import End
 from killedsde.runtime.planning.formulas import Formulas
 
 _NEAREST = 1e-7  # to a zero of σ at x = 0 that the table goes, in standard deviations over the horizon
+_PLAIN_POWER = 1e-12  # within this share of the starts' distance from it, σ is a plain power
+_WIDEST_RANGE = 1e-100  # but the table's w spans no more than this, lest σ² overflow
 _NEAREST_ELSEWHERE = 1e-9  # and to one elsewhere, as a share of its place: the distance keeps seven digits
 
 
@@ -39,11 +42,17 @@ class Question(NamedTuple):
         return self.formulas.knots(["b", "sigma", "discount", "running", "f"])
 
     def just_inside(self, end: End) -> float:
-        """The x that stands for a point on an end."""
+        """The x from which on the table takes σ for a plain power. Planning lets it stand for the end."""
         inward, room = end.inward, abs(self.x0 - end.place).max() or 1e-3 * (abs(end.place) or 1)
         sigma = abs(self.model.inspect(self.end / 2, end.place + inward * room, at.SIGMA)[0, 0])
         share = (_NEAREST * math.sqrt(self.end) * sigma * (1 - end.exponent) / room) ** (1 / (1 - end.exponent))
-        return float(end.place + inward * max(room * min(share, 1e-3), _NEAREST_ELSEWHERE * abs(end.place), 1e-280))
+        share = min(share, max(_PLAIN_POWER, _WIDEST_RANGE ** (1 / (1 - end.exponent))))
+        return float(end.place + inward * max(room * share, _NEAREST_ELSEWHERE * abs(end.place), 1e-280))
+
+    def deepest(self, end: End, margin: float = 1.0) -> float:
+        """The x nearest to an end that the table gives; or the one that is `margin` times as far from it."""
+        distance = max(DEEPEST_SHARE * abs(self.just_inside(end) - end.place), LAST_PLACE * abs(end.place), 1e-300)
+        return end.place + end.inward * margin * distance
 
     def require_clear(self, name: str, x: np.ndarray, end: End) -> None:
         """Refuse a point between an end and the nearest that stands for it, since a density would tell them apart."""
@@ -61,10 +70,12 @@ class Question(NamedTuple):
             end = next((end for end in self.ends if end.side == side), None)
             if side not in facts.barriers:
                 found[k] = (2 * k - 1) * np.inf
-            elif end:
+            elif end and end.kind != REMOTE:
                 found[k] = self.just_inside(end) if end.kind in SINGULAR else extreme(found[k], end.place)
         return found
 
     def with_ends(self) -> Model:
         places = {slots.LOWER_END if end.side == "lower" else slots.UPPER_END: end.place for end in self.ends}
-        return self.model.having(places)
+        for _, end in self.singular:  # until its layer is known
+            places[slots.LOWER_CLAMP if end.side == "lower" else slots.UPPER_CLAMP] = self.just_inside(end)
+        return self.model.having(places | dict.fromkeys((slots.UNIT_LOW, slots.UNIT_HIGH), 1.0))

@@ -15,6 +15,7 @@ from killedsde.runtime.planning.checks import Box
 from killedsde.runtime.planning.epochs import Epochs
 from killedsde.runtime.planning.fan import NEAR, Fan, trace
 from killedsde.runtime.planning.formulas import Formulas
+from killedsde.runtime.planning.layers import Layer
 from killedsde.runtime.planning.question import Question
 from killedsde.runtime.planning.table import Table
 
@@ -33,11 +34,11 @@ class Mapped(NamedTuple):
     model: Model
     table: Table | None = None
     grows: bool = False
+    layers: tuple[Layer, ...] = ()
 
-    @classmethod
-    def of(cls, model: Model, table: Table) -> "Mapped":
-        data, grows = table.build(model)
-        return cls(model.having({slots.MAP: data}), table, grows)
+    def with_table(self, table: Table) -> "Mapped":
+        data, grows = table.build(self.model)
+        return self._replace(model=self.model.having({slots.MAP: data}), table=table, grows=grows)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -76,7 +77,7 @@ def first_map(question: Question, model: Model, epochs: Epochs, edges: np.ndarra
     origin = question.singular[0][1].place if question.singular else knots[2]
     table = Table(np.unique(knots), kinks, origin, (reach[0], reach[1]), (exponents[0], exponents[1]), edges)
     try:
-        return Mapped.of(model, table)
+        return Mapped(model).with_table(table)
     except InputError as error:
         whole = Box(*(np.full(len(epochs.first), x) for x in np.clip([low, high], levels[0].min(), levels[1].max())))
         raise checks.fault(model, formulas, epochs, whole) or error from None
@@ -101,14 +102,14 @@ def _fanned(question: Question, mapped: Mapped, epochs: Epochs, marks: np.ndarra
         if not (mapped.table and mapped.grows):
             break
         data = mapped.model.data.arrays[slots.MAP]
-        knots, reach = data[int(data[lookup.KNOTS]) :], mapped.table.reach
+        knots, reach = data[int(data[lookup.KNOTS]) :][: int(data[lookup.SEGMENTS]) + 1], mapped.table.reach
         near = [
             np.nanmin(fan.x) < knots[0] + 0.1 * (knots[1] - knots[0]),
             np.nanmax(fan.x) > knots[-1] - 0.1 * (knots[-1] - knots[-2]),
         ]
         if not (fan.stopped.any() or any(close and length > 0 for close, length in zip(near, reach, strict=True))):
             break
-        wider = Mapped.of(mapped.model, mapped.table.grown())
+        wider = mapped.with_table(mapped.table.grown())
         if len(wider.model.data.arrays[slots.MAP]) == len(data) and not wider.grows:
             break
         if fan.stopped.any() and not any(near):  # stopped by the model, and not by the table

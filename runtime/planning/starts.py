@@ -14,6 +14,7 @@ from killedsde.runtime.planning.plan import Plan
 #: How far inside a barrier paths start, in standard deviations over the horizon: a formula may switch exactly on it.
 #: A derivative whose terms are as sharp as 1/Δ needs more room, for its shortest steps.
 _HAIR, _ROOM = 1e-10, 1e-7
+_DEEPEST_START = 4.0  # a value's start is at least so many times as far from a singular end as the table goes
 #: On an error of which only the order is known.
 SAFETY = 10.0
 
@@ -99,7 +100,7 @@ def _readable(plan: Plan, t: np.ndarray, points: Points) -> tuple[np.ndarray, np
             raise InputError(f"the derivative in x is not available on the end of the domain, x = {end.place:.6g}")
         if facts.adjoint:
             plan.question.require_clear("z", x[0, ~on], end)
-        nearest = plan.question.just_inside(end)
+        nearest = plan.question.just_inside(end) if facts.adjoint else plan.question.deepest(end, _DEEPEST_START)
         moved = inward * x[0] < inward * nearest
         x[0, moved] = nearest
         if end.kind != RETURNS and not facts.adjoint:

@@ -60,7 +60,7 @@ class Table:
             raise InputError("the integral of 1/sigma cannot be tabulated between the start and a barrier")
         grows = any(reach > 0 and not stop for reach, stop in zip(self.reach, stunted, strict=True))
         if not model.facts.sigma_moves:
-            return schedule.packed(self.edges[[0, -1]], self._powers(model, knots, times)[:, :, None], knots), grows
+            return self._packed(self.edges[[0, -1]], self._powers(model, knots, times)[:, :, None], knots), grows
 
         def allowed(values: np.ndarray) -> np.ndarray:
             """The levels at the knots and the segments' first terms, in bank 0, stand for all."""
@@ -71,7 +71,11 @@ class Table:
 
         what = "sigma comes close to 0, or"
         edges, values = schedule.settle(lambda t: self._powers(model, knots, t), self.edges, allowed, what)
-        return schedule.packed(edges, values, knots), grows
+        return self._packed(edges, values, knots), grows
+
+    def _packed(self, edges: np.ndarray, values: np.ndarray, knots: np.ndarray) -> np.ndarray:
+        end_powers = 1 - np.nan_to_num(self.exponents)
+        return np.append(schedule.packed(edges, values, knots), end_powers)
 
     def _series(self, model: Model, left: np.ndarray, right: np.ndarray, times: np.ndarray, banks: bool) -> np.ndarray:
         """Legendre's series of length/|σ|, by [bank, segment, time, degree]."""
@@ -85,7 +89,7 @@ class Table:
             if exponent > 0:  # beside a zero, σ would show how a node was rounded
                 inverse *= ((x - end) / ((left - end)[:, None, None] + ahead)) ** exponent
         series = np.concatenate([inverse, -inverse * sigma[1:] / sigma[:1]]) @ _TO_SERIES
-        # The segment at a zero is too short for any path to be read in it, so only its whole length matters.
+        # In the segment at a zero σ is a plain power, so only its whole length matters.
         for end, tail, exponent in zip(self.knots[[0, -1]], (left, right), self.exponents, strict=True):
             for k in np.flatnonzero((tail == end) & (not math.isnan(exponent))):
                 middle = legendre.legval(0.0, np.moveaxis(series[:, k], -1, 0))

@@ -113,7 +113,7 @@ def _judged(tuned: Tuned, guide: Guide, wanted: np.ndarray, goal: Goal, spent: f
         )
     hardest = np.argsort(-guide.relative * (tuned.scale / wanted).max(axis=1))[:_PILOT_POINTS]
     tried = np.union1d(hardest, np.linspace(0, count - 1, _PILOT_POINTS).astype(int))
-    surveyed = guide.relative[tried, None] * tuned.scale[tried]
+    surveyed = tuned.surveyed[tried]
 
     def verdict(deviations: np.ndarray, steps: float) -> _Verdict:
         needs, each = ((deviations / wanted[tried]) ** 2).max(axis=1), count * steps  # one path to each point

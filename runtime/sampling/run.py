@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from killedsde.runtime.guide import beyond
+from killedsde.runtime.guide import beyond, floors
 from killedsde.runtime.guide.pace import FEWEST_JUMPS
 from killedsde.runtime.laws import Exponential, Law
 from killedsde.runtime.native import layout as at
@@ -26,6 +26,9 @@ from killedsde.runtime.sampling.tuned import FEWEST_EACH, Tuned
 _WORTH_KEEPING = 0.2  # seconds; Ctrl-C in a shorter run is meant for the loop around it
 _GUIDED_MARGIN = 0.75  # a residual's variance is uneven, and paths for it are cheap
 _FEW_POINTS, _CROWDING = 16, 0.3  # among more points some are unlucky, so the margin shrinks by this power
+# Paths that have met less than this share of the surveyed residual may have missed it. But the survey's tails are too
+# fat, so beyond so many paths it is believed less and less.
+_SURELY_MET, _FEW_PATHS = 0.1, 64
 _PAPERS_STEP = 0.2  # what a step of `reflection` costs, as a share of a guided one
 _MOST_PLAIN_REPLICATES = 4096  # independent paths gain nothing from large replicates, and many give a precise variance
 
@@ -81,8 +84,9 @@ class Run:
         self.paths = max(self.paths, int(tally.paths.max()))
         self.simulated, self.steps = self.simulated + tally.simulated.sum(), self.steps + tally.steps
         self.warnings += [*tuned.warnings, *diagnose(tally, tuned, points, facts)]
-        blur = max((end.blur for _, end in plan.question.singular), default=0.0)
-        mean, floor = tuned.figure + tally.mean, tuned.floor + blur * abs(tally.mean)
+        mean, floor = tuned.figure + tally.mean, tuned.floor
+        if tuned.guide:
+            floor = floor + floors.in_correction(tuned.guide.grid, tuned.starts)[:, None] * abs(tally.mean)
         floor = np.hypot(floor, _unsupported(tuned, tally))
         stderr = np.where(tally.simulated > 0, np.hypot(tally.stderr, floor), np.nan)
         figure = tuned.figure if tuned.job.solved else np.nan * mean
@@ -127,13 +131,18 @@ def _hopeless(tally: Tally, active: np.ndarray, paths: float) -> bool:
     return bool(needs.max(axis=1).min() > paths / len(active))
 
 
-def _unsupported(tuned: Tuned, tally: Tally) -> np.ndarray | float:
-    """The plain chain cannot claim less error than one path's worth, nor vouch for a payoff that it may not meet."""
-    if tuned.job.solved:
-        return 0.0
+def _unsupported(tuned: Tuned, tally: Tally) -> np.ndarray:
+    """The error that the paths so far cannot rule out, though their spread does not show it.
+
+    With a guide, that is a surveyed residual which they have missed. The plain chain cannot claim less error than one
+    path's worth, nor vouch for a payoff that it may not meet.
+    """
     paths = np.maximum(tally.paths, 1)
+    met = tally.magnitude / np.maximum(tally.simulated, 1)
+    if tuned.job.solved:
+        return np.asarray(np.maximum(_SURELY_MET * tuned.surveyed - met, 0) * np.minimum(_FEW_PATHS / paths, 1) ** 0.5)
     unmet = beyond.unmet(tuned.guide, tuned.starts, paths[:, 0])[:, None] / tuned.unit if tuned.guide else 0.0
-    return np.asarray(np.maximum(tally.magnitude / np.maximum(tally.simulated, 1) / paths, unmet))
+    return np.asarray(np.maximum(met / paths, unmet))
 
 
 def _waves(job: Job, goal: Goal, expected: float, ceiling: int, quasi: bool) -> Iterator[tuple[int, int, int]]:

@@ -24,6 +24,7 @@ PILOT_REPLICATES = 16
 class Trial(NamedTuple):
     deviations: np.ndarray  # of one path, by [point, output]
     steps: float
+    mean: np.ndarray  # of the payments
 
 
 def outputs(values: np.ndarray) -> np.ndarray:
@@ -46,9 +47,10 @@ class Tuned:
     warnings: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, guide: Guide, starts: Starts, law: Law) -> "Tuned":
+    def of(cls, guide: Guide, starts: Starts, law: Law, unit: np.ndarray | None = None) -> "Tuned":
         grid, rows = guide.grid, starts.rows.copy()
-        unit = np.where(guide.scale[0] > 1e-300, guide.scale[0], 1.0)[:, None]
+        if unit is None:
+            unit = np.where(guide.scale[0] > 1e-300, guide.scale[0], 1.0)[:, None]
         is_weight = np.arange(rows.shape[1] - driver.STATE) % at.STATE_ROWS > 0
         rows[:, driver.STATE :] /= np.where(is_weight, unit, 1.0)
         steps = guide.steps + law.expected_jumps(grid.plan.epochs.last[-1])
@@ -69,6 +71,12 @@ class Tuned:
         paths *= _FOR_SECOND_ORDER if starts.order == 2 else 1
         return cls(job, starts, unit, figure, scale, floor, paths, guide)
 
+    @property
+    def surveyed(self) -> np.ndarray:
+        """The size of the payments that the survey of the residual expects of one path."""
+        assert self.guide
+        return np.asarray(self.guide.relative[:, None] * self.scale)
+
     def feasible(self) -> "Tuned":
         """Itself, unless its paths would take too long."""
         if self.guide and self.guide.steps > driver.MOST_STEPS:
@@ -81,4 +89,5 @@ class Tuned:
         block = Block(points, 0, paths // PILOT_REPLICATES, paths)
         outcome = simulate(self.guide.grid.model.module, self.feasible().job, block)
         variances = (outcome.sums[..., driver.TOTAL] ** 2).mean(axis=0) / block.size
-        return Trial(np.sqrt(variances), outcome.steps / paths / len(points))
+        mean = outcome.sums[..., driver.TOTAL].sum(axis=0) / paths
+        return Trial(np.sqrt(variances), outcome.steps / paths / len(points), mean)

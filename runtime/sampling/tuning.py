@@ -1,6 +1,7 @@
 """Making a job: with the guide or without, or with the paper's law of jumps."""
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from killedsde.runtime.sampling.tuned import Tuned
 _ROUGH = 1e-2  # the relative error that a mesh is made for, if it only paces and steers
 _USELESS = 0.5  # a guide with this relative residual may steer paths away from what they should find
 _CONTEST_PATHS = 256  # for each of an unresolved guide and the plain chain
+_SUSPECT_RANGE = 1e8  # of a guide's largest size over that at a start, from which on its figure is checked
+_WITNESSES, _ERRORS, _LEEWAY = 256, 6.0, 0.99  # by so many paths, to so many of their errors and this share of its size
+_UNDERFLOW = 1e-280
 _PAPERS_SCALES = 1.5, 2.5, 4, 8, 16, 32  # of the laws that are tried, in horizons
 _PAPERS_PILOT, _PAPERS_PATHS = 2**15, 2**14
 _PAPERS_CAUTION = 0.2  # a pilot underestimates heavy tails, so this power of the rate of jumps is favoured
@@ -30,7 +34,7 @@ def guided(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned:
     if best and best.guide:
         residual, worst = best.guide.relative.max(), np.array([best.guide.relative.argmax()])
         if residual <= UNRESOLVED:
-            return best.feasible()
+            return _cross_examined(best.feasible(), law)
         warning = "The guide could not be resolved"
     unguided = _plain(plan, points, law, best.guide if best else None)
     if best:
@@ -42,6 +46,28 @@ def guided(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned:
     return dataclasses.replace(
         unguided, warnings=(f"{warning}, and was dropped: this is the plain chain's estimate{doubt}.",)
     )
+
+
+def _cross_examined(best: Tuned, law: Law) -> Tuned:
+    """The guide, unless paths that are paid the true payoff, and nothing of its own, fail to find its figure.
+
+    Its residual is measured where it sends the paths, so a guide that is wrong enough can hide its own error. That
+    takes a part of it that is far larger than the figure, where the paths of the plain process hardly ever go.
+    """
+    guide = best.guide
+    assert guide
+    ranges = guide.seen.size.max() / guide.seen.size[guide.patches]
+    if guide.grid.model.facts.adjoint or not ranges.max() > _SUSPECT_RANGE or not guide.scale[0].max() > _UNDERFLOW:
+        return best
+    suspect = np.array([np.where(guide.scale[0] > _UNDERFLOW, ranges, 0).argmax()])
+    steered = make_guide(guide.grid.plan, guide.grid.mesh, guide.anchors, best.starts, False, guide.seen.size)
+    witness = Tuned.of(steered, best.starts, law, best.unit)
+    trial = witness.pilot(suspect, _WITNESSES)
+    found, error = witness.figure[suspect] + trial.mean, trial.deviations / math.sqrt(_WITNESSES)
+    if (abs(found - best.figure[suspect]) <= _ERRORS * error + _LEEWAY * best.scale[suspect]).all():
+        return best
+    doubt = "Paths that are paid the payoff itself do not find the guide's figure, so the answer may be far off."
+    return dataclasses.replace(best, warnings=(doubt,))
 
 
 def plain(plan: Plan, points: Points, law: Law) -> Tuned:

@@ -24,6 +24,7 @@ from killedsde.symbolic.breaks.zeros import find_zero
 __all__ = ["Breaks", "Formulas", "Landmarks", "Places", "Rough"]
 
 CLOSED = 1e-7  # share of its first width at which a corridor counts as closed: no path is left in it
+_WIDEST = 100.0  # standard deviations: a first width counts as no more than this, since a barrier may stand for none
 
 
 class _Recording(NamedTuple):
@@ -43,9 +44,12 @@ class Breaks:
     def __reduce__(self) -> tuple[Any, ...]:
         return Breaks, (self._formulas,)
 
-    def given(self, values: Sequence[float], tables: Mapping[int, Pieces] | None = None) -> "Formulas":
-        """Parameter k has values[k], or is tables[k]."""
-        return Formulas(self._recording, values, tables)
+    def given(
+        self, values: Sequence[float], tables: Mapping[int, Pieces] | None = None, deviation: float = math.inf
+    ) -> "Formulas":
+        """Parameter k has values[k], or is tables[k]. `deviation` is about how far the noise takes a path."""
+        widest = _WIDEST * deviation if deviation > 0 else math.inf
+        return Formulas(self._recording, [*values, widest], tables)
 
     @functools.cached_property
     def _recording(self) -> _Recording:
@@ -59,7 +63,8 @@ class Breaks:
         if len(barriers) == 2:
             start = tape.number(NEAR_ZERO)
             width = tape.record(formulas["upper"], t=start) - tape.record(formulas["lower"], t=start)
-            opening = upper - lower - CLOSED * width
+            widest = tape.parameter(-1)  # which follows the user's own
+            opening = upper - lower - CLOSED * width.then("minimum", widest)
         return _Recording(tape, roles, {role: roles[role] for role in roles if role != "f"}, (lower, upper), opening)
 
 

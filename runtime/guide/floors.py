@@ -1,0 +1,95 @@
+"""The errors that no path can see, worked out for the problem at hand. They are a floor under the error bar."""
+
+import functools
+
+import numpy as np
+
+from killedsde.runtime.guide.grid import Grid
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native import records as of
+from killedsde.runtime.native import slots
+from killedsde.runtime.native.facts import RETURNS
+from killedsde.runtime.planning import layers
+from killedsde.runtime.planning.plan import Plan
+from killedsde.runtime.planning.sites import HAIR
+from killedsde.runtime.planning.starts import SAFETY, Starts
+
+_LAST_PLACE = 2.0**-52
+_ROUNDING, _ROUNDED_SLABS = 3e-13, 100  # of the guide's size: what a solve leaves, and again with each so many slabs
+_TABLE, _TABLE_SLOPE = 2e-12, 1e-10  # the relative error of the table of w, and of its derivative in a parameter
+_TABLE_REACH = 10.0  # the table's error acts over at least so many of the solution's own lengths
+
+
+def unseen(
+    grid: Grid, starts: Starts, length: np.ndarray, patches: np.ndarray, figure: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    """By [bank, point]. The solution changes over this `length` in w, and each point starts in one of the `patches`."""
+    plan, facts = grid.plan, grid.model.facts
+    first, last, _ = plan.epochs
+    # In a tail the solution changes much faster than over that length, as the steering shows.
+    steepness = 1 / length + abs(grid.patches[patches, of.STEER]) / starts.width
+
+    share = _ROUNDING * (1 + len(grid.slabs) / _ROUNDED_SLABS) + starts.error
+    share = share + _LAST_PLACE * steepness * _largest_place(plan)
+    share += SAFETY * (first[1:] - last[:-1]).sum() / last[-1]  # the gaps at dates
+    if facts.adjoint and plan.has_sites:  # its point masses are read a hair off their sites
+        share += SAFETY * HAIR
+    for layer in plan.mapped.layers:
+        share += layer.drift_error(float(last[-1]), facts.adjoint)
+
+    floor = share * scale
+    if facts.tabulated:
+        travel = np.ptp(plan.fan.at[:, :2] * plan.fan.width[:, :2]) / 2
+        stretching = np.maximum(steepness * travel, _TABLE_REACH)
+        floor[0] += _TABLE * stretching * scale[0]
+        floor[1:] += _TABLE_SLOPE * stretching * scale[1:]
+    if not facts.adjoint:
+        for payments, discount in _unread(plan):
+            floor += payments[:, None] * starts.weight(length) + discount * scale
+    return np.asarray(floor + _displacement(grid, starts, figure))
+
+
+@functools.lru_cache(maxsize=1)  # a plan has several guides in turn
+def _largest_place(plan: Plan) -> float:
+    """In w, about the largest number whose rounding moves a path: its w itself, or its x over σ."""
+    fan = plan.fan
+    sigma = abs(plan.model.inspect(fan.t[0], fan.x[0, :2], at.SIGMA)[0])
+    return float(np.nanmax(abs(fan.at * fan.width)[:, :2]) + np.nanmin(abs(fan.x[0, :2]) / sigma) * _x_matters(plan))
+
+
+def _x_matters(plan: Plan) -> bool:
+    """Next to a singular end σ is tiny, and the layer accounts for the rounding of x there."""
+    return not plan.mapped.layers
+
+
+@functools.lru_cache(maxsize=1)
+def _unread(plan: Plan) -> list[tuple[np.ndarray, float]]:
+    return [layers.unread(plan.question, plan.model, layer) for layer in plan.mapped.layers]
+
+
+def _displacement(grid: Grid, starts: Starts, figure: np.ndarray) -> np.ndarray | float:
+    """What moving a start off an end may have changed: all that the figure differs by from the end's own worth."""
+    if not starts.displaced.any():
+        return 0.0
+    worths = grid.model.probe(("frame",), {at.AT_TIME: starts.time}, [at.REBATE_LOW, at.REBATE_HIGH], tangents=True)
+    return np.asarray((abs(figure - starts.state[1, 0] * worths) * starts.displaced[:, None]).sum(axis=0))
+
+
+def in_correction(grid: Grid, starts: Starts) -> np.ndarray:
+    """By point: the share of the paths' correction that keeping them off the singular ends may have changed."""
+    plan = grid.plan
+    share = np.zeros(len(starts.time))
+    for layer in plan.mapped.layers:
+        end = layer.end
+        share += layers.CLAMP_ERROR
+        if end.kind == RETURNS and not end.exact:  # the defect keeps a pole
+            share += layers.CLAMP_ERROR ** min(2 * end.gamma - 1, 1)
+        if end.kind != RETURNS:  # in the end cell, the residual is cut off where it is last read
+            cell = grid.heads if layer.side == 0 else grid.tails
+            share += min(plan.model.data.constants[slots.DEEPEST_LOW + layer.side] / grid.half[cell].min(), 1)
+        # Paths from a start within the clamp correct the guide on the clamp instead. It is level there only if they
+        # come back.
+        if end.kind != RETURNS or (plan.model.facts.order > 0 and not starts.on_end.any()):
+            within = abs(starts.state[0, 0] - layer.side) < abs(plan.inside[layer.side] - layer.side) * (1 - 1e-6)
+            share[within & ~starts.on_end] = 1
+    return share
