@@ -171,6 +171,13 @@ def _show(text: object) -> None:
         raise
 
 
+def _tell(message: str) -> None:
+    """With no standard error, `print` would write among the results."""
+    if sys.stderr is not None:
+        with contextlib.suppress(OSError, ValueError):  # it is closed
+            print(message, file=sys.stderr)
+
+
 def _estimator(settings: dict[str, Any]) -> Estimator:
     model = Diffusion(**_pick(settings, "b", "sigma", "lower", "upper", "discount", "params", "reflect", "dates"))
     return model.compile(**_pick(settings, "quantity", "f", "scheme", "rebate", "side", "wrt", "knock", "running"))
@@ -237,7 +244,7 @@ def _dispatch(words: Sequence[str]) -> int:
 
 def _allow_any_character(stream: object) -> None:
     """Windows gives pipes and files a code page with no Greek. Only a terminal knows best what it can show."""
-    if isinstance(stream, io.TextIOWrapper):
+    if isinstance(stream, io.TextIOWrapper) and not stream.closed:
         suits = stream.isatty() or stream.encoding.lower().startswith("utf")
         stream.reconfigure(encoding=None if suits else "utf-8", errors="backslashreplace")
 
@@ -249,13 +256,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
             return _dispatch(sys.argv[1:] if argv is None else argv)
     except KilledSDEError as error:
-        print(f"killedsde: {error}", file=sys.stderr)
+        _tell(f"killedsde: {error}")
         return 2 if isinstance(error, ValueError) else 1
     except KeyboardInterrupt:
-        print("killedsde: interrupted before there was an estimate", file=sys.stderr)
+        _tell("killedsde: interrupted before there was an estimate")
         return 130
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

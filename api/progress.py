@@ -11,14 +11,29 @@ from typing import Any
 def _watched() -> bool:
     ipython = sys.modules.get("IPython")
     in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    return in_notebook or _is_terminal(sys.stderr)
+
+
+def _is_terminal(stream: Any) -> bool:
+    """A logger that stands in for the stream may have nothing but `write`, and a service's may be closed."""
+    try:
+        return bool(stream.isatty())
+    except (AttributeError, ValueError, OSError):
+        return False
 
 
 class Progress:
     """`show` forces the bar on or off. By default it appears after a second, if someone is watching."""
 
     def __init__(self, show: bool | None) -> None:
-        self._due = math.inf if not (_watched() if show is None else show) else time.monotonic() + (show is None)
+        if sys.stderr is None or getattr(sys.stderr, "closed", False):
+            self._due = math.inf
+        elif show:
+            self._due = time.monotonic()
+        elif show is None and _watched():
+            self._due = time.monotonic() + 1
+        else:
+            self._due = math.inf
         self._done = self._share = 0.0
         self._bar: Any = None
 

@@ -146,7 +146,13 @@ def test_a_terminal_gets_a_bar_and_ctrl_c_prints_the_estimate():
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (9, 80))
     words = [*COMMAND, "run", "survival", *WAVY, "--paths", "1e12", "--json"]
-    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=terminal) as process:
+    # A child would inherit a background job's ignoring of SIGINT, but it cannot inherit a handler.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        process = subprocess.Popen(words, stdout=subprocess.PIPE, stderr=terminal)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    with process:
         os.close(terminal)
         try:
             shown = b""

@@ -27,7 +27,7 @@ from numba.core.runtime import rtsys
 from numba.core.types.functions import BaseFunction
 
 from killedsde.runtime.errors import KilledSDEError
-from killedsde.runtime.native import store
+from killedsde.runtime.native import interrupts, store
 from killedsde.runtime.native.primitives import STAGE_ARGUMENTS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -86,6 +86,7 @@ def _dispatcher(function: Function, **options: Any) -> Function:
         return function  # so that the package imports, and can say why it will not run
     dispatcher = numba.njit(**{**_OPTIONS, "no_cfunc_wrapper": True, **options})(function)
     dispatcher._cache = _Cache(function)
+    dispatcher.compile = interrupts.held()(dispatcher.compile)  # loading from the cache passes through it too
     # Numba would compile it again for each constant that it is called with.
     template = dispatcher.get_call_template
     dispatcher.get_call_template = lambda arguments, named: template(tuple(map(types.unliteral, arguments)), named)
@@ -190,7 +191,8 @@ class Stage:
     def address(self) -> int:
         with _LOCK:
             if self._compiled is None:
-                self._compiled = _compiled_stage(self._function)
+                with interrupts.held():
+                    self._compiled = _compiled_stage(self._function)
         return int(self._compiled.address)
 
     @functools.cached_property

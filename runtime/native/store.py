@@ -58,13 +58,18 @@ RELEASE = name_for(
 
 def folder() -> Path:
     """The cache folder, or a temporary one if that cannot be made private and writable."""
-    return _secured(os.environ.get("KILLEDSDE_CACHE") or platformdirs.user_cache_dir("killedsde"))
+    try:
+        name = os.environ.get("KILLEDSDE_CACHE") or platformdirs.user_cache_dir("killedsde")
+        path = Path(name).expanduser()
+    except (RuntimeError, KeyError):  # there is no home folder, as for a container's anonymous user
+        return _temporary()
+    return _secured(path)
 
 
-def _secured(name: str) -> Path:
+def _secured(path: Path) -> Path:
     # Entries hold machine code, so a folder that someone else can write to is never read.
-    path = Path(os.path.abspath(os.path.expanduser(name)))
     with contextlib.suppress(OSError):
+        path = Path(os.path.abspath(path))
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = path.stat()
         if hasattr(os, "geteuid"):

@@ -21,9 +21,19 @@ def _groups(root: Path) -> Iterator[Path]:
     with contextlib.suppress(OSError, ValueError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, name = line.split(":", 2)
-            if not controllers or "cpu" in controllers.split(","):
-                own = PurePosixPath(name.lstrip("/"))
-                yield from (root / "sys/fs/cgroup" / controllers / group for group in (own, *own.parents))
+            own = PurePosixPath(name.lstrip("/"))
+            for mount in _mounts(root / "sys/fs/cgroup", controllers):
+                yield from (mount / group for group in (own, *own.parents))
+
+
+def _mounts(top: Path, controllers: str) -> list[Path]:
+    """Where the groups of these controllers are, if they limit the processor. Version 2 names no controllers."""
+    if not controllers:
+        return [top]
+    if "cpu" not in controllers.split(","):
+        return []
+    # The folder need not list them in the kernel's order: "cpuacct,cpu" is often mounted as "cpu,cpuacct".
+    return [folder for folder in top.glob("*cpu*") if "cpu" in folder.name.split(",")]
 
 
 def _quotas(group: Path) -> Iterator[int]:
