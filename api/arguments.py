@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from killedsde import infinities, lookalikes
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.planning.epochs import SAME_TIME
 from killedsde.symbolic.breaks.dates import MOST_DATES
@@ -18,6 +19,8 @@ from killedsde.symbolic.parser import Parsed
 STATE_NAMES = {"S", "S_T", "ST", "S_t", "St", "X", "X_T", "XT", "X_t", "Xt", "s", "spot", "y"}
 #: In one run, over x0, T and z together. A result of this many takes some hundreds of megabytes to print.
 MOST_POINTS = 1_000_000
+#: In a model's tables: their knots in t times those in x. A guide has a cell for each, and this many fit in 4 GB.
+MOST_VALUES = 100_000
 _MOST_AXES = 64  # NumPy's own limit
 
 
@@ -34,18 +37,15 @@ def one_of(what: str, value: Any, options: Iterable[str]) -> str:
 
 
 def real(what: str, value: Any) -> float:
-    try:
-        number = math.nan if isinstance(value, bool | np.complexfloating) or np.ndim(value) else float(value)
-    except (TypeError, ValueError, OverflowError):
-        number = math.nan
-    if not math.isfinite(number):
-        raise InputError(f"{what} must be a finite number, not {value!r}")
-    return number
+    array = _floats(what, value)
+    if array.ndim or not np.isfinite(array):
+        raise InputError(f"{what} must be a finite number, not {value!r:.80}")
+    return float(array)
 
 
 def whole(what: str, value: Any, least: int) -> int:
     """An integer, which may be written as 1e6."""
-    exact = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    exact = isinstance(value, numbers.Integral) and not isinstance(value, bool | np.timedelta64)
     number = value if exact else real(what, value)
     if number != int(number) or number < least:
         raise InputError(f"{what} must be a whole number, at least {least}, not {value!r}")
@@ -68,26 +68,30 @@ def _apparent_shape(value: Any) -> list[int]:
     return [*shape, *getattr(value, "shape", ())]
 
 
-def _has_truth_value(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return any(map(_has_truth_value, value))
-    return type(value) is not float and np.asarray(value).dtype == bool
-
-
-def reals(what: str, value: Any, endless: bool = False) -> np.ndarray:
+def _floats(what: str, value: Any) -> np.ndarray:
+    """NaN if it is not made of real numbers."""
     with contextlib.suppress(OverflowError):  # a range too long to have a length, which NumPy refuses too
         limit_points(_apparent_shape(value), what)
     try:
-        array = np.array(math.nan if np.iscomplexobj(value) or _has_truth_value(value) else value, dtype=float)
+        if lookalikes.is_real(what, value):
+            return np.array(value, dtype=float)
+    except InputError:
+        raise
     except (TypeError, ValueError, OverflowError):
-        array = np.array(math.nan)
-    if not (np.isfinite(array) | (endless & (array == np.inf))).all():
+        pass
+    return np.array(math.nan)
+
+
+def reals(what: str, value: Any, infinite: bool = False) -> np.ndarray:
+    """`infinite` lets infinities through, for the caller to judge."""
+    array = _floats(what, value)
+    if np.isnan(array).any() or (np.isinf(array).any() and not infinite):
         raise InputError(f"{what} must be a finite number, or an array of them, not {value!r:.80}")
     return array
 
 
 def horizons(value: Any) -> np.ndarray:
-    array = reals("T", value, endless=True)
+    array = reals("T", value, infinite=True)
     if (array < 0).any():
         raise InputError(f"T must not be negative, and it is {array.min():g}")
     return array
@@ -114,6 +118,8 @@ def refuse_missing(name: str, formulas: Iterable[Parsed], given: Iterable[str]) 
         hint += f" The state is x: if {name} stands for it, write x."
     elif name in ("e", "E"):
         hint += " For the exponential write exp(x), not e^x."
+    elif infinities.from_text(name):
+        hint += " A formula cannot spell infinity: write a parameter such as H there, and give it the value inf."
     elif name == "T":
         hint += " Time is t; to use the horizon in a formula, give T as a parameter too."
     elif not hint and len(name) > 1 and name[-1] in "xt":

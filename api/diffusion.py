@@ -1,14 +1,15 @@
 """The model that a user types."""
 
 import math
-import numbers
 import types
 from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
+import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike
 
-from killedsde import typeset
+from killedsde import infinities, parameters, typeset
 from killedsde.arguments import checked_dates, one_of
 from killedsde.estimator import Estimator
 from killedsde.parameters import parameter_values, stored
@@ -48,10 +49,11 @@ class Diffusion:
         fields = vars(self)
         fields.update(b=as_text("b", b), sigma=as_text("sigma", sigma))
         for name, barrier, far in (("lower", lower, -math.inf), ("upper", upper, math.inf)):
-            absent = barrier is None or (isinstance(barrier, numbers.Real) and float(barrier) == far)
-            fields[name] = None if absent else as_text(name, barrier)
+            fields[name] = None if _is_absent(barrier, far) else as_text(name, barrier)
         fields["discount"] = as_text("discount", discount)
-        fields["_params"] = parameter_values(params, read_formulas(self._texts()).values())
+        formulas = read_formulas(self._texts())
+        fields["_params"] = parameter_values(params, formulas.values())
+        parameters.check(self._params, formulas)
         if reflect is not None:
             fields["reflect"] = one_of("reflect", reflect, ["lower", "upper", "both"])
             for side in ("lower", "upper") if reflect == "both" else (reflect,):
@@ -85,6 +87,7 @@ class Diffusion:
         model = {"texts": self._texts(), "params": self._params, "reflect": self.reflect, "dates": self.dates}
         payments = {"f": f, "rebate": as_text("rebate", rebate), "running": as_text("running", running)}
         wanted = request(model, quantity, scheme, payments, side=side, wrt=wrt, knock=knock)
+        parameters.check(self._params, wanted.formulas)
         return Estimator(wanted, wanted.source())
 
     def _texts(self) -> dict[str, str]:
@@ -112,4 +115,13 @@ class Diffusion:
 
     def _repr_latex_(self) -> str:
         formulas = {name: parsed.expression for name, parsed in read_formulas(self._texts()).items()}
-        return typeset.model(formulas, self._params)
+        return typeset.model(formulas, self._params, self.reflect, self.dates)
+
+
+def _is_absent(barrier: Any, far: float) -> bool:
+    """`far` is the infinity on the barrier's own side."""
+    if isinstance(barrier, str):
+        return infinities.from_text(barrier) == far
+    if isinstance(barrier, float | np.floating) or barrier is sp.oo or barrier is -sp.oo:
+        return float(barrier) == far
+    return barrier is None

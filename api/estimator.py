@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from killedsde import arguments, terms
+from killedsde import arguments, missed_dates, parameters, terms
 from killedsde.jobs import Asked, Jobs
 from killedsde.parameters import parameter_values, stored
 from killedsde.progress import Progress
@@ -111,8 +111,10 @@ class Estimator:
             raise InputError(f"guide must be True or False, not {guide!r}")
 
         run = Run(seed, jumps, bool(guide), longest, Spread(threads, executor))
+        run.warnings += self._missed_dates(points["T"])
+        finite = parameters.for_formulas(values)
         with contextlib.closing(Progress(progress)) as bar:
-            found = terms.estimate(Jobs(self._variants, values, run, bar), Asked.of(points, values, shape), goal)
+            found = terms.estimate(Jobs(self._variants, finite, run, bar), Asked.of(points, finite, shape), goal)
         notes = list(dict.fromkeys(run.warnings + run.spread.warnings + _shortfall(run, goal, found)))
         for note in notes:
             warnings.warn(note, EstimateWarning, stacklevel=2)
@@ -150,7 +152,16 @@ class Estimator:
             known = ", ".join(request.names) or "none"
             hint = arguments.suggestion(name, request.names)
             raise InputError(f"unknown parameter {name!r}.{hint} The parameters are: {known}.")
+        parameters.check(values, request.formulas)
+        parameters.warn_of_logarithms(values, request.formulas)
         return {name: values[name] for name in request.names}
+
+    def _missed_dates(self, T: np.ndarray) -> list[str]:
+        request = self._request
+        checked = [side for side in ("lower", "upper") if side in request.texts and side not in request.walls]
+        if request.dates is None or not checked:
+            return []
+        return missed_dates.warnings_for(np.array(request.dates), T)
 
     def _points(self, x0: Any, T: Any, z: Any) -> dict[str, np.ndarray]:
         points = {"x0": arguments.reals("x0", x0), "T": arguments.horizons(T)}

@@ -34,7 +34,10 @@ def draw(
     mean, low, high = (np.reshape(values, (-1, length)) for values in (mean, *band))
     for k, x in enumerate(points[along]):
         label = ", ".join(f"{name} = {points[name][k, 0]:{'' if name == 'wrt' else 'g'}}" for name in others)
-        order = np.argsort(x)[: np.isfinite(x).sum()]
+        if label.startswith("_"):  # Matplotlib would leave it out of the legend
+            label = " " + label
+        order = np.argsort(x)
+        order = order[np.isfinite(x[order])]
         (line,) = ax.plot(x[order], mean[k, order], **{"label": label or None, **style})
         if len(order) > 1:
             ax.fill_between(x[order], low[k, order], high[k, order], color=line.get_color(), alpha=0.25, lw=0)

@@ -3,6 +3,7 @@
 import collections
 import json
 import math
+import os
 import re
 import tomllib
 from collections.abc import Container, Mapping
@@ -12,6 +13,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from killedsde import infinities
 from killedsde.arguments import limit_points, one_of, reals, suggestion
 from killedsde.result import Result
 from killedsde.runtime.errors import InputError
@@ -42,9 +44,8 @@ KEYS = (
     "format_version",
 )
 _WHERE_PARAMETERS_GO = 'Parameters go under [params], or in JSON as "params": {"r": 0.1}.'
-_ENDLESS = re.compile(r"\s*\+?(inf|infinity|∞)\s*", re.IGNORECASE)
 _CSV = re.compile(r"\s*(.+\.(?:csv|tsv|txt|dat|xlsx?|ods))((?::[^:]*)*?)\s*", re.IGNORECASE)
-_CSV_OPTIONS = "between", "rows", "decimal", "percent"
+_CSV_OPTIONS = "between", "rows", "decimal", "percent", "time_unit"
 _FENCED = re.compile(r"(\s*)```\w*[ \t]*(\n.*\n)\s*```\s*", re.DOTALL)
 
 
@@ -57,8 +58,8 @@ def number(what: str, value: Any) -> Any:
     text = value.strip()
     if re.fullmatch(r"[0-9]{1,300}(_[0-9]{3})*", text):
         return int(text)  # a seed keeps all its digits
-    if what == "T" and _ENDLESS.fullmatch(text):
-        return math.inf
+    if infinity := infinities.from_text(text):
+        return infinity  # whatever has to be finite is refused later, by its own cause
     constant = parse(what, text).expression
     if not constant.is_Number:
         raise InputError(f"{what} must be a finite number, not {value!r}")
@@ -112,7 +113,7 @@ def _could_be_decimal(whole: str, fraction: str) -> bool:
 def _ends(what: str, text: str) -> tuple[Decimal, Decimal, int]:
     """A range's start, stop and count. Decimal arithmetic gives 0.3 where doubles would give 0.30000000000000004."""
     parts = [number(what, part) for part in text.split(":")]
-    if len(parts) != 3 or math.inf in parts or parts[2] != int(parts[2]) or parts[2] < 2:
+    if len(parts) != 3 or math.inf in map(abs, parts) or parts[2] != int(parts[2]) or parts[2] < 2:
         raise InputError(
             f"{what}: a range is start:stop:count, with finite ends and a whole count of 2 or more, not {text!r}"
         )
@@ -134,7 +135,7 @@ def _table_from(fields: Mapping[str, Any], folder: Path) -> Table:
     if "file" not in fields:
         arrays = {key: points(f"a table's {key}", fields[key]) for key in ("values", "t", "x") if key in fields}
         return Table.from_dict(fields | arrays)
-    path = folder / Path(str(fields.pop("file"))).expanduser()
+    path = folder / os.path.expanduser(str(fields.pop("file")))
     options = {one_of("option of a table's file", key, _CSV_OPTIONS): item for key, item in fields.items()}
     if "percent" in options:
         options["percent"] = _switch("percent", options["percent"])
@@ -289,8 +290,8 @@ def grid(settings: Mapping[str, Any], parameters: Container[str] = ()) -> dict[s
     """
     values = {plain_name(name): value for name, value in settings.get("params", {}).items()}
     labels = {name: f"parameter {name!r}" for name in values if name in parameters and isinstance(values[name], list)}
-    arrays = {label: reals(label, values[name]) for name, label in labels.items()}
-    arrays |= {name: reals(name, settings[name], endless=name == "T") for name in POINTS if name in settings}
+    arrays = {label: reals(label, values[name], infinite=True) for name, label in labels.items()}
+    arrays |= {name: reals(name, settings[name], infinite=name == "T") for name in POINTS if name in settings}
     lists = [name for name, array in arrays.items() if array.size > 1]
     if len({arrays[name].shape for name in lists}) > 1 and all(arrays[name].ndim == 1 for name in lists):
         limit_points((arrays[name].size for name in lists), f"the grid of {' and '.join(lists)}")

@@ -5,6 +5,7 @@ import dataclasses
 import html
 import io
 import math
+import re
 import statistics
 from collections.abc import Mapping
 from typing import Any
@@ -86,7 +87,13 @@ class Result:
         """x0, T and z, the parameters that are arrays, and the names in `wrt` if that is a list."""
         points: dict[str, Any] = {name: self.problem[name] for name in ("x0", "T", "z") if name in self.problem}
         arrays = {name: value for name, value in self.problem.get("params", {}).items() if isinstance(value, list)}
-        points |= {name + "_" * (name in (*points, "wrt", *_FIGURES)): value for name, value in arrays.items()}
+        reserved = {*points, "wrt", *_FIGURES}
+        for name, value in arrays.items():
+            heading = name
+            if name in reserved:
+                while heading in reserved or heading in arrays or heading in points:
+                    heading += "_"
+            points[heading] = value
         points = {name: np.array(value, float) for name, value in points.items()}
         if isinstance(names := self.problem.get("wrt"), list):
             points = {name: value[..., None] for name, value in points.items()} | {"wrt": np.array(names)}
@@ -104,8 +111,11 @@ class Result:
     def to_csv(self) -> str:
         """A row for each point, with all digits. `low` and `high` are the ends of the 95% interval."""
         text, columns = io.StringIO(), self._columns()
-        rows = zip(*(values.tolist() for values in columns.values()), strict=True)
-        csv.writer(text, lineterminator="\n").writerows([columns, *rows])
+        if "wrt" in columns:
+            columns["wrt"] = np.array([_inert(str(name)) for name in columns["wrt"]])
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(map(_inert, columns))
+        writer.writerows(zip(*(values.tolist() for values in columns.values()), strict=True))
         return text.getvalue()
 
     def _table(self, most: float = math.inf) -> list[list[str]]:
@@ -153,6 +163,14 @@ class Result:
         the rest, and for each name in `wrt`. Along T, the value at T=inf is a dashed level.
         """
         return plotting.draw(self._points(), self.mean, self.ci(level), self._label, ax, style)
+
+
+def _inert(name: str) -> str:
+    """A stored result may hold any name, and a spreadsheet would run one that starts as a formula does.
+
+    An apostrophe marks it as text, also after what a spreadsheet may take for the end of a cell.
+    """
+    return re.sub(r"""(^|[;\t\r\n])(?=[\s"]*[-=+@])""", r"\1'", name)
 
 
 def _finite_or_none(value: float) -> float | None:

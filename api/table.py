@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from killedsde import table_file
+from killedsde import infinities, table_file
 from killedsde.arguments import one_of, reals, suggestion
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native.splines import MOST_KNOTS, pack
@@ -39,6 +39,11 @@ class Table:
         if one_of("between", between, SMOOTHNESS) == "step" and t is None:
             raise InputError("between='step' is for t, and this table has only x, in which it is a cubic spline")
         ordered = _values(values, knots)[np.ix_(*(array.argsort() for array in knots.values()))]
+        if np.isinf(ordered).any() and (between != "step" or x is not None):
+            raise InputError(
+                "a table's values must be finite, unless it is over t alone with between='step': "
+                "nothing can be interpolated from an infinite value"
+            )
         arrays = {axis: np.sort(array) for axis, array in knots.items()} | {"values": ordered}
         # Arrays on bytes cannot be made writable, and adding 0 turns −0 into 0.
         frozen = {name: np.frombuffer((a + 0.0).tobytes()).reshape(a.shape) for name, a in arrays.items()}
@@ -53,14 +58,16 @@ class Table:
         rows: str | None = None,
         decimal: str | None = None,
         percent: bool | None = None,
+        time_unit: str | None = None,
     ) -> "Table":
-        """From a file with columns headed t, x or both and one of values, or with a grid whose corner says t/x.
+        """From a file with columns headed t, x or both and one of values, or with a grid whose corner says t\\x.
 
         The options settle what a file leaves open: whether its `rows` are for "t" or "x", whether its `decimal`
-        mark is "." or ",", and whether values with no % sign are in `percent`.
+        mark is "." or ",", whether values with no % sign are in `percent`, and the model's `time_unit`, such as
+        "years", if the file has its times in another.
         """
         try:
-            return cls(**table_file.read(path, rows, decimal, percent), between=between)
+            return cls(**table_file.read(path, rows, decimal, percent, time_unit), between=between)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
@@ -76,7 +83,7 @@ class Table:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, as a problem file has them."""
-        arrays = {name: getattr(self, name).tolist() for name in (*self.axes, "values")}
+        arrays = {name: infinities.to_plain(getattr(self, name)) for name in (*self.axes, "values")}
         return arrays | ({} if self.t is None else {"between": self.between})
 
     @property
@@ -91,12 +98,16 @@ class Table:
             if point[axis] is None:
                 raise InputError(f"this table depends on {axis}: give {axis}")
         times, places = (0.0 if given is None else reals(axis, given) for axis, given in point.items())
-        return self._pieces.at(times, places, 0, 0)[()]
+        found = self._pieces.at(times, places, 0, 0)
+        if np.isinf(self.values).any():
+            found = np.where(abs(found) == infinities.STAND_IN, np.copysign(np.inf, found), found)
+        return found[()]
 
     @functools.cached_property
     def _pieces(self) -> Pieces:
         t, x = (np.zeros(1) if knots is None else knots for knots in (self.t, self.x))
-        return Pieces.through(Axis(t, self.between), Axis(x, "cubic"), self.values.reshape(len(t), len(x)))
+        values = infinities.stood_in(self.values).reshape(len(t), len(x))
+        return Pieces.through(Axis(t, self.between), Axis(x, "cubic"), values)
 
     @functools.cached_property
     def _packed(self) -> np.ndarray:
@@ -143,7 +154,7 @@ def _values(given: Any, knots: dict[str, np.ndarray]) -> np.ndarray:
     shape = tuple(map(len, knots.values()))
     if isinstance(given, list | tuple) and len({len(row) for row in given if isinstance(row, list | tuple)}) > 1:
         raise InputError("a table's rows must all have the same length")
-    values = reals("a table's values", given)
+    values = reals("a table's values", given, infinite=True)
     if values.shape != shape and not (values.size == max(values.shape, default=1) == max(shape) == np.prod(shape)):
         counts = " and ".join(f"{len(array)} in {axis}" for axis, array in knots.items())
         hint = " There is a row for each t, so transpose them." * (values.shape == shape[::-1])

@@ -1,28 +1,59 @@
 """Models and weights as LaTeX that notebooks can show."""
 
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
 from killedsde.symbolic.functions import standard
 
-_GREEK = re.compile(r"(?<![A-Za-z])(sigma|zeta|Delta)(?![A-Za-z])")
+_GREEK = re.compile(r"(?<![A-Za-z])(beta|sigma|zeta|Delta)(?![A-Za-z])")
 _WORDS = re.compile(r"(?<![A-Za-z\\])(lower|upper|anchor|base)")
 _TERMS_TO_A_LINE = 130  # characters of LaTeX, less its markup
+_LETTERS = """alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi
+    psi omega varepsilon vartheta varphi Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega ell"""
+_ESCAPES = {character: "\\" + character for character in "#$%&_{} "}
+_ESCAPES |= {"\\": r"\backslash{}", "^": r"\wedge{}", "~": r"\sim{}", "<": r"\lt{}", ">": r"\gt{}"}
+_DATES_SHOWN = 6
+
+
+def _word(word: str) -> str:
+    """SymPy's printer is not used, since it finds markup in plain names: |s| in sabs, and an upright ala in alarm."""
+    if word in _LETTERS.split():
+        return "\\" + word
+    if word.isdigit() or (len(word) == 1 and word.isalpha()):
+        return word
+    return r"\mathrm{" + "".join(_ESCAPES.get(character, character) for character in word) + "}"
+
+
+def _name(name: str) -> str:
+    """With what follows an underscore, or a last number, as a subscript."""
+    head, *subscripts = name.split("_")
+    if not all(part.isalnum() for part in (head, *subscripts)):
+        return _word(name)
+    if numbered := re.fullmatch(r"([A-Za-z]+)(\d+)", head):
+        head = numbered[1]
+        subscripts.insert(0, numbered[2])
+    if not subscripts:
+        return _word(head)
+    return _word(head) + "_{" + ",".join(subscripts) + "}"
 
 
 def _symbol(symbol: sp.Symbol) -> str:
     name = symbol.name
-    if "(" in name:  # a coefficient at a point, such as sigma_t'(y)
-        name = re.sub(r"_(t+)", r"_{\1}", name)
-        return "{" + _WORDS.sub(r"\\mathrm{\1}", _GREEK.sub(r"\\\1 ", name)) + "}"
-    head, *subscripts = name.rstrip("_").split("_")
-    if numbered := re.fullmatch(r"([A-Za-z]+)(\d+)", head):
-        head, subscripts = numbered[1], [numbered[2], *subscripts]
-    head = r"\ell" if head == "ell" else sp.latex(sp.Symbol(head or "_"))
-    head = rf"\mathrm{{{head}}}" if head.isalpha() and len(head) > 1 else head
-    return head + (f"_{{{','.join(subscripts)}}}" if subscripts else "")
+    if derivative := re.fullmatch(r"d(.+)/d(\w+)(\(\w+\))?", name):  # in a parameter, such as dH_t/dv(y)
+        of, parameter, place = derivative.groups("")
+        return rf"{{\partial {_coefficient(of)}/\partial {_name(parameter)}{place}}}"
+    if "(" in name:
+        return _coefficient(name)
+    return _name(name)
+
+
+def _coefficient(name: str) -> str:
+    """One of ours, such as sigma_t'(y)."""
+    name = re.sub(r"_(t+|[A-Za-z0-9]+)", r"_{\1}", name)
+    return "{" + _WORDS.sub(r"\\mathrm{\1}", _GREEK.sub(r"\\\1 ", name)) + "}"
 
 
 def formula(expression: sp.Expr) -> str:
@@ -55,15 +86,39 @@ def equations(rows: Mapping[str, sp.Expr], definitions: Mapping[sp.Symbol, sp.Ex
     return _aligned([f"{name} &= {_lines(value)}" for name, value in named])
 
 
-def model(formulas: Mapping[str, sp.Expr], params: Mapping[str, object]) -> str:
+def model(
+    formulas: Mapping[str, sp.Expr], params: Mapping[str, object], reflect: str | None, dates: Sequence[float] | None
+) -> str:
     rows = [r"dX_t &= b\,dt + \sigma\,dW_t"]
     for role, expression in formulas.items():
-        if role != "discount" or expression != 0:
-            rows.append(f"{_symbol(sp.Symbol(role))} &= {_lines(expression)}")
+        if role == "discount" and expression == 0:
+            continue
+        row = f"{_name(role)} &= {_lines(expression)}"
+        if role in ("lower", "upper") and reflect in (role, "both"):
+            row += r" \quad\text{(a reflecting wall)}"
+        rows.append(row)
+    if dates is not None:
+        rows.append(rf"\text{{checked on dates}}\quad & {_dates(dates)}")
     if params:
-        shown = {name: f"{value:g}" if isinstance(value, float) else r"\ldots" for name, value in params.items()}
-        rows.append(r"\text{with}\quad &" + r",\ ".join(f"{_symbol(sp.Symbol(k))} = {v}" for k, v in shown.items()))
+        shown = [f"{_name(name)} = {_value(value)}" for name, value in params.items()]
+        rows.append(r"\text{with}\quad &" + r",\ ".join(shown))
     return _aligned(rows)
+
+
+def _value(value: object) -> str:
+    if not isinstance(value, float):
+        return r"\ldots"
+    if math.isinf(value):
+        return r"\infty" if value > 0 else r"-\infty"
+    return f"{value:g}"
+
+
+def _dates(dates: Sequence[float]) -> str:
+    if not dates:
+        return r"\text{none}"
+    if len(dates) <= _DATES_SHOWN:
+        return "t = " + r",\ ".join(map(_value, dates))
+    return rf"t = {dates[0]:g},\ {dates[1]:g},\ \ldots,\ {dates[-1]:g} \quad\text{{({len(dates):,} dates)}}"
 
 
 def _aligned(rows: list[str]) -> str:

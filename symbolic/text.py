@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from killedsde.runtime.errors import InputError
@@ -17,6 +18,8 @@ def as_text(role: str, value: Any) -> str:
         return value
     if isinstance(value, sp.Basic):
         return _write(role, value, 0)
+    if isinstance(value, np.timedelta64):  # NumPy counts it among the integers
+        raise InputError(f"{role} is a duration. Pass a plain number, in the model's units")
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         if not math.isfinite(_double(role, value)):
             raise InputError(f"{role} must be finite, not {value}")
