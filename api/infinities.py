@@ -32,4 +32,4 @@ def to_plain(values: Any) -> Any:
 
 def stood_in(values: Any) -> np.ndarray:
     """The values as formulas see them."""
-    return np.where(np.isinf(values), np.copysign(STAND_IN, values), values)
+    return np.asarray(np.where(np.isinf(values), np.copysign(STAND_IN, values), values))

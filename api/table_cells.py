@@ -16,6 +16,7 @@ _SEPARATORS = "\t;|, "  # a tie goes to the earlier, since a comma may also be a
 _WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _MOST_BYTES = 32_000_000
 _MOST_CELLS = 10 * MOST_VALUES  # a long table has knots and labels beside each value
+_WIDEST_LONG_TABLE = 50  # in cells. A wider row is a grid's, and nearly all values
 _MOST_NOTES = 1000  # lines beside those of the largest table
 _LINES_TRIED = 200  # with each separator, from either end of the file
 _CELLS_TRIED = 20  # of each line
@@ -76,11 +77,20 @@ def load(path: str | os.PathLike[str]) -> Sheet:
     if len(filled) > MOST_VALUES + _MOST_NOTES:
         _refuse_size(f"{len(filled):,} rows")
     separator = _separator(filled)
-    if separator == " ":
-        limit_cells(sum(len(line.split()) for line in filled))
-    else:
-        limit_cells(sum(line.count(separator) + 1 for line in filled))
+    _limit_size(filled, separator)
     return Sheet(separator, split(lines, separator), comments)
+
+
+def _limit_size(lines: list[str], separator: str) -> None:
+    """By a rough count, which is far quicker than reading the cells."""
+    if separator == " ":
+        widths = [len(line.split()) for line in lines]
+    else:
+        widths = [line.strip(separator).count(separator) + 1 for line in lines]
+    limit_cells(sum(widths))
+    in_grid = sum(width for width in widths if width > _WIDEST_LONG_TABLE)
+    if in_grid > 2 * MOST_VALUES:
+        _refuse_size(f"{in_grid:,} cells")
 
 
 def limit_values(count: int) -> None:

@@ -51,9 +51,10 @@ def read(
     knots = {}
     for axis, cells in layout.knots.items():
         if axis == "t":
-            knots[axis] = table_units.times(cells, mark, layout.time_heading, notes, time_unit)
+            remarks = [note for note in notes if note not in heading]  # another column's unit is its own
+            knots[axis] = table_units.times(cells, mark, layout.time_heading, remarks, time_unit)
         else:
-            knots[axis] = table_units.places(cells, mark)
+            knots[axis] = table_units.plain_knots(cells, mark)
     return _gridded(knots, table_units.values(layout.values, mark, notes, percent), layout.values)
 
 

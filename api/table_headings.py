@@ -33,32 +33,34 @@ def axes_named(heading: Cell) -> str:
 def rows_of_grid(corner: Cell, down: list[float], across: list[float]) -> str:
     """The axis that has a row for each of its knots, where these are plain numbers.
 
-    Only a backslash says which label is whose. "Spot" may head the column below it or the row beside it, and people
-    write "K / T" either way round, so such a corner is believed only as far as the knots bear it out.
+    A backslash says which label is whose. "Spot" may head the column below it or the row beside it, and people write
+    "K / T" either way round, so such a corner is believed only as far as the knots bear it out.
     """
     named = axes_named(corner)
     remedy = "Write t\\x or x\\t in the corner, or set rows"
     if not named:
         corner.refuse(f"is there a row for each t, or for each x? {remedy}")
     spelt = corner.text.replace(" ", "")
-    if (len(named) == 2 and "\\" in spelt) or spelt in ("t/x", "x/t"):
+    if spelt in ("t\\x", "x\\t", "t/x", "x/t"):
         return named[0]
     times, places = (down, across) if named[0] == "t" else (across, down)
-    as_named, reversed_ = _look_like(times, places), _look_like(places, times)
-    if as_named and not reversed_:
+    confirmed = _look_like(times, places)
+    contradicted = _look_like(places, times)
+    is_explicit = spelt in _AXES or (len(named) == 2 and "\\" in spelt)
+    if confirmed and not contradicted:
         return named[0]
-    if spelt in _AXES and as_named == reversed_:  # our own name for the first column
-        return spelt
+    if is_explicit and confirmed == contradicted:
+        return named[0]
     corner.refuse(f"{corner.text!r} leaves open whether there is a row for each t, or for each x. {remedy}")
 
 
 def _look_like(times: list[float], places: list[float]) -> bool:
-    """Times are not negative, are small beside prices, and spread out from near 0 where places gather round a spot."""
+    """Times are not negative, and are small beside prices. They spread out, where moneyness gathers round 1."""
     if min(times) < 0:
         return False
     if min(places) < 0 or max(times) <= _LONGEST_TERM < statistics.median(places):
         return True
-    return min(times) <= max(times) / 3 and min(places) >= max(places) / 2
+    return min(times) <= max(times) / 3 and 0.6 <= min(places) < 1 < max(places) <= 1.5
 
 
 def columns(heading: list[Cell], body: Rows, rows: str | None) -> tuple[dict[str, int], int]:
@@ -85,6 +87,7 @@ def columns(heading: list[Cell], body: Rows, rows: str | None) -> tuple[dict[str
         heading[values].refuse("the first column only numbers the rows, and no other holds numbers for the values")
     for k in range(len(heading)):
         if k not in kept and _is_label(heading[k], cells[k]):
+            _refuse_units(heading[k], cells[k])
             _require_one_series(heading[k], cells[k], is_first=k < min(kept))
     return {axis: k for k, axis in named.items()}, values
 
@@ -126,6 +129,14 @@ def _is_word(cell: Cell) -> bool:
 def _is_counter(heading: Cell, cells: list[Cell]) -> bool:
     """As pandas and R write before the data. Filtering leaves gaps in it, and sorting any order."""
     return bool(_COUNTERS.fullmatch(heading.text)) and all(cell.text.isdecimal() for cell in cells)
+
+
+def _refuse_units(heading: Cell, cells: list[Cell]) -> None:
+    """A column that says M beside a 3 is no remark."""
+    units = {unit_spelt(cell.text.lower()) for cell in cells}
+    if None in units or units in ({"years"}, {"seconds"}) or set(words(heading.text)) & _IDENTITIES:
+        return
+    cells[0].refuse(f"{cells[0].text!r} is a unit in a column of its own. Write the times as tenors, such as 3M")
 
 
 def _require_one_series(heading: Cell, cells: list[Cell], is_first: bool) -> None:

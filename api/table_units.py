@@ -35,7 +35,8 @@ _UNIT_IN_NOTE = re.compile(
 _USUAL = "years", "seconds"  # a model is taken to be in these, if its table is
 _TENOR_UNITS = {"d": "days", "w": "weeks", "m": "months", "y": "years"}
 _PERCENT = re.compile(  # but not the sign of a figure, as in the title "5% coupon"
-    r"(?<![\d ]) *%|(?<![a-z])(per[ -]?cent(ages?|s)?|pct|pro[cz]ent|pour ?cent(age)?|por ?ciento|vol points)(?![a-z])",
+    r"(?<![\d ]) *%|(?<![a-z])(per[ -]?cent(ages?|s)?|pct"
+    r"|pro[cz]ent|pour ?cent(age)?|por ?ciento|vol points|[x×] ?100(?!\d))(?![a-z])",
     re.IGNORECASE,
 )
 _OTHER_SCALES = re.compile(r"(?<![\da-z])(?<!\d )(bps?|basis[ -]points?|per ?mille?|‰)(?![a-z])", re.IGNORECASE)
@@ -71,7 +72,7 @@ def times(knots: list[Cell], mark: str, heading: Cell, notes: list[Cell], time_u
     """In the model's unit, which is `time_unit` if that is given."""
     if any(knot.is_tenor for knot in knots):
         return [_tenor(knot, mark, time_unit or "years") for knot in knots]
-    found = [number(knot, mark) for knot in knots]
+    found = plain_knots(knots, mark)
     stated = _stated_unit(heading, notes)
     if time_unit is None and _CALENDAR_WORDS.search(heading.text) and _are_dates(found):
         knots[0].refuse(
@@ -108,7 +109,7 @@ def _tenor(knot: Cell, mark: str, time_unit: str) -> float:
     return float(years / TIME_UNITS[time_unit])
 
 
-def places(knots: list[Cell], mark: str) -> list[float]:
+def plain_knots(knots: list[Cell], mark: str) -> list[float]:
     found = [number(knot, mark) for knot in knots]
     _require_like_signs(knots, found, "Write all knots alike")
     return found
