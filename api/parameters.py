@@ -83,6 +83,19 @@ def _check_infinite(values: Mapping[str, Any], formulas: Mapping[str, Parsed]) -
         limits = {sp.Symbol(name): sp.Float(values[name]) for name in names if isinstance(values[name], float)}
         if _is_undefined(standard(parsed.expression), limits):
             point_at(names[0], [parsed], f"this has no value with {' and '.join(names)} infinite")
+        for name in names:
+            if _may_cancel(parsed.expression, sp.Symbol(name)):
+                advice = f"Switch it off by a product, as in {name}*(t < 0.25)"
+                point_at(name, [parsed], f"{name!r} is infinite, and cannot be subtracted from itself. {advice}")
+
+
+def _may_cancel(expression: sp.Expr, infinite: sp.Symbol) -> bool:
+    """In H + 2 − H*(t > 1) the stand-in would round the 2 away before it cancels."""
+    for total in expression.atoms(sp.Add):
+        signs = {term.could_extract_minus_sign() for term in total.args if term.has(infinite)}
+        if len(signs) > 1:
+            return True
+    return False
 
 
 def _is_undefined(expression: sp.Expr, limits: Mapping[sp.Symbol, sp.Expr]) -> bool:

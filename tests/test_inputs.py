@@ -186,6 +186,7 @@ def test_infinity_in_files_and_flags(handed, tmp_path, capsys, written, stored):
         (lambda: MODEL.compile("survival").run(1, 1, params={"v": [1, math.inf]}), "sigma: parameter"),
         (lambda: ks.Diffusion("r", 1, params={"r": ks.Table(math.inf, t=0, between="step")}), "b: parameter"),
         (lambda: ks.Diffusion(0, 1, upper="H - G", params={"H": math.inf, "G": math.inf}), "no value with H and G"),
+        (lambda: ks.Diffusion(0, 1, upper="H + 2 - H*(t > 1)", params={"H": math.inf}), "subtracted from itself"),
         (lambda: ks.Diffusion(0, 1, upper="H", params={"H": math.nan}), "finite"),
         (lambda: ks.Table([1, math.inf], t=[0, 1]), "between='step'"),
         (lambda: ks.Table([[1, math.inf]], t=0, x=[0, 1], between="step"), "over t alone"),
