@@ -182,7 +182,7 @@ def _place(sheet: Sheet, view: View) -> Place:
 def coefficients(sheet: Sheet, view: View) -> Outputs:
     place = _place(sheet, view)
     here = view.local(place)
-    return {
+    outputs: Outputs = {
         row.state: place.x,
         row.drift: here.drift,
         row.drift_w: here.slope,
@@ -192,6 +192,9 @@ def coefficients(sheet: Sheet, view: View) -> Outputs:
         row.source: view.quantity.running(place.point),
         row.diffusivity: place.frame.diffusivity(place),
     }
+    if view.problem.sigma.has(T):
+        outputs[row.frame_drift] = place.shift
+    return outputs
 
 
 def cross(sheet: Sheet, view: View) -> Outputs:

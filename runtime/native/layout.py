@@ -97,6 +97,7 @@ FIRST = _row()
 ZEROTH = _row()
 MEASURE = _row()  # a density in w, over what the adjoint chain solves for
 LATER_SCALE = _row()  # ∂LATER/∂V
+FRAME_DRIFT = _row()  # ∂w/∂t at a fixed x, if σ depends on time
 
 # Choosing who goes on.
 WORTH = _row()  # what a path may still be expected to pay; negative once it is over

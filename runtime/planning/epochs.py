@@ -13,6 +13,10 @@ SAME_TIME = 1e-12  # times this close, relative to their size, are one: 0.1 + 0.
 _HAIR = 2e-15  # the relative gap on either side of a checked date
 _DEAD = 760.0  # a chance of exp(−this) underflows
 _WIDTH_RATIO = 1.5  # between neighbouring times, in following a corridor that narrows
+_SIGMA_STEP = 0.1  # e-folds of σ between neighbouring times, in following it
+_MOST_HALVINGS, _MOST_TIMES = 12, 20_000  # in doing so
+_GRADING = 16.0  # between the dates that lead away from t = 0, if σ is 0 or infinite there
+_SINGULAR = 1e-3  # e-folds of σ over the first such stretch, which show that it is
 _ACROSS = (np.arange(9) + 0.5) / 9
 
 
@@ -45,6 +49,40 @@ def cut(formulas: Formulas, end: float, checked: np.ndarray) -> Epochs:
         epochs = epochs.parted(checked)
         epochs.dates[epochs.holding(checked)] = np.minimum(checked, end)
     return epochs
+
+
+def _log_sigma(model: Model, t: np.ndarray, x: float) -> np.ndarray:
+    return np.asarray(np.log(abs(model.inspect(t, x, at.SIGMA)[0])))
+
+
+@np.errstate(all="ignore")
+def graded(model: Model, epochs: Epochs, x: float) -> Epochs:
+    """With dates that crowd towards t = 0, if σ is like a power of t there.
+
+    An epoch's mesh keeps still in w, so the x that it covers grows and shrinks with σ. These dates keep that in bounds.
+    """
+    first, last = epochs.first[0], epochs.last[0]
+    if model.facts.barriers:  # w is then measured from a barrier, and paths would cross every such mesh at speed
+        return epochs
+    if first == 0 or not np.ptp(_log_sigma(model, first * np.array([1, _GRADING]), x)) > _SINGULAR:
+        return epochs
+    count = int(np.log(last / first) / np.log(_GRADING))
+    return epochs.parted(np.geomspace(first, last, count + 2)[1:-1])
+
+
+@np.errstate(all="ignore")
+def following_sigma(model: Model, epochs: Epochs, times: np.ndarray, x: float) -> tuple[np.ndarray, float]:
+    """These times with more where σ changes fast at x, and the e-folds that it rises and falls by within epochs."""
+    if not model.facts.timed:
+        return times, 0.0
+    for _ in range(_MOST_HALVINGS):
+        folds = abs(np.diff(_log_sigma(model, times, x)))
+        folds[np.isin(times[1:], epochs.first) | ~np.isfinite(folds)] = 0
+        coarse = folds > _SIGMA_STEP
+        if not coarse.any() or len(times) > _MOST_TIMES:
+            break
+        times = np.union1d(times, (times[:-1] + times[1:])[coarse] / 2)
+    return times, float(folds.sum())
 
 
 @np.errstate(all="ignore")

@@ -13,7 +13,7 @@ from killedsde.runtime.native import slots
 from killedsde.runtime.native.jit import Pointer, inlined, internal, stage
 from killedsde.runtime.native.module import Model, run_list
 from killedsde.runtime.native.primitives import array_at, keep_scalar, select
-from killedsde.runtime.planning.epochs import Epochs
+from killedsde.runtime.planning.epochs import Epochs, following_sigma
 
 #: Out to here a model must be sound. Beyond it, a fault only ends the mesh.
 NEAR = 6.0
@@ -27,10 +27,11 @@ _MARGIN = 0.03  # of the near curves' distance: a deep one gets this far past th
 _SPARE_WORK = 3.0  # a long horizon gives a path many tries at a hill
 _POLE_SPEED = 4.5  # over √t: how fast the strongest pole that a kernel takes drives a path that starts on it
 _INSIDE = 1e-9  # a formula may switch or fail exactly on a barrier, so a curve stays this far off
+_MOST_SWING = 1.0  # e-folds that σ may rise and fall by in all, before the curves have to be followed in x
 # Rows that the curves' own state is kept in.
 _W, _SPREAD, _CLIMBED, _STOPPED, _MOVE, _WANTED, _PUSH, _X = (at.GAP_UNIFORM + k * at.STRIDE for k in range(8))
 _SHOWN = at.AT, at.STATE, at.DRIFT, at.WIDTH, _STOPPED
-_LOWEST, _HIGHEST, _DEPTH, _ARROW, _HORIZON = range(5)  # of INDICES
+_LOWEST, _HIGHEST, _DEPTH, _ARROW, _HORIZON, _IN_X = range(6)  # of INDICES
 
 
 class Fan(NamedTuple):
@@ -49,11 +50,12 @@ def _outward(i: int) -> int:
 
 
 @inlined
-def _push(lanes: Pointer, i: int, arrow: float) -> float:
+def _push(lanes: Pointer, i: int, given: Pointer) -> float:
     """The model's drift outward. A pole counts only where it leads outward, and no more than it could have so far."""
     most = _POLE_SPEED / math.sqrt(abs(lanes[at.AT_TIME + i]) + 1e-300)
     pole = min(max(_outward(i) * lanes[at.POLE + i], 0.0), most * (lanes[at.AT_TIME + i] != 0.0))
-    return float(_outward(i) * arrow * lanes[at.DRIFT + i] + pole)
+    drift = given[_ARROW] * lanes[at.DRIFT + i] - select(given[_IN_X] > 0.0, lanes[at.FRAME_DRIFT + i], 0.0)
+    return float(_outward(i) * drift + pole)
 
 
 @internal
@@ -103,7 +105,7 @@ def _try(lanes: Pointer, constants: Pointer, attempt: int) -> bool:
         lanes[at.AT + i] = select(barriers > 0 and w < bottom, bottom, select(barriers > 1 and w > top, top, w)) / width
     run_list(array_at(constants, slots.STAGES), lanes, constants, _CURVES)
     for i in range(_CURVES):
-        push, deviations = _push(lanes, i, given[_ARROW]), select(i < 2, NEAR, given[_DEPTH])
+        push, deviations = _push(lanes, i, given), select(i < 2, NEAR, given[_DEPTH])
         move, diffusivity = lanes[_MOVE + i], lanes[at.DIFFUSIVITY + i]
         sound = abs(push + lanes[at.DRIFT_W + i] + lanes[at.STATE + i]) < math.inf and diffusivity > 0.0
         climbed = lanes[_CLIMBED + i] - (push + lanes[_PUSH + i]) * move / diffusivity
@@ -116,12 +118,12 @@ def _try(lanes: Pointer, constants: Pointer, attempt: int) -> bool:
 
 
 @internal
-def _accept(lanes: Pointer, dt: float, arrow: float) -> float:
+def _accept(lanes: Pointer, dt: float, given: Pointer) -> float:
     """Make the moves. Returns the fastest rate at which a drift that carries a curve grows."""
     keep_scalar()
     growth = 0.0
     for i in range(_CURVES):
-        push, w = _push(lanes, i, arrow), lanes[at.AT + i] * lanes[at.WIDTH]
+        push, w = _push(lanes, i, given), lanes[at.AT + i] * lanes[at.WIDTH]
         work = -(push + lanes[_PUSH + i]) * abs(w - lanes[_W + i]) / lanes[at.DIFFUSIVITY + i]
         barred = abs(w - lanes[_W + i] - _outward(i) * lanes[_MOVE + i]) > 1e-12 * abs(w)
         spread = lanes[_SPREAD + i] + dt * lanes[_MOVE + i] / (lanes[_WANTED + i] + 1e-300)
@@ -129,7 +131,7 @@ def _accept(lanes: Pointer, dt: float, arrow: float) -> float:
         lanes[_CLIMBED + i] = select(barred, 0.0, max(lanes[_CLIMBED + i] + work, 0.0))
         lanes[_W + i], lanes[_PUSH + i], lanes[_X + i] = w, push, lanes[at.STATE + i]
         if push > 0.0 and not barred and lanes[_STOPPED + i] == 0.0:
-            growth = max(growth, arrow * lanes[at.DRIFT_W + i])
+            growth = max(growth, given[_ARROW] * lanes[at.DRIFT_W + i])
     return growth
 
 
@@ -147,15 +149,21 @@ def _trace(lanes: Pointer, constants: Pointer, count: int) -> None:
         if times[count + k] > 0.0:
             _cross(lanes, constants, arrow * t, arrow * times[k])
             t, dt = times[k], 0.0
+        before = t
         t = select(dt < times[k] - t, t + dt, times[k])
+        if given[_IN_X] > 0.0:
+            _cross(lanes, constants, arrow * before, arrow * t)
         for i in range(_CURVES):
             lanes[at.AT_TIME + i] = arrow * t
         run_list(array_at(constants, slots.STAGES), lanes, constants, _CURVES)
+        if given[_IN_X] > 0.0:
+            for i in range(_CURVES):
+                lanes[_W + i] = lanes[at.AT + i] * lanes[at.WIDTH]
         _propose(lanes, dt, given[_DEPTH])
         for attempt in range(_HALVINGS + 2):
             if _try(lanes, constants, attempt):
                 break
-        growth = _accept(lanes, dt, arrow)
+        growth = _accept(lanes, dt, given)
         for field, row in enumerate(_SHOWN):
             for i in range(_CURVES):
                 out[(field * count + k) * _CURVES + i] = lanes[row + i]
@@ -168,11 +176,17 @@ def trace(model: Model, epochs: Epochs, marks: np.ndarray, lowest: float, highes
     inner = np.concatenate([marks, first + (end - first) * (_TIMED_GRID if model.facts.timed else _GRID)])
     inner = inner[inner < epochs.last[epochs.first.searchsorted(inner, "right") - 1]]
     times = np.unique(np.concatenate([epochs.first, epochs.last, inner]))
+    # A σ that falls stretches w, and one that rises shrinks it. Curves that never move inward in w would take every
+    # stretch and no shrinking, and so run away. Under such a σ it is in x that they never move inward.
+    resolved, swing = following_sigma(model, epochs, times, lowest)
+    in_x = model.facts.guided and swing > _MOST_SWING
+    if in_x:
+        times = resolved
     epoch = epochs.first.searchsorted(times, "right") - 1
     out = np.empty((len(_SHOWN), len(times), _CURVES))
     arrays = {
         slots.INPUTS: np.array([times, times == epochs.first[epoch]], float),
-        slots.INDICES: np.array([lowest, highest, depth, model.facts.arrow, end]),
+        slots.INDICES: np.array([lowest, highest, depth, model.facts.arrow, end, in_x]),
         slots.OUTPUTS: out,
     }
     model.call(_trace, len(times), {slots.STAGES: ("frame", "coefficients"), slots.OTHER_STAGES: ("start",), **arrays})

@@ -14,7 +14,7 @@ from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning import checks
 from killedsde.runtime.planning.carrier import fit_carrier
 from killedsde.runtime.planning.ends import kernel_tables
-from killedsde.runtime.planning.epochs import SAME_TIME, Epochs, cut, extinction
+from killedsde.runtime.planning.epochs import SAME_TIME, Epochs, cut, extinction, graded
 from killedsde.runtime.planning.fan import NEAR
 from killedsde.runtime.planning.question import Question
 from killedsde.runtime.planning.reach import Mapped, Reach, find_reach, first_map
@@ -83,6 +83,7 @@ def make_plan(question: Question) -> Plan | None:
     question = question._replace(model=model, x0=_inside(question, epochs))
     x0, middle = question.x0, float(question.x0[len(question.x0) // 2])
     checks.require_still_walls(model, epochs)
+    epochs = graded(model, epochs, middle)
     constants = {
         slots.X0: middle,
         slots.ANCHOR: middle,
@@ -100,7 +101,8 @@ def make_plan(question: Question) -> Plan | None:
     if len(facts.barriers) == 2:
         end, marks = extinction(mapped.model, epochs, marks)
         if end < epochs.last[-1]:
-            epochs, extinct, marks = cut(formulas, end, question.checked), True, marks[marks < end]
+            epochs = graded(model, cut(formulas, end, question.checked), middle)
+            extinct, marks = True, marks[marks < end]
     return _reaching(question, epochs, extinct, marks, mapped, DEPTHS[0] if facts.guided else NEAR)
 
 
