@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -11,7 +12,8 @@ from killedsde import endless
 from killedsde.codegen.load import load
 from killedsde.progress import Progress
 from killedsde.request import Request
-from killedsde.runtime.errors import InputError
+from killedsde.retiming import Clock, choose_clock
+from killedsde.runtime.errors import InputError, KilledSDEError
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import REMOTE
@@ -136,8 +138,24 @@ class Jobs:
                 break
             share = goal.share * len(own) / len(asked.T)
             self.progress.begin(share)
-            found.put(own, self._job(term, asked.take(own), goal._replace(share=share), tol[own]))
+            clock = choose_clock(self.request, model, asked.values[0], asked.x0[own[0]], asked.T[own].max())
+            job = functools.partial(self._retimed_job, clock) if clock else self._job
+            found.put(own, job(term, asked.take(own), goal._replace(share=share), tol[own]))
         return found
+
+    def _retimed_job(self, clock: Clock, term: str, asked: Asked, goal: Goal, tol: np.ndarray) -> Estimates:
+        jobs = dataclasses.replace(self, variants=self.variants.retimed)
+        jobs.dates = clock.time(self.dates)
+        scale = np.ones((len(asked.T), 1))
+        if self.request.quantity == "hitting_density":
+            scale[:, 0] = clock.rate(asked.T)
+        try:
+            found = jobs._job(term, asked._replace(T=clock.time(asked.T)), goal, tol / scale)
+        except KilledSDEError as error:
+            if re.search(r"\bt = ", str(error)):
+                raise type(error)(str(error) + clock.note) from None
+            raise
+        return Estimates(*(values * scale for values in found))
 
     def _job(self, term: str, asked: Asked, goal: Goal, tol: np.ndarray) -> Estimates:
         question, variant = self.question(term, asked)
@@ -155,7 +173,11 @@ class Jobs:
                 task = functools.partial(run_block, variant.source, term)
                 parts.put(reached, self.run.estimate(task, plan, points.take(reached), goal, self.progress.update))
         mean, stderr, figure = (values.reshape(-1, *tol.shape) for values in parts)
-        return Estimates(mean.sum(axis=0), np.hypot.reduce(stderr), figure.sum(axis=0))
+        found = Estimates(mean.sum(axis=0), np.hypot.reduce(stderr), figure.sum(axis=0))
+        # No path sees the gaps around dates.
+        skipped = question.formulas.skipped()
+        self.run.warnings += skipped.warnings
+        return found._replace(stderr=np.hypot(found.stderr, skipped.share * found.mean))
 
 
 def _sharing(model: Model, asked: Asked, chosen: np.ndarray) -> Iterator[np.ndarray]:

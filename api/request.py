@@ -18,6 +18,7 @@ from killedsde.symbolic.parser import Parsed, T, X, parse
 from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.program import SCHEMES, derive
 from killedsde.symbolic.quantities import QUANTITIES, Quantity, kind, terms
+from killedsde.symbolic.retiming import retimed
 from killedsde.symbolic.splines import tabulated
 from killedsde.symbolic.text import as_text
 from killedsde.symbolic.tokens import plain_name
@@ -54,6 +55,7 @@ class Request:
     dates: tuple[float, ...] | None = None
     tables: tuple[tuple[str, str], ...] = ()  # the parameters that are tables, with their axes
     zeros: tuple[tuple[str, str, str], ...] = ()  # a term, a side on which its domain ends by itself, and how
+    retimed: bool = False  # whether its time is that of `symbolic.retiming`
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Request, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
@@ -105,7 +107,8 @@ class Request:
         given |= {side: _BARRIERS[side] for side in self.levels}
         wrt = tuple(numbered[sp.Symbol(name)] for name in self.varied)
         options: dict[str, Any] = {"monitored": self.dates is not None, "knocks_in": self.knock == "in", "wrt": wrt}
-        return Problem(self.quantity, self.scheme, self.side, walls=self.walls, **given, **options)
+        problem = Problem(self.quantity, self.scheme, self.side, walls=self.walls, **given, **options)
+        return retimed(problem) if self.retimed else problem
 
     @functools.cached_property
     def terms(self) -> dict[str, Problem]:
@@ -136,6 +139,8 @@ class Request:
         header |= {key: str(value) for key, value in self.options.items()}
         header |= dict.fromkeys([*self.levels, *["dates"] * (self.dates is not None)], "given at run time")
         header |= {f"{side} end of {term}": kind for term, side, kind in self.zeros}
+        if self.retimed:
+            header["time"] = "changed, to take the power of t out of sigma"
         header |= {f"p{k}": name for k, name in enumerate(self.names)}
         return header | {f"axes of p{self.names.index(name)}": axes for name, axes in self.tables}
 

@@ -35,3 +35,9 @@ class Variants:
             self._known[key] = Variant(request, request.source())
         variant = self.last = self._known[key]
         return variant
+
+    @functools.cached_property
+    def retimed(self) -> "Variants":
+        """The same modules in the time of `symbolic.retiming`."""
+        request = dataclasses.replace(self._request, retimed=True)
+        return Variants(request, request.source())

@@ -35,7 +35,7 @@ def describe(model: Model, t: float, x: float) -> str:
 
 
 def _tidy(value: float, scale: float) -> float:
-    return 0.0 if abs(value) < 1e-9 * scale else value
+    return 0.0 if abs(value) < 1e-9 * scale < np.inf else value
 
 
 def sign_of_sigma(model: Model, epochs: Epochs, x: float) -> float:
@@ -53,8 +53,10 @@ def fault(model: Model, formulas: Formulas, epochs: Epochs, box: Box) -> InputEr
     boxes, span = (epochs.first, epochs.last, *box), float(box.high.max() - box.low.min())
 
     def place(t: float, x: float) -> str:
-        named = {"x": _tidy(x, span), "t": _tidy(t, epochs.last[-1]) if model.facts.timed else np.nan}
-        return ", ".join(f"{axis} = {value:.6g}" for axis, value in named.items() if np.isfinite(value))
+        named = [] if np.isnan(x) else [f"x = {_tidy(x, span):.6g}"]
+        if model.facts.timed and not np.isnan(t):
+            named.append(f"t = {_tidy(t, epochs.last[-1]):.6g}")
+        return ", ".join(named) or "a place that floating point cannot hold"
 
     if zero := formulas.zero("sigma", *boxes):
         return InputError(

@@ -7,17 +7,16 @@ import numpy as np
 
 from killedsde.runtime.errors import InputError
 from killedsde.symbolic.breaks import intervals
-from killedsde.symbolic.breaks.boxes import NEAR_ZERO, Boxes, Domain, inside
+from killedsde.symbolic.breaks.boxes import Boxes, Domain, inside
+from killedsde.symbolic.breaks.gaps import NOTHING_SKIPPED, Skipped, gap_widths, lost_shares
 from killedsde.symbolic.breaks.roots import LEAST_GAP, NO_ROOTS, Roots, Search, TooManyRoots
 from killedsde.symbolic.breaks.switches import is_singular, splines, switches
 from killedsde.symbolic.breaks.tape import IN_T, IN_X, Node, Nodes, below, remembered
 
 MOST_DATES = 20_000
 _CROWDED = 1e-2  # too many roots accumulate, if half of them lie in this share of the time
-_MOST_SKIPPED = 1e-5  # share of the time in one switch's gaps: the bias stays below any error bar
-_MOST_LOST = 1e-6  # share of a formula's integral in one gap. 1/√|t − ½| loses 1e-7, and 1/t all of it
-_RUNGS = np.linspace(0, 1, 12)[:, None, None]  # from a gap to the middle of an epoch, in the logarithm of the distance
-_GROWTH = 1.5  # over the last rung. Less is a bounded formula, or as mild as a logarithm
+_MOST_SKIPPED = 1e-5  # share of the time in one switch's gaps
+_MOST_LOST = 1e-4  # share of a formula's integral in the gaps. 1/√|t − ½| loses about 1e-7
 _TRUSTED = 1e-4  # share of a formula that may be rounding at the first time, as in (1 − exp(−t))/t
 _RETREATS = 10.0 ** np.arange(-25, -7)  # later first times to try, as shares of the first epoch
 _STILL = 1e-9  # share of the time that a date moves by, per relative change of a parameter, from rounding alone
@@ -31,6 +30,7 @@ class Dates:
     def __init__(self, domain: Domain, roles: Mapping[str, Nodes], end: float) -> None:
         self.domain, self.evaluator, self.roles, self.end = domain, domain.evaluator, roles, end
         self.roots: dict[Node, Roots] = {}
+        self.skipped = NOTHING_SKIPPED  # known once there are epochs
         self.knots = {spline: self._knots(spline) for spline in splines(sum(roles.values(), ()), IN_T)}
         for role, nodes in roles.items():
             for switch in switches(nodes, IN_T):
@@ -79,13 +79,20 @@ class Dates:
         if sides.shape[1] > MOST_DATES + 1:
             roles = [role for role, nodes in self.roles.items() if switches(nodes, IN_T) or splines(nodes, IN_T)]
             self._refuse_crowd("the model (" + ", ".join(roles) + ")", sides[0])
+        losses = [NOTHING_SKIPPED]
         for role, nodes in self.roles.items():
             if self.end > 0 and (parts := _singular_parts(nodes)):
                 if sides[0, 0] > 0:
                     sides[0, 0] = self._trusted_start(nodes, *sides[:, 0])
                 self._require_values(role, nodes, parts, sides)
                 if any(len(self.roots.get(switch, NO_ROOTS).at) for switch in switches(nodes, IN_T)):
-                    self._require_integrable(role, nodes, sides)
+                    losses.append(self._weigh_poles(role, nodes, sides))
+        if self.end > 0:
+            widths = gap_widths(sides, self.end)
+            share, time = float(widths.sum() / self.end), self._name(sides.flat[widths.argmax()])
+            cause = f"rounding hides the formulas for about {share:.0e} of the time, most of all around t = {time}"
+            losses.append(Skipped(share, cause))
+        self.skipped = max(losses)
         return np.ascontiguousarray(sides.T)
 
     def _probes(self, t: np.ndarray) -> np.ndarray:
@@ -120,24 +127,20 @@ class Dates:
                 first, last = sides[:, failed.argmax()]
                 raise InputError(f"{role} has no finite real value from t = {self._name(first)} to t = {last:.6g}")
 
-    def _require_integrable(self, role: str, nodes: Nodes, sides: np.ndarray) -> None:
-        """Refuse a formula that grows towards a gap, so fast that the gap holds a fair share of its integral."""
-        skipped = np.array((sides[0] - np.append(0, sides[1, :-1]), np.append(sides[0, 1:], self.end) - sides[1]))
-        half, least = (sides[1] - sides[0]) / 2, np.maximum(skipped, NEAR_ZERO * self.end)
-        distance = least * (1 + half / least) ** _RUNGS  # as (rung, side, epoch)
-        t = sides + np.array([[1], [-1]]) * (distance - least)
-        x = self._probes(inside(sides))[:, None, None]
-        for value in self.evaluator.at(nodes, t, x):
-            size = np.broadcast_to(abs(value) ** (2 if role == "sigma" else 1), (len(x), *t.shape))
-            integral = np.max(size * distance, axis=(1, 2, 3), where=np.isfinite(size), initial=0.0)
-            tame = (size[:, 0] <= _GROWTH * size[:, 1]) | (size[:, 0] * skipped <= _MOST_LOST * integral[:, None, None])
-            pole = (~(tame & np.isfinite(size[:, 0])) & np.isfinite(size[:, -1])).any(axis=0) & (skipped > 0)
-            if pole.any():
-                what = "its square" if role == "sigma" else "it"
-                raise InputError(
-                    f"{role} is infinite at t = {self._name(sides[pole].min())}, and grows too fast there to "
-                    f"integrate {what}"
-                )
+    def _weigh_poles(self, role: str, nodes: Nodes, sides: np.ndarray) -> Skipped:
+        """What the gaps hold of a formula that grows towards them. Refuses it if that is too much."""
+        x = self._probes(inside(sides))
+        shares = np.max([lost_shares(self.evaluator, node, role, sides, self.end, x) for node in nodes], axis=0)
+        if np.isinf(shares).any():
+            time = self._name(sides[np.isinf(shares)].min())
+            what = "its square" if role == "sigma" else "it"
+            raise InputError(f"{role} is infinite at t = {time}, and grows too fast there to integrate {what}")
+        share, time = float(shares.sum()), self._name(sides.flat[shares.argmax()])
+        what = "the integral of its square" if role == "sigma" else "its integral"
+        cause = f"{role} is infinite at t = {time}, and about {share:.0e} of {what} lies too near that time to be read"
+        if share > _MOST_LOST:
+            raise InputError(cause)
+        return Skipped(share, cause)
 
     def _name(self, t: float) -> str:
         """The edge of an epoch as the date that it stands for."""

@@ -10,8 +10,10 @@ import numpy as np
 import sympy as sp
 
 from killedsde.runtime.errors import InputError
+from killedsde.symbolic.breaks import intervals
 from killedsde.symbolic.breaks.boxes import NEAR_ZERO, Boxes, Domain, inside
 from killedsde.symbolic.breaks.dates import MOST_DATES, Dates
+from killedsde.symbolic.breaks.gaps import NOTHING_SKIPPED, Skipped
 from killedsde.symbolic.breaks.landmarks import NO_MARKS, Landmarks, find_marks, gauges
 from killedsde.symbolic.breaks.pieces import Pieces
 from killedsde.symbolic.breaks.places import Places, find_places, nowhere
@@ -84,6 +86,10 @@ class Formulas:
         Both times are inside the stretch by enough for any rounding to take its branch.
         """
         return self._dates_until(end).epochs()
+
+    def skipped(self) -> Skipped:
+        """What lies in the gaps between the epochs that were last given."""
+        return self._dates.skipped if self._dates else NOTHING_SKIPPED
 
     @np.errstate(all="ignore")
     def moved_date(self, wrt: Sequence[int], end: float) -> int | None:
@@ -158,6 +164,18 @@ class Formulas:
                     name: at for name, axis, at in zip("tx", (IN_T, IN_X), found, strict=True) if factor.varies & axis
                 }
         return None
+
+    @np.errstate(all="ignore")
+    def rounding(self, roles: Sequence[str], x: np.ndarray, wrt: Sequence[int] = ()) -> np.ndarray:
+        """For a model free of time: how far rounding may move each role, as (1 + parameters, role, place).
+
+        The later rows are for the derivatives in these parameters. The rounding of x itself counts too.
+        """
+        tape, values = self._recording.tape, [self._roles[role][0] for role in roles]
+        slopes = [node.slope(tape.parameter(index)) for index in wrt for node in values]
+        boxes = intervals.point(np.zeros(len(x))), intervals.point(x)
+        enclosures = np.array(self._evaluator.over((*values, *slopes), *boxes, loose=True))
+        return np.asarray((enclosures[:, 1] - enclosures[:, 0]) / 2).reshape(1 + len(wrt), len(roles), len(x))
 
     @np.errstate(all="ignore")
     def suspects(self, low: float, high: float) -> np.ndarray:
