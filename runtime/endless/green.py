@@ -9,12 +9,21 @@ times a step whose square is lost to rounding, and no difference is taken.
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev, legendre
+from numpy.polynomial import legendre
 
-from killedsde.runtime.endless.ends import (
-    UNDERFLOW,
+from killedsde.runtime.endless.ends import Side
+from killedsde.runtime.endless.mesh import FAST, at_nodes, make_mesh, sample
+from killedsde.runtime.endless.refusals import infinite, undecided, unpaid
+from killedsde.runtime.endless.terms import (
+    DISCOUNT,
+    PAYOFF,
+    ROUNDING,
+    RUNNING,
+    SIGMA,
+    TINY,
     Coefficients,
     Condition,
     Corners,
@@ -22,12 +31,7 @@ from killedsde.runtime.endless.ends import (
     End,
     Floats,
     Pack,
-    Side,
     gross,
-    infinite,
-    sound,
-    undecided,
-    unpaid,
 )
 from killedsde.runtime.errors import InputError
 
@@ -35,17 +39,9 @@ __all__ = ["Answer", "End", "solve"]
 
 NODES = 15, 13  # of an element, in the fine and the coarse solution; odd, so that a damped mode keeps its sign
 STEPS = 2.0**-330, 2.0**-320  # of their dual numbers: halfway to underflow, and unequal so that a square would show
-FAST, SLOW = 5.0, 2.5  # the most e-folds over an element of the mode that the drift damps, and of the other
-TURN = 1.0  # the most radians, where a negative discount makes the modes oscillate: short of the first zero
-SMOOTH = 1e-9  # a coefficient's last Chebyshev terms, as a share of its size; Gauss's rule about squares this
-INSIDE = 1e-9  # of an element: how far from its edges the outermost samples lie, to see a peak there but not a jump
-NARROWEST = 2.0**-44  # element, as a share of |x|: its nodes are still distinct
-MOST_ROUNDS = 120  # of bisection, which a singular coefficient at x = 0 would never end
-MOST_INNER, MOST_OUTER = 4000, 800  # elements that bisection may reach in all, and towards one open end
 SAFETY = 8.0  # on the gap between the two solutions, which may be small by chance or close slowly
-ROUNDING = 16 * float(np.finfo(float).eps)  # relative, for each element that a condition crosses
-TINY = 1e-290  # below this, underflow has taken digits
 DOUBTFUL = 1e-3  # a gap of this share of the answer may as well be a slow divergence
+_NO_ESCAPE = "the chance of escape lies beyond the range of floating point"
 
 
 @dataclass(frozen=True)
@@ -56,94 +52,57 @@ class Answer:
     error: Floats
 
 
+class _Carried(NamedTuple):
+    """An end's `Condition`, as it holds at every edge."""
+
+    level: Duals
+    slope: Duals
+    paid: Duals
+    gross: Duals
+
+
+class _Profile(NamedTuple):
+    """At every edge: u, u', and the size of the terms that each was summed from."""
+
+    u: Duals
+    slope: Duals
+    u_size: Duals
+    slope_size: Duals
+
+
 @np.errstate(all="ignore")
-def solve(coefficients: Coefficients, x0: Floats, lower: End, upper: End, corners: Corners) -> Answer:
+def solve(
+    coefficients: Coefficients,
+    x0: Floats,
+    lower: End,
+    upper: End,
+    corners: Corners,
+    rounding: Coefficients | None = None,
+) -> Answer:
     """The expected discounted payments from each x0, over all time.
 
     `coefficients(x)` is [1 + parameters, 5, len(x)]: b, σ, c, g and f, and their derivatives at fixed x.
+    `rounding(x)` bounds the errors of the first four, which by default are those of formulas that do not cancel.
     `corners(low, high)` gives the x at which they may jump, kink or peak. An answer that is infinite, or that cannot be
     shown to be finite, is an `InputError`.
     """
     if not np.all((lower.place[0] <= x0) & (x0 <= upper.place[0]) & np.isfinite(x0)):
         raise InputError(f"x0 must lie between {lower.place[0]:g} and {upper.place[0]:g}")
+    rounding = rounding or (lambda x: ROUNDING * abs(coefficients(x)[:, :PAYOFF]))
     low, high = float(x0.min()), float(x0.max())
     sides = Side(coefficients, lower, low, -1, corners), Side(coefficients, upper, high, 1, corners)
     sharp = np.concatenate([corners(low, high), *(side.corners for side in sides)])
-    edges = np.unique(np.concatenate([x0, sharp, *(side.edges for side in sides)]))
-    edges = _mesh(coefficients, edges[(sides[0].edges.min() <= edges) & (edges <= sides[1].edges.max())], sides, sharp)
-    (fine, rounding), (coarse, _) = (
-        _solution(coefficients, edges[(first <= edges) & (edges <= last)], sides, x0, nodes, step)
+    edges = make_mesh(coefficients, rounding, x0, *sides, sharp)
+    fine, coarse = (
+        _solution(coefficients, rounding, edges[(first <= edges) & (edges <= last)], sides, x0, nodes, step)
         for first, last, nodes, step in zip(sides[0].stops(edges), sides[1].stops(edges), NODES, STEPS, strict=True)
     )
-    gap = abs(fine - coarse)
-    if not np.isfinite(gap + rounding).all():
+    gap = abs(fine.value - coarse.value)
+    if not np.isfinite(gap + fine.error).all():
         undecided("it lies beyond the range of floating point")
-    if np.any((gap > DOUBTFUL * abs(fine).max(axis=2, keepdims=True) + rounding / DOUBTFUL)[:, 0]):
+    if np.any((gap > DOUBTFUL * abs(fine.value).max(axis=2, keepdims=True) + fine.error / DOUBTFUL)[:, 0]):
         undecided("it, or a derivative, does not settle as the domain grows and the mesh is refined")
-    return Answer(fine, SAFETY * gap + rounding)
-
-
-def _sample(coefficients: Coefficients, edges: Floats, nodes: Floats) -> Floats:
-    """[row, coefficient, element, node]."""
-    x = (edges[:-1, None] + np.diff(edges)[:, None] * nodes).ravel()
-    values = coefficients(x)
-    if not (fine := sound(values)).all():
-        undecided(f"a formula is not finite, or sigma is 0, at x = {x[np.argmin(fine)]:g}")
-    return values.reshape(len(values), 5, -1, len(nodes))
-
-
-@functools.cache
-def _probes() -> tuple[Duals, ...]:
-    """Points of [0, 1], and the matrix that takes values there to their last two Chebyshev terms."""
-    points = -np.cos(np.linspace(0, np.pi, NODES[1] + 1)) * (1 - 2 * INSIDE)
-    return (points + 1) / 2, np.linalg.inv(chebyshev.chebvander(points, NODES[1]))[-2:].T
-
-
-def _mesh(coefficients: Coefficients, edges: Floats, sides: tuple[Side, Side], corners: Floats) -> Floats:
-    """Bisects until the coefficients and both modes are resolved. A tail that takes too much is shortened."""
-    (nodes, last_terms), given, noise = _probes(), edges, None
-    for _ in range(MOST_ROUNDS):
-        values, widths = _sample(coefficients, edges, nodes), np.diff(edges)
-        if noise is None:  # a formula that cancels is no better than the rounding of its size near x0
-            near = (edges[1:] >= sides[0].start) & (edges[:-1] <= sides[1].start)
-            noise = ROUNDING * abs(values[:, [0, 2, 3]][:, :, near]).max(axis=(2, 3))[..., None]
-        a, rates = values[0, 1] ** 2 / 2, values[:, [0, 2, 3]]
-        rates[1:] -= 2 * rates[0] * (values[1:, 1] / values[0, 1])[:, None]
-        rates /= a
-        reach = np.maximum(abs(edges[1:]), abs(edges[:-1]))
-        allowed = (SMOOTH + ROUNDING * reach / widths) * abs(rates).max(axis=3) + noise / a.min(axis=1)
-        allowed[1:] += ROUNDING * abs(values[1:, None, 1] / values[0, 1] * rates[0]).max(axis=3)
-        split = (abs(rates @ last_terms).sum(axis=3) > allowed + TINY).any(axis=(0, 1))
-
-        pull, kill = rates[0, 0] * widths[:, None], rates[0, 1] * widths[:, None] ** 2
-        apart = np.sqrt(pull**2 + 4 * kill + 0j)
-        split |= (abs(2 * kill) > np.where(kill < 0, TURN, SLOW) * abs(abs(pull) + apart)).any(axis=1)
-        damped = _damped(pull, apart.real.min(axis=1), np.isin(edges, corners))
-        steady = abs(1 / pull @ last_terms).sum(axis=1) < SMOOTH / abs(pull).max(axis=1)  # then u' follows 1/b
-        split |= (abs(pull).max(axis=1) > FAST) & ~(steady & (damped > UNDERFLOW))
-        split &= widths > NARROWEST * reach
-        if not split.any():
-            break
-        edges = np.union1d(edges, edges[:-1][split] + widths[split] / 2)
-        first, last = np.searchsorted(edges, [side.start for side in sides])
-        edges = edges[max(first - MOST_OUTER, 0) * sides[0].open : last + MOST_OUTER if sides[1].open else None]
-        if len(edges) > MOST_INNER + len(given):
-            undecided("the coefficients vary too fast, or the noise is too small, for a mesh to follow")
-    return edges
-
-
-def _damped(pull: Floats, folds: Floats, corner: Duals) -> Floats:
-    """By how many e-folds the fast mode has fallen on entering each element, since it was last stirred.
-
-    Once it has underflowed it need not be followed, which keeps small noise and far tails cheap.
-    """
-    damped = np.zeros(len(folds))
-    for way in (1, -1):
-        along = (way * pull).min(axis=1)[::way] > 0
-        total = np.append(0, np.cumsum(np.minimum(folds, UNDERFLOW)[::way] * along))[:-1]
-        stirred = np.append(True, ~along[:-1]) | corner[::way][:-1]
-        damped += (along * (total - np.maximum.accumulate(total * stirred)))[::way]
-    return damped
+    return Answer(fine.value, SAFETY * gap + fine.error)
 
 
 @functools.cache
@@ -203,56 +162,109 @@ def _dual(rows: Floats, row: int, step: float) -> Duals:
 
 
 def _solution(
-    coefficients: Coefficients, edges: Floats, sides: tuple[Side, Side], x0: Floats, nodes: int, step: float
-) -> tuple[Floats, Floats]:
-    """`Answer.value` at one resolution, and a bound on its rounding."""
-    values, here = _sample(coefficients, edges, _scheme(nodes)[0]), coefficients(x0)
-    payoffs = np.hstack([values[:, 4].reshape(len(values), -1), *(side.payoffs for side in sides)])
-    constant, rows = not np.ptp(payoffs, axis=1).any(), []
-    for row in range(1, len(values)) or [0]:
-        pack = functools.partial(_dual, row=row, step=step)
+    coefficients: Coefficients,
+    rounding: Coefficients,
+    edges: Floats,
+    sides: tuple[Side, Side],
+    x0: Floats,
+    nodes: int,
+    step: float,
+) -> Answer:
+    """At one resolution, with an error that bounds the rounding alone: that of the sums, and that of the formulas."""
+    points = _scheme(nodes)[0]
+    samples = sample(coefficients, edges, points)
+    noise = at_nodes(rounding, edges, points)
+    if any(side.has_tail for side in sides):  # 1 − tanh(x) is 0 far out, and its rounding does not add up for ever
+        noise[samples[:, :PAYOFF] == 0] = 0
+    here, noise_here = coefficients(x0), rounding(x0)
+    payoffs = np.hstack([samples[:, PAYOFF].reshape(len(samples), -1), *(side.payoffs for side in sides)])
+    constant = not np.ptp(payoffs, axis=1).any()
+    starts = np.searchsorted(edges, x0)
+    sweep_rounding = ROUNDING * (len(edges) + nodes)
+
+    value, error = np.empty((2, len(samples), 3, len(x0)))
+    for row in range(1, len(samples)) or [0]:
+        pack: Pack = functools.partial(_dual, row=row, step=step)
+        values = pack(samples)
         conditions = [side.condition(x, pack, constant) for side, x in zip(sides, edges[[0, -1]], strict=True)]
-        rows.append(_green(values, edges, conditions, x0, here, pack, constant))
-    value, size = np.array([rows[0].real, *(row.imag / step for row in rows)][: len(values)]).transpose(1, 0, 2, 3)
-    size[1:] = abs(size[1:]) + size[0] * abs(here[1:, None, 1] / here[0, 1])  # σ scales every term, and may cancel
-    underflow = TINY / np.where(np.arange(len(values)), step, 1)[:, None, None]
-    return value, ROUNDING * (len(edges) + nodes) * abs(size) + underflow
+        if values[DISCOUNT].real.any() or any(condition.level.real for condition in conditions):
+            profile = _green(values, edges, conditions)
+            blurred = _blurred(values, pack(noise), edges, conditions, profile)
+        else:
+            profile = _immortal(values, edges, conditions, sides, constant)
+            blurred = _Profile(*np.zeros((4, len(edges))))
+        u, slope = profile.u[starts], profile.slope[starts]
+        u_error = gross(sweep_rounding * profile.u_size + blurred.u_size)[starts]
+        slope_error = gross(sweep_rounding * profile.slope_size + blurred.slope_size)[starts]
+
+        b, sigma, c, g, _ = pack(here)
+        bend = 2 * (c * u - b * slope - g) / sigma**2
+        terms_error = gross(c) * u_error + gross(b) * slope_error + sweep_rounding * gross(g)
+        terms_error += _misfit(pack(here), pack(noise_here), gross(u), gross(slope))
+        bend_error = terms_error * gross(2 / sigma**2)
+        for whole, part in ((value, [u, slope, bend]), (error, [u_error, slope_error, bend_error])):
+            whole[0] = np.real(part)
+            if row:
+                whole[row] = np.imag(part) / step
+    error[1:] += error[0] * abs(here[1:, None, SIGMA] / here[0, SIGMA])  # σ scales every term, and may cancel
+    error[0] += TINY
+    error[1:] += TINY / step
+    return Answer(value, error)
 
 
-def _green(
-    samples: Floats, edges: Floats, conditions: list[Condition], x0: Floats, here: Floats, pack: Pack, constant: bool
-) -> Duals:
-    """[2, 3, len(x0)]: u, u' and u'', and the size of the terms that they were summed from."""
-    values = pack(samples)
-    if not values[2].real.any() and not any(condition.level.real for condition in conditions):
-        return _immortal(values, conditions, constant)[..., None] * np.ones(len(x0))
+def _green(values: Duals, edges: Floats, conditions: list[Condition]) -> _Profile:
     upwards, downwards = _transfers(values, np.diff(edges))
-    below, above = _carry(conditions[0], upwards), _carry(conditions[1], downwards)[:, ::-1]
-    wronskian = below[0] * above[1] + above[0] * below[1]
-    if min(below[1, 1:].real.min(), above[1, :-1].real.min(), wronskian.real.min()) <= TINY:
-        if values[2].real.min() < 0:
+    below = _Carried(*_carry(conditions[0], upwards))
+    above = _Carried(*_carry(conditions[1], downwards)[:, ::-1])
+    wronskian = below.level * above.slope + above.level * below.slope
+    if min(below.slope[1:].real.min(), above.slope[:-1].real.min(), wronskian.real.min()) <= TINY:
+        if values[DISCOUNT].real.min() < 0:
             infinite("the negative discount outgrows the loss of paths, as it is past the principal eigenvalue")
-        undecided("the chance of escape lies beyond the range of floating point")
-    cancelled = np.max((abs(below[0] * above[1]) + abs(above[0] * below[1])) / abs(wronskian))
-
-    at = np.searchsorted(edges, x0)
-    below, above, inverse = below[:, at], above[:, at], 1 / wronskian[at]
-    u = (below[2] * above[1] + above[2] * below[1]) * inverse
-    slope = (below[0] * above[2] - above[0] * below[2]) * inverse
-    below, above, inverse = gross(below), gross(above), gross(inverse) * cancelled
-    u_size, slope_size = ((below[3] * above[k] + above[3] * below[k]) * inverse for k in (1, 0))
-    b, sigma, c, g, _ = pack(here)
-    curvature_size = (gross(c) * u_size + gross(b) * slope_size + gross(g)) * gross(2 / sigma**2)
-    return np.array([[u, slope, 2 * (c * u - b * slope - g) / sigma**2], [u_size, slope_size, curvature_size]])
+        undecided(_NO_ESCAPE)
+    inverse = 1 / wronskian
+    u = (below.paid * above.slope + above.paid * below.slope) * inverse
+    slope = (below.level * above.paid - above.level * below.paid) * inverse
+    cancelled = np.max((abs(below.level * above.slope) + abs(above.level * below.slope)) / abs(wronskian))
+    scale = gross(inverse) * cancelled
+    u_size = (gross(below.gross) * gross(above.slope) + gross(above.gross) * gross(below.slope)) * scale
+    slope_size = (gross(below.gross) * gross(above.level) + gross(above.gross) * gross(below.level)) * scale
+    return _Profile(u, slope, u_size, slope_size)
 
 
-def _immortal(values: Duals, conditions: list[Condition], constant: bool) -> Duals:
+def _misfit(values: Duals, noise: Duals, u: Duals, slope: Duals) -> Duals:
+    """The most that the formulas' rounding adds to the equation, for a u and a u' of these sizes."""
+    b, sigma, c, g, _ = values
+    b_noise, sigma_noise, c_noise, g_noise = noise
+    bend_term = gross(c) * u + gross(b) * slope + gross(g)  # bounds ½σ²u''
+    return np.asarray(g_noise + c_noise * u + b_noise * slope + 2 * sigma_noise * gross(1 / sigma) * bend_term)
+
+
+def _blurred(values: Duals, noise: Duals, edges: Floats, conditions: list[Condition], profile: _Profile) -> _Profile:
+    """Its sizes bound what the formulas' rounding does to u and u'. To first order it acts as a running payment."""
+
+    def larger_edge(sizes: Duals) -> Duals:
+        real = np.maximum(sizes.real[:-1], sizes.real[1:])
+        return np.asarray(real + 1j * np.maximum(sizes.imag[:-1], sizes.imag[1:]))[:, None]
+
+    slope = larger_edge(gross(profile.slope))
+    u = larger_edge(gross(profile.u))
+    paying = values.astype(complex)
+    paying[RUNNING] = _misfit(values, noise, u, slope)
+    return _green(paying, edges, [condition._replace(paid=0, gross=0) for condition in conditions])
+
+
+def _immortal(
+    values: Duals, edges: Floats, conditions: list[Condition], sides: tuple[Side, Side], constant: bool
+) -> _Profile:
     """Nothing kills, discounts or lets go, so paths come back to every place for ever."""
-    c, g, f = values[2:]
+    if any(side.out_of_reach and side.end.kind == "barrier" for side in sides):  # it kills them all in the end
+        undecided(_NO_ESCAPE)
+    c, g, f = values[DISCOUNT], values[RUNNING], values[PAYOFF]
     if g.real.any() and (g.real.min() >= 0 or g.real.max() <= 0):
         infinite("no path ever dies, and no discount bounds the time alive or what is paid for it")
     if g.any() or any(condition.paid for condition in conditions) or (c.any() and f.any()):
         undecided("no path ever dies, and no discount bounds the running payment or the derivative")
     if not constant:
         unpaid("no path ever dies")
-    return np.array([[f.flat[0], 0, 0], [gross(f.flat[0]), 0, 0]])
+    u = np.full(len(edges), f.flat[0])
+    return _Profile(u, 0 * u, gross(u), 0 * u)
