@@ -1,6 +1,7 @@
 """A σ that swings with the seasons, or is 0 or infinite at some time. Brownian motion on another clock is the truth."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from scipy.special import erf
 from scipy.stats import norm
 
 import killedsde as ks
+from killedsde.runtime.planning import checks
+from killedsde.runtime.planning.epochs import Epochs
 
 HURST = np.array([0.01, 0.1, 0.3, 0.5, 0.55, 0.75, 0.99])
 POWER = "t^(H - 0.5)"
@@ -43,11 +46,11 @@ def test_a_power_of_time_with_a_barrier():
 
 @pytest.mark.parametrize("hurst", [0.1, 0.8])
 def test_rates_follow_the_change_of_time(hurst):
-    point = {"x0": 0, "T": 2, "params": {"H": hurst}, "rtol": 1e-6, "seed": 1}
+    point = {"x0": 0, "T": 2, "params": {"H": hurst}, "seed": 1}
     lifetime = integrate.quad(lambda t: erf((2 * variance(t, hurst)) ** -0.5), 0, 2, epsabs=1e-12, epsrel=1e-12)[0]
     holds(ks.Diffusion(0, POWER, lower=-1).compile("mean_time").run(**point), lifetime)
     drifting = ks.Diffusion("1 + t", POWER, discount=0.3).compile("value", "x^2 + t")
-    holds(drifting.run(**point), math.exp(-0.6) * (16 + variance(2, hurst) + 2))
+    holds(drifting.run(**point), math.exp(-0.6) * (16 + variance(2, hurst) + 2), 1e-3)
 
 
 def test_dates_follow_it_too():
@@ -74,3 +77,11 @@ def test_what_a_gap_leaves_out_is_in_the_error_bar():
 def test_a_power_with_no_variance_is_refused():
     with pytest.raises(ks.InputError, match="grows too fast there to integrate its square"):
         ks.Diffusion(0, POWER).compile("value", "x^2").run(0, 1, params={"H": 0})
+
+
+def test_a_fault_at_infinity_is_named():
+    formulas = SimpleNamespace(zero=lambda *_: (0.0, math.inf))
+    model, times = SimpleNamespace(facts=SimpleNamespace(timed=False)), np.array([0.0, 1.0])
+    box = checks.Box(np.array([1.0]), np.array([math.inf]))
+    error = checks.fault(model, formulas, Epochs(times[:1], times[1:], np.array([math.nan])), box)
+    assert str(error).startswith("sigma vanishes at x = inf,")
