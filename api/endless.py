@@ -54,7 +54,7 @@ def estimate(question: Question, problem: Problem, varied: tuple[str, ...]) -> t
     b, sigma = question.model.inspect(0.0, x0, at.B_FORMULA, at.SIGMA)
     on_an_end = (sigma == 0) | ~np.isfinite(b)
     for point in np.flatnonzero(on_an_end):
-        answer = line.limit(float(x0[point]), factors[..., point].any(axis=1))
+        answer = line.limit(float(x0[point]), np.asarray(factors[..., point].any(axis=1)))
         value[..., point] = answer.value
         error[..., point] = answer.error
 

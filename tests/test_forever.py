@@ -48,7 +48,8 @@ def test_a_wall():
 
 def test_a_knock_in():
     estimator = ks.Diffusion(0.5, 1, lower=0).compile("value", 3, rebate=1, knock="in")
-    holds(estimator.run([-1, 1], INF), [3, 1 + 2 / math.e])
+    with pytest.warns(ks.EstimateWarning, match="past the barrier"):
+        holds(estimator.run([-1, 1], INF), [3, 1 + 2 / math.e])
 
 
 def test_zeros_of_sigma_end_the_domain_and_part_the_starts():

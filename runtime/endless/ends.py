@@ -160,6 +160,8 @@ class Side:
             if not self.cuts and np.isinf(self.place):
                 self.cuts = _both([resolved.past_return(folds) for folds in _NEGLIGIBLE])
                 self.leaves = True
+        if self.wavy and not self.cuts:
+            undecided(f"the drift keeps changing its sign towards {self.name}, and no tilt settles what is paid")
         self._lay_edges(scan)
 
     def _lay_edges(self, scan: Scan) -> None:
@@ -207,8 +209,6 @@ class Side:
         return Condition(2 * shift * c / sigma**2, 1, 2 * shift * g / sigma**2, gross(2 * shift * g / sigma**2))
 
     def _tail(self, x: float, pack: Pack) -> Tail:
-        if self.wavy:
-            undecided(f"the drift keeps changing its sign towards {self.name}, with no clear tilt")
         last_doubling = 2.0 ** (-self.sense * np.arange(PER_DOUBLING) / PER_DOUBLING)
         probes = self._at(self.distance(np.array(x)) * last_doubling)
         return Tail(

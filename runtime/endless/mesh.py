@@ -25,7 +25,8 @@ FAST = 5.0  # the most e-folds over an element of the mode that the drift damps
 _SLOW = 2.5  # and of the other
 _TURN = 1.0  # the most radians, where a negative discount makes the modes oscillate: short of the first zero
 _DEGREE = 13  # of the series that tests an element
-_SMOOTH = 1e-9  # a coefficient's last Chebyshev terms, as a share of its size; Gauss's rule about squares this
+_SMOOTH = 1e-12  # a coefficient's last Chebyshev terms, as a share of its size. They may stand for a layer at an edge
+_STEADY = 1e-9  # the same for 1/b, where the fast mode is not followed
 _INSIDE = 1e-9  # of an element: how far from its edges the outermost samples lie, to see a peak there but not a jump
 _NARROWEST = 2.0**-44  # element, as a share of |x|: its nodes are still distinct
 _MOST_ROUNDS = 120  # of bisection, which a singular coefficient at x = 0 would never end
@@ -96,7 +97,7 @@ def _bridged(edges: Floats) -> Floats:
 def _probes() -> tuple[Floats, Floats]:
     """Points of [0, 1], and the matrix that takes values there to their last two Chebyshev terms."""
     points = -np.cos(np.linspace(0, np.pi, _DEGREE + 1)) * (1 - 2 * _INSIDE)
-    return (points + 1) / 2, np.linalg.inv(chebyshev.chebvander(points, _DEGREE))[-2:].T
+    return (points + 1) / 2, np.asarray(np.linalg.inv(chebyshev.chebvander(points, _DEGREE))[-2:].T, float)
 
 
 def _last_terms(values: Floats) -> Floats:
@@ -130,7 +131,7 @@ def _hides_a_mode(values: Floats, widths: Floats, is_corner: Truths) -> Truths:
     apart = np.sqrt(pull**2 + 4 * kill + 0j)
     slow_hidden = (abs(2 * kill) > np.where(kill < 0, _TURN, _SLOW) * abs(abs(pull) + apart)).any(axis=1)
     strongest = abs(pull).max(axis=1)
-    steady = _last_terms(1 / pull) < _SMOOTH / strongest  # then u' follows 1/b
+    steady = _last_terms(1 / pull) < _STEADY / strongest  # then u' follows 1/b
     spent = _damped(pull, apart.real.min(axis=1), is_corner) > UNDERFLOW
     return np.asarray(slow_hidden | ((strongest > FAST) & ~(steady & spent)))
 

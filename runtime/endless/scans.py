@@ -113,15 +113,15 @@ def follow_wave(coefficients: Coefficients, sparse: Scan) -> Scan | None:
     wave = dense.push[half:]
     if half == 0 or dense.turns > len(dense.x) * 4 * _FEW_TURNS / _FIRST_POINTS:  # too fast to have been resolved
         return None
-    mean = np.average(wave, weights=np.hanning(len(wave)))  # the window leaves no trace of a broken period
+    mean = float(np.average(wave, weights=np.hanning(len(wave))))  # the window hides a broken period
     later = out * sparse.x > out * dense.x[-1]
     slack = abs(mean) / 2 + abs(np.diff(wave, 2)).max() / 8  # the second term is for a crest between two points
     if np.any((sparse.push[later] < wave.min() - slack) | (sparse.push[later] > wave.max() + slack)):
         return None
     if abs(mean) * length / 2 < _GAINING + np.ptp(dense._folds(dense.push - mean)[half:]):
         mean = 0.0  # the wave itself may account for such a tilt
-    values = sparse.values[..., later]
+    values = np.concatenate([dense.values[..., -1:], sparse.values[..., later]], axis=2)
     values[0, DRIFT] = out * mean * values[0, SIGMA] ** 2 / 2
-    x = np.append(dense.x, sparse.x[later])
+    x = np.concatenate([dense.x, dense.x[-1:], sparse.x[later]])  # the wave gives way to its mean at one place
     halfway = int(np.searchsorted(abs(x - start), abs(x[-1] - start) / 2))
     return Scan(x, np.concatenate([dense.values, values], axis=2), out, halfway)

@@ -20,7 +20,7 @@ from killedsde.symbolic.breaks.places import Places, find_places, nowhere
 from killedsde.symbolic.breaks.roots import Search, TooManyRoots
 from killedsde.symbolic.breaks.roughness import Rough, find_rough
 from killedsde.symbolic.breaks.switches import factors, jumps, splines, switches
-from killedsde.symbolic.breaks.tape import IN_BOTH, IN_T, IN_X, Evaluator, Node, Nodes, Tape
+from killedsde.symbolic.breaks.tape import IN_BOTH, IN_T, IN_X, Evaluator, Node, Nodes, Tape, below
 from killedsde.symbolic.breaks.zeros import find_zero
 
 __all__ = ["Breaks", "Formulas", "Landmarks", "Places", "Rough"]
@@ -171,8 +171,8 @@ class Formulas:
 
         The later rows are for the derivatives in these parameters. The rounding of x itself counts too.
         """
-        tape, values = self._recording.tape, [self._roles[role][0] for role in roles]
-        slopes = [node.slope(tape.parameter(index)) for index in wrt for node in values]
+        values = [self._roles[role][0] for role in roles]
+        slopes = [_slope_as_computed(node, node.tape.parameter(index)) for index in wrt for node in values]
         boxes = intervals.point(np.zeros(len(x))), intervals.point(x)
         enclosures = np.array(self._evaluator.over((*values, *slopes), *boxes, loose=True))
         return np.asarray((enclosures[:, 1] - enclosures[:, 0]) / 2).reshape(1 + len(wrt), len(roles), len(x))
@@ -225,6 +225,17 @@ class Formulas:
             keys = np.unique(np.append(row + 1j * x, marks.row + 1j * marks.at))
             row, x, complete = keys.real.astype(int), keys.imag.copy(), complete and marks.complete
         return Landmarks(times.at, row, x, complete and times.complete)
+
+
+def _slope_as_computed(node: Node, parameter: Node) -> Node:
+    """With the rounding of generated code, where the slope of tanh is 1 − tanh², which cancels. The tape's does not."""
+    slope = node.slope(parameter)
+    for call in below([node]):
+        if call.name == "tanh":
+            (argument,) = call.arguments
+            difference = (1 - call**2) - call.slope(argument)
+            slope += node.slope(call) * argument.slope(parameter) * difference
+    return slope
 
 
 def _too_many(role: str, crowd: TooManyRoots) -> InputError:
