@@ -10,15 +10,17 @@ import numpy as np
 import sympy as sp
 
 from killedsde.runtime.errors import InputError
+from killedsde.symbolic.breaks import intervals
 from killedsde.symbolic.breaks.boxes import NEAR_ZERO, Boxes, Domain, inside
 from killedsde.symbolic.breaks.dates import MOST_DATES, Dates
+from killedsde.symbolic.breaks.gaps import NOTHING_SKIPPED, Skipped
 from killedsde.symbolic.breaks.landmarks import NO_MARKS, Landmarks, find_marks, gauges
 from killedsde.symbolic.breaks.pieces import Pieces
 from killedsde.symbolic.breaks.places import Places, find_places, nowhere
 from killedsde.symbolic.breaks.roots import Search, TooManyRoots
 from killedsde.symbolic.breaks.roughness import Rough, find_rough
 from killedsde.symbolic.breaks.switches import factors, jumps, splines, switches
-from killedsde.symbolic.breaks.tape import IN_BOTH, IN_T, IN_X, Evaluator, Node, Nodes, Tape
+from killedsde.symbolic.breaks.tape import IN_BOTH, IN_T, IN_X, Evaluator, Node, Nodes, Tape, below
 from killedsde.symbolic.breaks.zeros import find_zero
 
 __all__ = ["Breaks", "Formulas", "Landmarks", "Places", "Rough"]
@@ -89,6 +91,10 @@ class Formulas:
         Both times are inside the stretch by enough for any rounding to take its branch.
         """
         return self._dates_until(end).epochs()
+
+    def skipped(self) -> Skipped:
+        """What lies in the gaps between the epochs that were last given."""
+        return self._dates.skipped if self._dates else NOTHING_SKIPPED
 
     @np.errstate(all="ignore")
     def moved_date(self, wrt: Sequence[int], end: float) -> int | None:
@@ -165,6 +171,18 @@ class Formulas:
         return None
 
     @np.errstate(all="ignore")
+    def rounding(self, roles: Sequence[str], x: np.ndarray, wrt: Sequence[int] = ()) -> np.ndarray:
+        """For a model free of time: how far rounding may move each role, as (1 + parameters, role, place).
+
+        The later rows are for the derivatives in these parameters. The rounding of x itself counts too.
+        """
+        values = [self._roles[role][0] for role in roles]
+        slopes = [_slope_as_computed(node, node.tape.parameter(index)) for index in wrt for node in values]
+        boxes = intervals.point(np.zeros(len(x))), intervals.point(x)
+        enclosures = np.array(self._evaluator.over((*values, *slopes), *boxes, loose=True))
+        return np.asarray((enclosures[:, 1] - enclosures[:, 0]) / 2).reshape(1 + len(wrt), len(roles), len(x))
+
+    @np.errstate(all="ignore")
     def suspects(self, low: float, high: float) -> np.ndarray:
         """For a model free of time: the x in [low, high] at which σ may vanish, or it or b may have a pole.
 
@@ -212,6 +230,17 @@ class Formulas:
             keys = np.unique(np.append(row + 1j * x, marks.row + 1j * marks.at))
             row, x, complete = keys.real.astype(int), keys.imag.copy(), complete and marks.complete
         return Landmarks(times.at, row, x, complete and times.complete)
+
+
+def _slope_as_computed(node: Node, parameter: Node) -> Node:
+    """With the rounding of generated code, where the slope of tanh is 1 − tanh², which cancels. The tape's does not."""
+    slope = node.slope(parameter)
+    for call in below([node]):
+        if call.name == "tanh":
+            (argument,) = call.arguments
+            difference = (1 - call**2) - call.slope(argument)
+            slope += node.slope(call) * argument.slope(parameter) * difference
+    return slope
 
 
 def _too_many(role: str, crowd: TooManyRoots) -> InputError:
