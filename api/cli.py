@@ -14,14 +14,15 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
-from killedsde import Diffusion, Estimator, __version__, problem_file
-from killedsde.arguments import suggestion
-from killedsde.plotting import pyplot
+from killedsde import Diffusion, Estimator, __version__
+from killedsde.checking.arguments import suggestion
+from killedsde.display.plotting import pyplot
+from killedsde.files import problem_file
 from killedsde.runtime.errors import InputError, KilledSDEError
 from killedsde.runtime.native import store
-from killedsde.symbolic.parser import parse
+from killedsde.symbolic.language.parser import parse
+from killedsde.symbolic.language.tokens import plain_name
 from killedsde.symbolic.quantities import QUANTITIES, kind
-from killedsde.symbolic.tokens import plain_name
 
 _LISTS = "a number, a list 90,100,110 or a range start:stop:count"
 _VALUED = {

@@ -9,13 +9,14 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from killedsde import infinities, parameters, typeset
-from killedsde.arguments import checked_dates, one_of
+from killedsde.checking import infinities, parameters
+from killedsde.checking.arguments import checked_dates, one_of
+from killedsde.checking.parameters import parameter_values, stored
+from killedsde.display import typeset
 from killedsde.estimator import Estimator
-from killedsde.parameters import parameter_values, stored
 from killedsde.request import read_formulas, request
 from killedsde.runtime.errors import InputError
-from killedsde.symbolic.text import as_text
+from killedsde.symbolic.language.text import as_text
 
 
 class Diffusion:

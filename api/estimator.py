@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from killedsde import arguments, missed_dates, parameters, terms
-from killedsde.jobs import Asked, Jobs
-from killedsde.parameters import parameter_values, stored
-from killedsde.progress import Progress
+from killedsde.checking import arguments, missed_dates, parameters
+from killedsde.checking.parameters import parameter_values, stored
+from killedsde.display.progress import Progress
 from killedsde.request import Request
 from killedsde.result import Result
+from killedsde.running import terms
+from killedsde.running.jobs import Asked, Jobs
+from killedsde.running.variants import Variants
 from killedsde.runtime.chain.driver import MOST_STEPS
 from killedsde.runtime.errors import EstimateWarning, InputError
 from killedsde.runtime.laws import Beta, Law
@@ -26,7 +28,6 @@ from killedsde.runtime.sampling.cores import all_cores
 from killedsde.runtime.sampling.goal import Goal
 from killedsde.runtime.sampling.run import Estimates, Run
 from killedsde.runtime.sampling.spread import Spread
-from killedsde.variants import Variants
 from killedsde.weights import Weights
 
 

@@ -8,20 +8,20 @@ from typing import Any
 
 import sympy as sp
 
-from killedsde.arguments import STATE_NAMES, one_of, point_at, refuse_missing, suggestion
+from killedsde.checking.arguments import STATE_NAMES, one_of, point_at, refuse_missing, suggestion
 from killedsde.codegen.emit import emit
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import store
 from killedsde.symbolic import inputs
 from killedsde.symbolic.breaks.formulas import Breaks
-from killedsde.symbolic.parser import Parsed, T, X, parse
+from killedsde.symbolic.language.parser import Parsed, T, X, parse
+from killedsde.symbolic.language.splines import tabulated
+from killedsde.symbolic.language.text import as_text
+from killedsde.symbolic.language.tokens import plain_name
 from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.program import SCHEMES, derive
 from killedsde.symbolic.quantities import QUANTITIES, Quantity, kind, terms
 from killedsde.symbolic.retiming import retimed
-from killedsde.symbolic.splines import tabulated
-from killedsde.symbolic.text import as_text
-from killedsde.symbolic.tokens import plain_name
 from killedsde.table import Table
 
 _BARRIERS = {"lower": inputs.slot.lower, "upper": inputs.slot.upper}

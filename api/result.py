@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from killedsde import plotting
-from killedsde.arguments import real
+from killedsde.checking.arguments import real
+from killedsde.display import plotting
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.laws import Law, law_from_dict
 

@@ -8,8 +8,9 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from killedsde import infinities, table_file
-from killedsde.arguments import one_of, reals, suggestion
+from killedsde.checking import infinities
+from killedsde.checking.arguments import one_of, reals, suggestion
+from killedsde.files import table_file
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native.splines import MOST_KNOTS, pack
 from killedsde.runtime.planning.epochs import SAME_TIME

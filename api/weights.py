@@ -2,8 +2,8 @@
 
 import sympy as sp
 
-from killedsde import typeset
-from killedsde.symbolic.functions import size
+from killedsde.display import typeset
+from killedsde.symbolic.language.functions import size
 from killedsde.symbolic.reading import Reading
 
 _LEGIBLE = 120  # nodes

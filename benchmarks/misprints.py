@@ -4,7 +4,7 @@ import contextlib
 from unittest import mock
 
 from killedsde import Estimator
-from killedsde.symbolic import reflection
+from killedsde.symbolic.paper import reflection
 
 
 @contextlib.contextmanager

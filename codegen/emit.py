@@ -12,7 +12,7 @@ from killedsde.codegen.optimise import optimise
 from killedsde.codegen.passes import Passes
 from killedsde.codegen.printer import Printer
 from killedsde.runtime.native import store
-from killedsde.symbolic.guide import Shape
+from killedsde.symbolic.lamperti.guide import Shape
 from killedsde.symbolic.program import Program, Recipe
 
 _PREAMBLE = """\

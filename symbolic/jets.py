@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from killedsde.symbolic.functions import power
-from killedsde.symbolic.parser import T, X
+from killedsde.symbolic.language.functions import power
+from killedsde.symbolic.language.parser import T, X
 from killedsde.symbolic.sheet import Derivation, Sheet
 
 _WIDEST = 4  # longer sums and products are split, which keeps the product rule linear in their length

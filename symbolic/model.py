@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from killedsde.runtime.native.facts import ABSORBS, KILL, RETURNS, SINGULAR, STAYS
-from killedsde.symbolic.coordinates import Frame, Place, Tabulated, lamperti_frame
-from killedsde.symbolic.ends import Ends
-from killedsde.symbolic.functions import exprel, fabs, heaviside, if_positive, maximum, minimum, scheduled
 from killedsde.symbolic.inputs import row, slot
 from killedsde.symbolic.jets import Point
-from killedsde.symbolic.kernel import Local
-from killedsde.symbolic.parser import T
+from killedsde.symbolic.lamperti.coordinates import Frame, Place, Tabulated, lamperti_frame
+from killedsde.symbolic.lamperti.ends import Ends
+from killedsde.symbolic.lamperti.kernel import Local
+from killedsde.symbolic.language.functions import exprel, fabs, heaviside, if_positive, maximum, minimum, scheduled
+from killedsde.symbolic.language.parser import T
 from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.quantities import Quantity, Solution
 from killedsde.symbolic.routine import Outputs

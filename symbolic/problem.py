@@ -6,9 +6,9 @@ import functools
 import sympy as sp
 
 from killedsde.runtime.native.facts import DISTANT, KILL, REMOTE, RETURNS, SINGULAR, STAYS, WALL
-from killedsde.symbolic.functions import SWITCHES, is_regular, maximum, minimum
 from killedsde.symbolic.inputs import slot
-from killedsde.symbolic.parser import T, X
+from killedsde.symbolic.language.functions import SWITCHES, is_regular, maximum, minimum
+from killedsde.symbolic.language.parser import T, X
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,18 +6,19 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from killedsde.runtime.native.facts import STAYS, WALL, Facts
-from killedsde.symbolic import inputs, lamperti, model
-from killedsde.symbolic.coordinates import Tabulated
-from killedsde.symbolic.functions import if_positive
-from killedsde.symbolic.guide import Shape
+from killedsde.symbolic import inputs, model
 from killedsde.symbolic.inputs import row
 from killedsde.symbolic.jets import Point
+from killedsde.symbolic.lamperti import routines as lamperti
+from killedsde.symbolic.lamperti.coordinates import Tabulated
+from killedsde.symbolic.lamperti.guide import Shape
+from killedsde.symbolic.language.functions import if_positive
+from killedsde.symbolic.language.parser import T, X
 from killedsde.symbolic.model import View
-from killedsde.symbolic.parser import T, X
+from killedsde.symbolic.paper.recurrences import Recurrence
+from killedsde.symbolic.paper.reflection import Step
 from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.quantities import define
-from killedsde.symbolic.recurrences import Recurrence
-from killedsde.symbolic.reflection import Step
 from killedsde.symbolic.routine import Outputs, Routine, routine
 from killedsde.symbolic.sheet import Sheet
 

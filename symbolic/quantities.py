@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from killedsde.symbolic import recurrences
-from killedsde.symbolic.functions import is_regular
 from killedsde.symbolic.inputs import row, slot
 from killedsde.symbolic.jets import Point
-from killedsde.symbolic.parser import X
+from killedsde.symbolic.language.functions import is_regular
+from killedsde.symbolic.language.parser import X
+from killedsde.symbolic.paper import recurrences
 from killedsde.symbolic.problem import Problem
 
 

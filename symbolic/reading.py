@@ -7,12 +7,14 @@ from collections.abc import Iterator, Mapping
 
 import sympy as sp
 
-from killedsde.symbolic import inputs, named, reflection
-from killedsde.symbolic.functions import size, standard
+from killedsde.symbolic import inputs
 from killedsde.symbolic.inputs import row, slot
 from killedsde.symbolic.jets import Jet
+from killedsde.symbolic.lamperti import named
+from killedsde.symbolic.language.functions import size, standard
+from killedsde.symbolic.language.parser import T, X
 from killedsde.symbolic.model import View
-from killedsde.symbolic.parser import T, X
+from killedsde.symbolic.paper import reflection
 from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.quantities import define
 from killedsde.symbolic.sheet import Sheet

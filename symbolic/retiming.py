@@ -8,8 +8,8 @@ import dataclasses
 
 import sympy as sp
 
-from killedsde.symbolic import functions as fn
-from killedsde.symbolic.parser import T, X
+from killedsde.symbolic.language import functions as fn
+from killedsde.symbolic.language.parser import T, X
 from killedsde.symbolic.problem import Problem
 
 

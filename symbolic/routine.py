@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from killedsde.symbolic import inputs
-from killedsde.symbolic.functions import Lookup
+from killedsde.symbolic.language.functions import Lookup
 from killedsde.symbolic.sheet import Derivation, Sheet
 
 Outputs = dict[sp.Symbol, sp.Expr]

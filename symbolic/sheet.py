@@ -11,7 +11,7 @@ from typing import Any
 import sympy as sp
 
 from killedsde.symbolic import inputs
-from killedsde.symbolic.functions import if_positive
+from killedsde.symbolic.language.functions import if_positive
 
 Rule = Callable[["Derivation"], sp.Expr]
 

@@ -12,7 +12,8 @@ from killedsde.runtime.guide import guide
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.module import Data, Model
 
-CASES = {case["name"]: case for case in json.loads((Path(__file__).parent / "references.json").read_text())}
+TESTS = Path(__file__).parent
+CASES = {case["name"]: case for case in json.loads((TESTS / "references.json").read_text())}
 QUANTITIES = list(CASES["wavy"]["expected"])
 # A Dask cluster that listens on loopback only.
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}

@@ -29,9 +29,10 @@ def name_for(*parts: object) -> str:
     return "ks_" + hashlib.sha256(ascii(parts).encode()).hexdigest()[:32]
 
 
-def fingerprint(root: Path, pattern: str = "**/*.py") -> str:
+def fingerprint(root: Path, without: tuple[str, ...] = ()) -> str:
     """A digest of the source in a folder, the same wherever it is installed and whatever its line ends."""
-    files = {path.relative_to(root).with_suffix("").parts: path for path in root.glob(pattern)}
+    files = {path.relative_to(root).with_suffix("").parts: path for path in root.rglob("*.py")}
+    files = {parts: path for parts, path in files.items() if parts[0] not in without}
     modules = sorted(parts for parts in files if all(map(str.isidentifier, parts)))  # not an editor's backups
     texts = (files[parts].read_bytes().replace(b"\r\n", b"\n") for parts in modules)
     return name_for(modules, *(hashlib.sha256(text).digest() for text in texts))
@@ -49,7 +50,7 @@ def _fingerprint_of(subpackage: str) -> str:
 RUNTIME = _fingerprint_of("runtime")
 #: All source.
 RELEASE = name_for(
-    fingerprint(Path(str(sys.modules["killedsde"].__file__)).parent, "*.py"),
+    fingerprint(Path(str(sys.modules["killedsde"].__file__)).parent, without=("symbolic", "codegen", "runtime")),
     _fingerprint_of("symbolic"),
     _fingerprint_of("codegen"),
     RUNTIME,

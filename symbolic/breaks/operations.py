@@ -9,7 +9,7 @@ import numpy as np
 from killedsde.runtime.native.facts import CUBIC_TERMS as TERMS
 from killedsde.symbolic.breaks import intervals
 from killedsde.symbolic.breaks.pieces import Pieces
-from killedsde.symbolic.splines import SPLINES
+from killedsde.symbolic.language.splines import SPLINES
 
 # How far a function's gauge may move over a cell that six Gauss points still resolve, to about a percent.
 _RADIANS = 3.5  # of a wave

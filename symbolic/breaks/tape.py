@@ -14,7 +14,7 @@ from killedsde.symbolic import inputs
 from killedsde.symbolic.breaks import intervals
 from killedsde.symbolic.breaks.operations import COMPOSITES, OPERATIONS
 from killedsde.symbolic.breaks.pieces import Pieces
-from killedsde.symbolic.parser import T, X
+from killedsde.symbolic.language.parser import T, X
 
 IN_T, IN_X = 1, 2  # the axes, as bits of `Node.varies`
 IN_BOTH = IN_T | IN_X

@@ -1,0 +1,1 @@
+"""Checking what users pass, with messages that name the cause."""

@@ -1,0 +1,1 @@
+"""Plots, LaTeX and the progress bar."""

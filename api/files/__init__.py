@@ -1,0 +1,1 @@
+"""What users type and store: problem files, results and tables."""

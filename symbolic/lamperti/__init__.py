@@ -1,0 +1,1 @@
+"""Scheme `lamperti`, the default: its coordinate, its kernel and weights, and the residual of a guide."""

@@ -1,0 +1,129 @@
+"""The guide as a function, and its residual.
+
+The runtime holds a table V(t, ξ) with a continuous slope. Whatever V is, these make of it a function v that meets
+the conditions on the barriers exactly, so that all it fails is the equation:
+
+    a value:    v = V + rebate·χ        χ falls smoothly from 1 on a barrier to 0 in the mesh
+    a density:  v = V·carrier           the carrier is a point mass at t = 0, spreading as a killed Gaussian process
+"""
+
+import functools
+from typing import NamedTuple
+
+import sympy as sp
+
+from killedsde.symbolic.inputs import row, slot
+from killedsde.symbolic.lamperti.ends import Bridge, Ends
+from killedsde.symbolic.lamperti.kernel import Local, Proxy
+from killedsde.symbolic.language.functions import exprel, if_positive, maximum
+from killedsde.symbolic.sheet import Derivation, Sheet
+
+
+class Shape(NamedTuple):
+    """All that the kernel and the guide need to know of a problem. Models of one shape share their code."""
+
+    ends: Ends
+    adjoint: bool
+    order: int
+    rebate: bool
+    sites: bool  # it has a wall, or its drift may jump
+    breaks: bool  # that is likely, by its form, so the kernel allows for it
+
+
+def generator(v: sp.Expr, dt: Derivation, dw: Derivation, here: Local, ends: Ends) -> sp.Expr:
+    """∂ₜv + 𝓛v."""
+    return dt(v) + dw(dw(v)) / 2 + (here.drift + ends.pole(here.w, here.width)) * dw(v) - here.decay * v
+
+
+#: The adjoint chain's time is minus the model's.
+AGE = -row.at_time - slot.birth
+SPREAD = AGE * exprel(2 * slot.reversion * AGE)  # the carrier's variance
+CARRIED = slot.carry_until + row.at_time
+
+
+class Guide:
+    """v at the rows AT_TIME and AT. If `relative`, it is over the carrier's parts that may underflow or overflow."""
+
+    def __init__(self, sheet: Sheet, shape: Shape, relative: bool = False, at: sp.Expr = row.at) -> None:
+        self.sheet, self.shape, self.relative = sheet, shape, relative
+        t, w = self.t, self.w = sheet.variable("t", row.at_time), sheet.variable("w", at * row.width)
+        self.dt, self.dw = Derivation(sheet, "t", {t: 1}), Derivation(sheet, "w", {w: 1})
+        self.width = self._moving("H", row.width, row.width_t)
+        xi: sp.Expr = sheet.variable("xi", row.at, lambda d: (d(w) - xi * d(self.width)) / self.width)
+        bend = sheet.variable("V_xx", row.v_xx)
+        slope = sheet.variable("V_x", row.v_x, lambda d: bend * d(xi))
+        value = sheet.variable("V", row.v, lambda d: slope * d(xi) + row.v_t * d(t))
+        self.xi, self.table = xi, (value, slope, bend)
+
+    def _moving(self, name: str, value: sp.Expr, rate: sp.Expr) -> sp.Expr:
+        return self.sheet.variable(name, value, lambda d: rate * d(self.t))
+
+    @functools.cached_property
+    def carrier(self) -> sp.Expr:
+        if not self.shape.adjoint:
+            return sp.S.One
+        sheet = self.sheet
+        centre, kappa = self._moving("middle", row.centre, row.centre_t), slot.reversion
+        spread: sp.Expr = sheet.variable("spread", SPREAD, lambda d: -(1 + 2 * kappa * spread) * d(self.t))
+        growth: sp.Expr = sheet.variable("growth", sp.exp(kappa * AGE), lambda d: -kappa * growth * d(self.t))
+        exponent = sheet.let("log_W", -((self.w - centre) ** 2) / (2 * spread))
+        size = 1 if self.relative else sp.exp(exponent) / sp.sqrt(spread) / sp.sqrt(2 * sp.pi)
+        W: sp.Expr = sheet.variable("W", size, lambda d: W * (d(exponent) - d(spread) / (2 * spread)))
+        origins, ends = (row.origin_low, row.origin_high), self.shape.ends
+        # At a pole this must be the bridge's own ω. At a barrier, one that does not die away keeps the layer.
+        omega = (growth if ends.pole(self.w, self.width) != 0 else (1 + growth) / 2) / spread
+        factor = ends.factor(sheet, "B", Bridge(origins, sum(origins), self.w, self.width, omega), True, self.relative)
+        killed = sheet.let("_", W * factor * sp.exp(-sum(end.gamma for end in ends) * sp.log(growth)))
+        return sheet.let("carrier", if_positive(CARRIED, killed, 1))
+
+    def _lift(self, distance: sp.Expr, reach: sp.Expr) -> sp.Expr:
+        """χ: a cubic with no slope at either end."""
+        inside = self.sheet.let("_", 1 - distance / reach)
+        return self.sheet.let("chi", if_positive(inside, inside**2 * (3 - 2 * inside), 0))
+
+    @functools.cached_property
+    def value(self) -> sp.Expr:
+        """v over the carrier. Where the mesh stops short of a barrier, χ also takes V down to 0."""
+        ends = [
+            (self.xi, row.lift_low, row.open_low, row.rebate_low, row.rebate_low_t),
+            (1 - self.xi, 1 - row.lift_high, row.open_high, row.rebate_high, row.rebate_high_t),
+        ]
+        value = table = self.table[0]
+        for distance, reach, is_open, rebate, rate in ends[: len(self.shape.ends.kinds)]:
+            paid = self._moving("g", rebate, rate) if self.shape.rebate else 0
+            value += (paid - is_open * table) * self._lift(distance, reach)
+        return self.sheet.let("lifted", value)
+
+    @functools.cached_property
+    def v(self) -> sp.Expr:
+        return self.sheet.let("guide", self.carrier * self.value)
+
+    def residual(self, here: Local) -> sp.Expr:
+        """∂ₜv + 𝓛v + the running payment, over the carrier."""
+        return self.sheet.let(
+            "r", generator(self.v, self.dt, self.dw, here, self.shape.ends) / self.carrier + row.source
+        )
+
+    def flux(self, here: Local, of: sp.Expr) -> sp.Expr:
+        """A density's, through a fixed ξ. That of v is 0 at a wall, and that of `value` is continuous at a break."""
+        return self.sheet.let("flux", self.dw(of) / 2 + (here.drift - row.at * here.width_rate) * of)
+
+    def factors(self, linear: sp.Expr) -> list[sp.Expr]:
+        """Those of V, V' and V'' in an expression that is linear in them."""
+        seeds = [{jet: int(jet == chosen) for jet in self.table} for chosen in self.table]
+        return [Derivation(self.sheet, "V", seed)(linear) for seed in seeds]
+
+
+def homeward(sheet: Sheet, proxy: Proxy, ends: Ends) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
+    """For a density: the mean and variance to draw with, and the variance that steering acts on.
+
+    Times the carrier's Gaussian, a step heads for x0 and arrives at t = 0. With no carrier the density itself narrows
+    it, if the true drift pulls inward.
+    """
+    mean, variance, spread = proxy.mean, proxy.variance, sheet.let("spread", maximum(SPREAD, 0))
+    share = sheet.let("pinned", variance / (variance + spread))
+    narrowed, bridge = sheet.let("_", share * spread), sheet.let("_", mean + share * (row.centre - mean))
+    carried = ends.repelled(bridge, narrowed, row.width, pinned=True), narrowed, narrowed
+    free = ends.repelled(mean, variance, row.width), variance / maximum(proxy.J, 1), variance
+    mean, drawn, steered = (if_positive(CARRIED, *pair) for pair in zip(carried, free, strict=True))
+    return mean, drawn, steered

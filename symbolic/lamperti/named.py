@@ -1,0 +1,67 @@
+"""The weights of scheme `lamperti` by name, with a model's own coefficients in place of rows, for people to read."""
+
+import sympy as sp
+
+from killedsde.symbolic.inputs import row
+from killedsde.symbolic.lamperti.coordinates import Place, Tabulated
+from killedsde.symbolic.lamperti.guide import generator
+from killedsde.symbolic.lamperti.kernel import Break, Kernel, Local, Proxy, frozen, pushes
+from killedsde.symbolic.model import View
+from killedsde.symbolic.routine import Tangent
+from killedsde.symbolic.sheet import Derivation, Sheet
+
+_LABELS = Local("w", "beta", "beta'", "", "c", "H", "H_t")
+_NEAREST = Break._make((*sp.symbols("break_0 break_1 break_t leap"), sp.S.Zero))
+
+
+def named_weights(sheet: Sheet, view: View, parameters: list[str]) -> dict[str, sp.Expr]:
+    """`parameters` has the names of those that the quantity is differentiated in."""
+    before, after = view.frame(sheet, row.time, "start"), view.frame(sheet, row.time + row.dt, "end")
+    first, last = Place(before, row.position, "0"), Place(after, sp.Symbol("w_1"), "1")
+    sheet.meanings |= {first.w: first.w, last.w: sp.Symbol("w_1"), first.x: sp.Symbol("x"), last.x: sp.Symbol("y")}
+    sheet.meanings |= {
+        width: width
+        for frame in (before, after)
+        for width in frame.width
+        if view.frames is Tabulated and width.is_Symbol
+    }
+    coefficients = frozen(view.local(first), view.ends), view.local(last)
+    given = dict.fromkeys(sheet.values, 0)  # a parameter acts through the coefficients alone
+    start, end = (
+        Local(*(value if value.is_Number else sheet.variable("_", value) for value in local)) for local in coefficients
+    )
+    near = _NEAREST if view.problem.has_breaks else None
+    kernel = Kernel(
+        Proxy(sheet, start, row.dt), view.ends, end, view.adjoint, pushes(start, view.ends, view.arrow), near
+    )
+    found = {}
+    for suffix, K in (("", sheet.let("K", kernel.q + row.ell * kernel.defect)), ("_last", kernel.q)):
+        found["theta" + suffix] = K
+        if view.quantity.order or view.quantity.varies:
+            # Nothing is exchanged: the first step takes the whole derivative. For the adjoint chain it is that in z.
+            way = "backward" if view.adjoint and view.quantity.order else "forward"
+            found |= {f"{way}_exchange{suffix}": sp.S.Zero, f"{way}_correction{suffix}": kernel.dx(K)}
+        if view.quantity.order == 2:
+            found["second_derivative" + suffix] = kernel.dx(kernel.dx(K))
+    if "backward_exchange" in found:
+        found |= dict.fromkeys(
+            ("backward_boundary", "backward_boundary_upper")[: len(view.problem.barriers)], sp.S.Zero
+        )
+    found["residual"] = _residual(sheet, end, view) + view.quantity.running(last.point)
+    for bank, name in enumerate(parameters, 1):
+        seeds = {
+            value: sp.Symbol(f"d{label}/d{name}({place})") if label else 0
+            for local, place in ((start._replace(slope=sp.S.Zero), "x"), (end, "y"))
+            for value, label in zip(local, _LABELS, strict=True)
+        }
+        seeds |= {own.gamma: sp.Symbol(f"d{own.gamma}/d{name}") for own in view.ends}
+        tangent = Tangent(sheet, bank, given | seeds | {start.slope: 0})
+        found |= {f"theta_d_{name}{suffix}": tangent(found["theta" + suffix]) for suffix in ("", "_last")}
+    return found
+
+
+def _residual(sheet: Sheet, here: Local, view: View) -> sp.Expr:
+    v, v_t, v_w, v_ww = sp.symbols("V V_t V_w V_ww")
+    return generator(
+        v, Derivation(sheet, None, {v: v_t}), Derivation(sheet, None, {v: v_w, v_w: v_ww}), here, view.ends
+    )
