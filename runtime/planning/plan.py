@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from killedsde.runtime.errors import InputError
+from killedsde.runtime.kolmogorov import Problem, problem_of
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import KILL, RETURNS, STAYS, WALL
@@ -36,6 +37,10 @@ class Plan(Reach):
     model: Model  # with its tables and constants
     sites: Sites | None
     inside: tuple[float, float]  # the range of ξ in which steps may end
+
+    @property
+    def problem(self) -> Problem:
+        return problem_of(self.model.facts)
 
     @property
     def arrow(self) -> int:
