@@ -45,7 +45,7 @@ _VALUED = {
     "x0": f"the start: {_LISTS}",
     "T": f"the horizon, which may be inf: {_LISTS}",
     "z": f"where to take a density: {_LISTS}",
-    "paths": "how many paths; with --tol or --rtol, the ceiling",
+    "paths": "how many paths; with --tol or --rtol, the ceiling; 0 for the guide's figure alone",
     "tol": "the standard error to reach",
     "rtol": "the same, as a share of each value",
     "seed": "a whole number; the same seed gives the same result",

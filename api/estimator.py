@@ -96,7 +96,8 @@ class Estimator:
         """Estimate from x0 at time T, and at z for a density. These three and the parameters broadcast.
 
         Give `paths`; or the standard error to reach, as `tol` or as a share `rtol` of each value, with `paths` as
-        the ceiling. With none of them it aims at rtol=1e-5, within about a second's work.
+        the ceiling. With none of them it aims at rtol=1e-5, within about a second's work. `paths=0` gives the guide's
+        figure alone, which is quick but unchecked.
         """
         started, values = time.perf_counter(), self._parameters(params)
         points = self._points(x0, T, z)
@@ -111,11 +112,17 @@ class Estimator:
         if not isinstance(guide, bool | np.bool_):
             raise InputError(f"guide must be True or False, not {guide!r}")
 
+        if goal.is_unchecked and (not guide or self.scheme == "reflection"):
+            cause = "scheme 'reflection' has none" if guide else "guide=False turns it off"
+            raise InputError(f"paths=0 gives the guide's figure alone, and {cause}")
+
         run = Run(seed, jumps, bool(guide), longest, Spread(threads, executor))
         run.warnings += self._missed_dates(points["T"])
         finite = parameters.for_formulas(values)
         with contextlib.closing(Progress(progress)) as bar:
             found = terms.estimate(Jobs(self._variants, finite, run, bar), Asked.of(points, finite, shape), goal)
+        if goal.is_unchecked:
+            found.stderr[:] = np.nan
         notes = list(dict.fromkeys(run.warnings + run.spread.warnings + _shortfall(run, goal, found)))
         for note in notes:
             warnings.warn(note, EstimateWarning, stacklevel=2)
@@ -201,7 +208,9 @@ def _goal(paths: Any, tol: Any, rtol: Any) -> Goal:
     for name, value in {"tol": tol, "rtol": rtol}.items():
         if value is not None and not arguments.real(name, value) > 0:
             raise InputError(f"{name} must be positive, not {value!r}")
-    count = None if paths is None else arguments.whole("paths", paths, 2)
+    count = None if paths is None else arguments.whole("paths", paths, 0)
+    if count == 1:
+        raise InputError("paths must be at least 2, or 0 for the guide's figure alone")
     if count and count > 10**13:
         raise InputError(f"paths must be at most 1e13, not {paths!r}")
     return Goal(count, tol and float(tol), rtol and float(rtol))

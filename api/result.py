@@ -46,6 +46,11 @@ class Result:
         """stderr² × paths: the variance that independent paths would need for this error."""
         return self.stderr * self.stderr * self.paths
 
+    @property
+    def unchecked(self) -> bool:
+        """Whether this is the guide's figure alone, from `paths=0`. Its `stderr` is then NaN."""
+        return bool(self.problem.get("paths") == 0)
+
     def ci(self, level: float = 0.95) -> tuple[Any, Any]:
         """The two ends of the confidence interval."""
         if not 0 < real("level", level) < 1:
@@ -130,6 +135,8 @@ class Result:
         return rows
 
     def _summary(self) -> str:
+        if self.unchecked:
+            return "unchecked: the guide's figure alone, with no error bar"
         if self.jumps is None or not self.paths:
             return f"{'by quadrature' if np.any(self.stderr) else 'exact'}: nothing had to be simulated"
         law = ", ".join(f"{value:.3g}" for value in vars(self.jumps).values())
@@ -145,6 +152,9 @@ class Result:
         return "\n".join([*("  ".join(map(str.rjust, row, widths)) for row in rows), self._summary()])
 
     def __repr__(self) -> str:
+        if self.unchecked:
+            shown = f"of shape {self.mean.shape}" if np.ndim(self.mean) else f"= {self.mean:.10g}"
+            return f"<Result: {self._label} {shown}, unchecked>"
         if np.ndim(self.mean):
             return f"<Result: {self._label} of shape {self.mean.shape}, {self.paths:,} paths>"
         return f"<Result: {self._label} = {_rounded(self.mean, self.stderr)} ± {self.stderr:.2g}>"

@@ -36,6 +36,8 @@ def _with_values(jobs: Jobs, asked: Asked, goal: Goal) -> Estimates:
     tol = np.full((len(asked.T), jobs.outputs), goal.tol or 0.0)
     if len(jobs.request.terms) == 1:
         return jobs.estimate("main", asked, goal, tol)
+    if goal.is_unchecked:
+        return _added(jobs, asked, goal._replace(share=goal.share / 2), tol / 2)
     if goal.rtol or goal.is_default:  # terms may cancel, so a pilot finds what error each can be allowed
         quiet = dataclasses.replace(jobs.run, stream=blocks.SIZING, warnings=[])
         sizing = dataclasses.replace(jobs, run=quiet, progress=Progress(False))

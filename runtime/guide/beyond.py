@@ -71,7 +71,9 @@ def unreached(guide: Guide, starts: Starts) -> np.ndarray:
     by_fan = np.exp(np.log(chance * at_ends) + interest(plan).rate * horizon) * weight
     if plan.depth == DEPTHS[-1] and interest(plan).rate * horizon > 1:
         by_fan = np.inf * weight  # the chance has underflowed, and the growth may outdo it
-    by_presence = _presence_at(guide, ends) * plan.depth**plan.model.facts.order * guide.scale if grid.solved else np.inf
+    by_presence: np.ndarray | float = np.inf
+    if grid.solved:
+        by_presence = _presence_at(guide, ends) * plan.depth**plan.model.facts.order * guide.scale
     return np.asarray(chance * _payments_outside(plan) * weight + np.nan_to_num(np.fmin(by_fan, by_presence)))
 
 

@@ -119,9 +119,8 @@ def _drift_power(model: Model, times: np.ndarray, side: int, clamp: float) -> fl
     """The power of the distance that the regular drift goes as. It is 1 where the drift is smooth and vanishes."""
     near, far = abs(_drift_near(model, times, side, clamp * np.array([1, _FURTHER]))[0]).max(axis=1)
     if not near > _NOISE / clamp:
-        near_power = 1.0
-    else:
-        near_power = math.log(far / near) / math.log(_FURTHER)
+        return 1.0
+    near_power = math.log(far / near) / math.log(_FURTHER)
     return 1.0 if near_power > 0.95 else max(near_power, -1.0)
 
 

@@ -28,6 +28,11 @@ class Goal(NamedTuple):
         return self.paths is not None and self.tol is None and self.rtol is None
 
     @property
+    def is_unchecked(self) -> bool:
+        """Whether it asks for the guide's figure alone."""
+        return self.paths == 0
+
+    @property
     def work(self) -> float:
         return DEFAULT_WORK * self.share if self.is_default else MOST_WORK
 

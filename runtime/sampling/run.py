@@ -15,7 +15,7 @@ from killedsde.runtime.laws import Exponential, Law
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.planning.plan import Plan
 from killedsde.runtime.planning.starts import Points
-from killedsde.runtime.sampling import blocks, tuning
+from killedsde.runtime.sampling import blocks, tuning, unchecked
 from killedsde.runtime.sampling.blocks import Block, Job, Outcome
 from killedsde.runtime.sampling.diagnostics import diagnose
 from killedsde.runtime.sampling.goal import DEFAULT_WORK, Goal
@@ -74,6 +74,10 @@ class Run:
 
     def estimate(self, task: Task, plan: Plan, points: Points, goal: Goal, watch: Watcher) -> Estimates:
         facts = plan.model.facts
+        if goal.is_unchecked:
+            alone = unchecked.figure_alone(plan, points, Exponential(FEWEST_JUMPS / self.longest), goal)
+            self.solved = True
+            return Estimates(alone, np.full_like(alone, np.nan), alone)
         if facts.guided:
             law = self.law or Exponential(FEWEST_JUMPS / self.longest)
             tuned = tuning.guided(plan, points, law, goal) if self.guided else tuning.plain(plan, points, law)
