@@ -17,7 +17,6 @@ from killedsde.runtime.native.vmath import exp
 
 _UNSTEERED = 0.1  # the share of Gaussian draws that ignore the steering, which bounds the harm if it is wrong
 _BELOW_ONE = 1 - 2.0**-53  # in a tiny cell a place may round to the barrier, where a density's residual is 0/0
-STEERED, _DENSITY = at.PULL, at.WORTH  # rows that are free meanwhile
 
 
 @inlined
@@ -45,7 +44,9 @@ def land(lanes: Pointer, constants: Pointer, count: int) -> None:
         y += spread * lanes[at.NORMAL + i]
         y = select(y < bottom, -y, select(y > width + beyond, 2.0 * width - y, y))
         inside = (y > bottom) & (y < width + beyond)
-        lanes[at.AT + i], lanes[STEERED + i], lanes[_DENSITY + i] = select(inside, y / width, 0.5), steered, 0.0
+        lanes[at.AT + i] = select(inside, y / width, 0.5)
+        lanes[at.STEERED_MEAN + i] = steered
+        lanes[at.DENSITY + i] = 0.0
         lanes[at.TIME_VOLUME + i] = lanes[at.VOLUME + i]
         lanes[at.VOLUME + i] *= select(inside | (lanes[at.CHOICE + i] < share), 1.0, y - y)
 
@@ -62,10 +63,10 @@ def land(lanes: Pointer, constants: Pointer, count: int) -> None:
                 cell *= of.CELL_FIELDS
                 place = cells[cell + of.LEFT] + 2.0 * cells[cell + of.HALF] * lanes[at.PAY_UNIFORM + i]
                 lanes[at.AT + i] = min(place, _BELOW_ONE) if barriers > 1 else place
-            lanes[_DENSITY + i] = cell_density(lanes, constants, i, lanes[at.AT + i])
+            lanes[at.DENSITY + i] = cell_density(lanes, constants, i, lanes[at.AT + i])
 
     for part in range(1 + guided):
-        centre = STEERED if part else at.MEAN
+        centre = at.STEERED_MEAN if part else at.MEAN
         weight = select(guided, select(part > 0, 1.0 - _UNSTEERED, _UNSTEERED), 1.0) / math.sqrt(2.0 * math.pi)
         for mirror in range(1 + barriers):
             sign, shift = select(mirror > 0, -1.0, 1.0), select(mirror > 1, 2.0, 0.0)
@@ -73,6 +74,6 @@ def land(lanes: Pointer, constants: Pointer, count: int) -> None:
                 width, precision = lanes[at.WIDTH + i], 1.0 / lanes[at.VARIANCE + i]
                 miss = (shift + sign * lanes[at.AT + i]) * width - lanes[centre + i]
                 height = weight * (1.0 - lanes[at.SHARE + i]) * width * math.sqrt(precision)
-                lanes[_DENSITY + i] += height * exp(-0.5 * miss * miss * precision)
+                lanes[at.DENSITY + i] += height * exp(-0.5 * miss * miss * precision)
     for i in range(count):
-        lanes[at.VOLUME + i] = select(lanes[at.VOLUME + i] == 0.0, 0.0, lanes[at.VOLUME + i] / lanes[_DENSITY + i])
+        lanes[at.VOLUME + i] = select(lanes[at.VOLUME + i] == 0.0, 0.0, lanes[at.VOLUME + i] / lanes[at.DENSITY + i])

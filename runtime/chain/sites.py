@@ -6,7 +6,7 @@ A *site* is a wall, or a jump of the drift. The defect has a point mass there, a
 import math
 
 from killedsde.runtime.chain.finding import motion_at, patch_at
-from killedsde.runtime.chain.landing import STEERED, cell_density
+from killedsde.runtime.chain.landing import cell_density
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
@@ -86,7 +86,7 @@ def _candidate(lanes: Pointer, constants: Pointer, i: int, k: int, deep: bool) -
     elif constants[slots.WALL_LOW + k] == 0.0:
         share = _layer(lanes, constants, i, k, deep)[1]
     w = place * lanes[at.WIDTH + i]
-    miss = min(abs(w - lanes[at.MEAN + i]), abs(w - lanes[STEERED + i]))
+    miss = min(abs(w - lanes[at.MEAN + i]), abs(w - lanes[at.STEERED_MEAN + i]))
     return place, select(share > 0.0, share * exp(-0.25 * miss * miss / lanes[at.VARIANCE + i]), 0.0)
 
 

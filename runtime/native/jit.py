@@ -11,7 +11,7 @@ import gc
 import pickle
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from types import CodeType, FunctionType
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -181,8 +181,11 @@ class Stage:
     A stage is called by address, so the driver is compiled once and serves every model.
     """
 
-    def __init__(self, function: Callable[..., None]) -> None:
+    def __init__(self, function: Callable[..., None], reads: Iterable[int], writes: Iterable[int]) -> None:
         self._function = function
+        self.name = function.__name__
+        self.reads = frozenset(reads)
+        self.writes = frozenset(writes)
         self._compiled: Any = None
         self.takes_bank = function.__code__.co_argcount == len(STAGE_ARGUMENTS)
         functools.update_wrapper(self, function)
@@ -204,4 +207,12 @@ class Stage:
         self._native(lanes, constants, count)
 
 
-stage = Stage
+def stage(function: Any = None, *, reads: Iterable[int] = (), writes: Iterable[int] = ()) -> Any:
+    """Makes a function a `Stage`, and says which rows of the lanes it touches. A row stands for its derivatives too.
+
+    `reads` has the rows whose values it needs from earlier stages, and `writes` all that it changes. A row that it
+    changes in some lanes only, or updates, belongs in both.
+    """
+    if function is not None:
+        return Stage(function, reads, writes)
+    return functools.partial(Stage, reads=reads, writes=writes)

@@ -114,9 +114,13 @@ class Model:
             constants[slot] = address(array)
         return constants
 
-    def call(self, function: Stage, count: int, values: Mapping[int, Any]) -> None:
-        """Run one stage, with more numbers, arrays and tuples of `Call`s in their slots for its duration."""
+    def call(self, function: Stage, count: int, values: Any) -> None:
+        """Run one stage from Python. `values` is the named tuple of its `arguments`."""
         constants, held = self._bound.copy(), []
+        if isinstance(values, tuple):
+            fields = [stage_list(self.module, field) if isinstance(field, tuple) else field for field in values]
+            packed = [address(field) if isinstance(field, np.ndarray) and field.ndim else field for field in fields]
+            values = {slots.ARGUMENTS: np.array(packed, float)}
         for slot, value in values.items():
             held.append(stage_list(self.module, value) if isinstance(value, tuple) else value)
             constants[slot] = address(held[-1]) if isinstance(held[-1], np.ndarray) else value

@@ -3,7 +3,7 @@
 import functools
 import platform
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, get_type_hints
 
 from llvmlite import ir
 from numba import types
@@ -84,6 +84,29 @@ def _call_stage(builder: Any, address: Any, lanes: Any, constants: Any, count: A
 def _array_at(builder: Any, constants: Any, slot: Any) -> Any:
     address = builder.fptosi(builder.load(builder.gep(constants, [slot])), _WORD)
     return builder.inttoptr(address, _DOUBLE.as_pointer())
+
+
+def named_tuple_at(kind: Any, slot: int) -> Any:
+    """The function from the constants to a named tuple. The slot has the address of its fields, each as a double."""
+    scalars = {float: _F, int: _I, bool: types.boolean}
+    fields = [scalars.get(hint, _DOUBLES) for hint in get_type_hints(kind).values()]
+    result = types.BaseTuple.from_types(fields, kind)
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        packed = _array_at(builder, values[0], _WORD(slot))
+        unpacked = []
+        for k, field in enumerate(fields):
+            if field is _DOUBLES:
+                unpacked.append(_array_at(builder, packed, _WORD(k)))
+            else:
+                number = builder.load(builder.gep(packed, [_WORD(k)]))
+                unpacked.append(context.cast(builder, number, _F, field))
+        return context.make_tuple(builder, result, unpacked)
+
+    def read_arguments(_: Any, constants: Any) -> Any:
+        return result(_DOUBLES), generate
+
+    return intrinsic(read_arguments)
 
 
 def _eight_at(builder: Any, data: Any, index: Any) -> Any:

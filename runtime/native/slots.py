@@ -68,6 +68,7 @@ STAYING_LOW, STAYING_HIGH = _slot(), _slot()  # and what a path that stays on it
 STAGES = _slot()  # a list of stages for a stage to call, ended by a zero
 OTHER_STAGES = _slot()
 JOINTS = _slot()  # the solver's conditions at the edges of cells
+ARGUMENTS = _slot()  # those of the stage that Python called, as `arguments` describes
 INPUTS = _slot()  # these four mean what the stage that reads them says
 OUTPUTS = _slot()
 INDICES = _slot()
