@@ -17,7 +17,8 @@ from killedsde.runtime.native.primitives import array_at, index, keep_scalar, se
 from killedsde.runtime.native.vmath import exp, log
 
 _LAYER = 0.5  # its thickness, in standard deviations
-_CORE, _CORE_SHARE = 0.01, 0.03  # where the density is finite, a payment's layer is this share of the end cell; its chance
+# Where the density is finite, a payment's layer is this share of the end cell, and has this chance.
+_CORE, _CORE_SHARE = 0.01, 0.03
 _DEEP_SHARE, _DEEP_SCALE = 0.25, 8.0  # so many of a layer's payments go deeper than paths do; and their median e-folds
 _STEEPEST = 3.0  # leap that a kernel takes, times the root of the longest step
 _STEP_SHARE, _PAYMENT_SHARE, _MOST_SHARE = 0.05, 0.25, 0.5  # the chance of a site that is near: usually, and at most
