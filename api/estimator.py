@@ -1,7 +1,6 @@
 """A compiled quantity of a model."""
 
 import contextlib
-import secrets
 import time
 import warnings
 from collections.abc import Mapping
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from killedsde.checking import arguments, missed_dates, parameters
+from killedsde.checking import arguments, missed_dates, options, parameters
 from killedsde.checking.parameters import parameter_values, stored
 from killedsde.display.progress import Progress
 from killedsde.request import Request
@@ -24,10 +23,7 @@ from killedsde.runtime.chain.driver import MOST_STEPS
 from killedsde.runtime.errors import EstimateWarning, InputError
 from killedsde.runtime.laws import Beta, Law
 from killedsde.runtime.native import store
-from killedsde.runtime.sampling.cores import all_cores
-from killedsde.runtime.sampling.goal import Goal
-from killedsde.runtime.sampling.run import Estimates, Run
-from killedsde.runtime.sampling.spread import Spread
+from killedsde.runtime.sampling.run import Run
 from killedsde.weights import Weights
 
 
@@ -101,14 +97,13 @@ class Estimator:
         """
         started, values = time.perf_counter(), self._parameters(params)
         points = self._points(x0, T, z)
-        shape = _shape(points | {f"parameter {name!r}": v for name, v in values.items() if isinstance(v, np.ndarray)})
-        goal = _goal(paths, tol, rtol)
-        seed = secrets.randbits(48) if seed is None else arguments.whole("seed", seed, 0)
-        threads = all_cores() if threads is None else arguments.whole("threads", threads, 1)
+        arrays = {f"parameter {name!r}": value for name, value in values.items() if isinstance(value, np.ndarray)}
+        shape = options.broadcast_shape(points | arrays)
+        goal = options.checked_goal(paths, tol, rtol)
+        seed = options.checked_seed(seed)
+        spread = options.checked_spread(threads, executor)
         longest = float(np.max(points["T"], where=points["T"] < np.inf, initial=0))
         self._check_jumps(jumps, longest)
-        if executor is not None and not (hasattr(executor, "submit") and hasattr(executor, "map")):
-            raise InputError("executor must be a concurrent.futures.Executor, such as client.get_executor()")
         if not isinstance(guide, bool | np.bool_):
             raise InputError(f"guide must be True or False, not {guide!r}")
 
@@ -116,14 +111,14 @@ class Estimator:
             cause = "scheme 'reflection' has none" if guide else "guide=False turns it off"
             raise InputError(f"paths=0 gives the guide's figure alone, and {cause}")
 
-        run = Run(seed, jumps, bool(guide), longest, Spread(threads, executor))
+        run = Run(seed, jumps, bool(guide), longest, spread)
         run.warnings += self._missed_dates(points["T"])
         finite = parameters.for_formulas(values)
         with contextlib.closing(Progress(progress)) as bar:
             found = terms.estimate(Jobs(self._variants, finite, run, bar), Asked.of(points, finite, shape), goal)
         if goal.is_unchecked:
             found.stderr[:] = np.nan
-        notes = list(dict.fromkeys(run.warnings + run.spread.warnings + _shortfall(run, goal, found)))
+        notes = list(dict.fromkeys(run.warnings + run.spread.warnings + options.shortfall(run, goal, found)))
         for note in notes:
             warnings.warn(note, EstimateWarning, stacklevel=2)
         shape += (len(self._request.varied),) * isinstance(self._request.wrt, tuple)
@@ -184,6 +179,8 @@ class Estimator:
     def _check_jumps(self, jumps: Any, horizon: float) -> None:
         if not isinstance(jumps, Law | None):
             raise InputError(f"jumps must be Exponential(rate) or Beta(a, b, scale), not {jumps!r}")
+        if jumps and not jumps.is_plain:
+            raise InputError(f"the law of jumps takes plain, positive numbers, not {jumps!r}")
         if isinstance(jumps, Beta) and jumps.scale <= horizon and self.scheme == "reflection":
             raise InputError(
                 f"the scale of the Beta law ({jumps.scale:g}) must exceed T ({horizon:g}): otherwise the long "
@@ -202,45 +199,3 @@ class Estimator:
 def _restore(request: Request) -> Estimator:
     """The source is derived again, so that a pickle outlives an upgrade."""
     return Estimator(request, request.source())
-
-
-def _goal(paths: Any, tol: Any, rtol: Any) -> Goal:
-    for name, value in {"tol": tol, "rtol": rtol}.items():
-        if value is not None and not arguments.real(name, value) > 0:
-            raise InputError(f"{name} must be positive, not {value!r}")
-    count = None if paths is None else arguments.whole("paths", paths, 0)
-    if count == 1:
-        raise InputError("paths must be at least 2, or 0 for the guide's figure alone")
-    if count and count > 10**13:
-        raise InputError(f"paths must be at most 1e13, not {paths!r}")
-    return Goal(count, tol and float(tol), rtol and float(rtol))
-
-
-def _shortfall(run: Run, goal: Goal, found: Estimates) -> list[str]:
-    if run.interrupted:
-        unreached = " Points that it had not reached are NaN." * bool(np.isnan(found.mean).any())
-        return [f"The run was interrupted: this is the estimate so far.{unreached}"]
-    if goal.tol is None and goal.rtol is None:
-        return []
-    missed = found.stderr > goal.errors(found.mean, np.array(goal.tol or 0.0))
-    if not missed.any():
-        return []
-    asked = " and ".join(f"{name} = {value:g}" for name, value in (("tol", goal.tol), ("rtol", goal.rtol)) if value)
-    worst = np.where(missed, found.stderr, 0).argmax()
-    cause = "the value is 0 but for rounding, rounding is as large as that, or the variance was uneven"
-    if run.stopped_at:
-        cause = f"the ceiling of {run.stopped_at} paths stopped the run first. Raise paths"
-    where = f" at {missed.sum()} of {missed.size} points" * (missed.size > 1)
-    return [f"The standard error {found.stderr.flat[worst]:.2g} is above {asked}{where}: {cause}."]
-
-
-def _shape(points: dict[str, np.ndarray]) -> tuple[int, ...]:
-    try:
-        shape = np.broadcast_shapes(*(array.shape for array in points.values()))
-    except ValueError:
-        shapes = ", ".join(f"{name} has shape {array.shape}" for name, array in points.items())
-        raise InputError(f"the arrays do not broadcast: {shapes}") from None
-    arguments.limit_points(shape)
-    if 0 in shape:
-        raise InputError(f"there is nothing to estimate: one of {', '.join(points)} is empty")
-    return shape

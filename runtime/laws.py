@@ -9,6 +9,7 @@ from typing import Any
 
 from numba import int64
 
+from killedsde.runtime.distribution import Distribution
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
@@ -17,29 +18,20 @@ from killedsde.runtime.native.primitives import call_special, vectorise
 from killedsde.runtime.native.vmath import exp, expm1, log, plain_log
 
 
-class _Law:
-    def __post_init__(self) -> None:
-        for name, value in list(vars(self).items()):
-            try:
-                number = float(value)
-            except (TypeError, ValueError):
-                number = math.nan
-            if not 0 < number < math.inf:
-                raise InputError(f"{type(self).__name__} needs a positive, finite {name}, not {value!r}")
-            object.__setattr__(self, name, number)
-
+class _Law(Distribution):
     def to_dict(self) -> dict[str, Any]:
         return {"law": type(self).__name__.lower(), **vars(self)}
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Exponential(_Law):
-    """Exponential gaps: jumps come at this rate per unit of time."""
+    """The exponential law, of mean 1/rate. As `jumps`, they come at this rate per unit of time."""
 
-    rate: float
+    rate: Any
+    positive = ("rate",)
 
     def expected_jumps(self, horizon: float) -> float:
-        return self.rate * horizon
+        return float(self.rate * horizon)
 
     def constants(self) -> tuple[float, ...]:
         return (self.rate,)
@@ -49,17 +41,18 @@ class Exponential(_Law):
         return _exponential_gaps, _exponential_survival
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Beta(_Law):
-    """Gaps of `scale` times a Beta(a, b) variable, whose density goes as u^(a−1)·(1 − u)^(b−1)."""
+    """`scale` times a Beta(a, b) variable, whose density goes as u^(a−1)·(1 − u)^(b−1)."""
 
-    a: float
-    b: float
-    scale: float
+    a: Any
+    b: Any
+    scale: Any
+    positive = ("a", "b", "scale")
 
     def expected_jumps(self, horizon: float) -> float:
         """Roughly: no estimate's mean depends on it."""
-        return horizon * (self.a + self.b) / (self.a * self.scale)
+        return float(horizon * (self.a + self.b) / (self.a * self.scale))
 
     def constants(self) -> tuple[float, ...]:
         if self.b == 1:

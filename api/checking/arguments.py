@@ -9,7 +9,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from killedsde.checking import infinities, lookalikes
+from killedsde.checking import infinities
+from killedsde.runtime import lookalikes
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.planning.epochs import SAME_TIME
 from killedsde.symbolic.breaks.dates import MOST_DATES
