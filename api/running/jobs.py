@@ -98,7 +98,9 @@ class Jobs:
     def question(self, term: str, asked: Asked) -> tuple[Question, Variant]:
         """For one guide, with the module that knows the ends of its domain."""
         request, model, end = self.request, self.model(term, asked), float(asked.T.max())
-        deviation = abs(model.inspect(end / 2, asked.x0[0], at.SIGMA)[0, 0]) * math.sqrt(end)
+        deviation = math.inf
+        if end < math.inf:
+            deviation = abs(model.inspect(end / 2, asked.x0[0], at.SIGMA)[0, 0]) * math.sqrt(end)
         tables = {k: table._pieces for k, table in self._tables.items()}
         formulas = request.breaks[term].given(asked.values[0].tolist(), tables, float(deviation))
         if self._tables and (dip := formulas.dip(end if np.isfinite(end) else 1.0)):

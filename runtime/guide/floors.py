@@ -16,6 +16,7 @@ from killedsde.runtime.planning.starts import SAFETY, Starts
 
 _LAST_PLACE = 2.0**-52
 _ROUNDING, _ROUNDED_SLABS = 3e-13, 100  # of the guide's size: what a solve leaves, and again with each so many slabs
+_UNDERFLOW = 1e-300  # the solution loses its digits below this, whatever weight it is then given
 _TABLE, _TABLE_SLOPE = 2e-12, 1e-10  # the relative error of the table of w, and of its derivative in a parameter
 _TABLE_REACH = 10.0  # the table's error acts over at least so many of the solution's own lengths
 
@@ -38,6 +39,8 @@ def unseen(
         share += layer.drift_error(float(last[-1]), facts.adjoint)
 
     floor = share * scale
+    if not facts.vanishes:
+        floor += _UNDERFLOW * np.maximum(starts.weight(length), 1)
     if facts.tabulated:
         travel = np.ptp(plan.fan.at[:, :2] * plan.fan.width[:, :2]) / 2
         stretching = np.maximum(steepness * travel, _TABLE_REACH)

@@ -250,6 +250,7 @@ def _zeros(
 def _far_barrier(model: Model, times: np.ndarray, side: str, level: np.ndarray, start: float, end: float) -> End | None:
     """For a barrier that is out of reach at some of these times, what takes its place."""
     outward = -1 if side == "lower" else 1
+    level = np.clip(level, -10 * far.NO_BARRIER, 10 * far.NO_BARRIER)  # a formula in an infinite parameter may overflow
     distances = outward * (level - start)
     deviation = abs(model.inspect(times, start, at.SIGMA)).max() * math.sqrt(end)
     if not distances.max() > far.NEAR_ENOUGH * deviation:

@@ -29,6 +29,9 @@ _FEW_POINTS, _CROWDING = 16, 0.3  # among more points some are unlucky, so the m
 # Paths that have met less than this share of the surveyed residual may have missed it. But the survey's tails are too
 # fat, so beyond so many paths it is believed less and less.
 _SURELY_MET, _FEW_PATHS = 0.1, 64
+_MOST_CANCELLED = 1e3  # a figure that is further below its scale than this is small because few paths live
+_ALWAYS_SPENT = 20_000  # a count of paths up to this is run in full, whatever the floor
+_NEAR_FLOOR = 4.0  # quasi-random paths beat the survey's forecast of their error by about this factor
 _PAPERS_STEP = 0.2  # what a step of `reflection` costs, as a share of a guided one
 _MOST_PLAIN_REPLICATES = 4096  # independent paths gain nothing from large replicates, and many give a precise variance
 
@@ -84,6 +87,8 @@ class Run:
         else:
             tuned = tuning.paper(plan, points, self.law, self.longest)
         self.law, self.solved = tuned.job.law, self.solved or tuned.job.solved
+        if _may_reach_floor(tuned, goal):
+            goal = goal._replace(tol=0.0)  # the count is then a ceiling, and each point stops at its floor
         tally = self._sample(task, tuned, points, goal, facts.guided, watch)
         self.paths = max(self.paths, int(tally.paths.max()))
         self.simulated, self.steps = self.simulated + tally.simulated.sum(), self.steps + tally.steps
@@ -103,6 +108,8 @@ class Run:
             asked = goal.errors(tuned.figure[own] + mean, points.tol[own] / tuned.unit[own], tuned.scale[own])
             room = np.sqrt(np.maximum(asked**2 - tuned.floor[own] ** 2, tuned.floor[own] ** 2 / 4))
             room *= _GUIDED_MARGIN * min(_FEW_POINTS / count, 1) ** _CROWDING if job.solved else 1.0
+            # Where the floor alone is above what is asked, noise below it is not worth any more paths.
+            room = np.where(asked < tuned.floor[own], tuned.floor[own], room)
             # Until the paths can support the error that is asked for, none is good enough.
             return np.where(np.broadcast_to(_unsupported(tuned, tally), tuned.floor.shape)[own] > 0.6 * room, -1, room)
 
@@ -127,6 +134,13 @@ class Run:
         return tally
 
 
+def _may_reach_floor(tuned: Tuned, goal: Goal) -> bool:
+    """Whether a large count of paths may be more than some point needs to bring its noise under its floor."""
+    if not (goal.is_count and tuned.job.solved and goal.paths and goal.paths > _ALWAYS_SPENT):
+        return False
+    return bool((tuned.surveyed / goal.paths**0.5 < _NEAR_FLOOR * tuned.floor).any())
+
+
 @np.errstate(all="ignore")
 def _hopeless(tally: Tally, active: np.ndarray, paths: float) -> bool:
     """Whether so many paths would still leave every active point far from its goal."""
@@ -144,7 +158,10 @@ def _unsupported(tuned: Tuned, tally: Tally) -> np.ndarray:
     paths = np.maximum(tally.paths, 1)
     met = tally.magnitude / np.maximum(tally.simulated, 1)
     if tuned.job.solved:
-        return np.asarray(np.maximum(_SURELY_MET * tuned.surveyed - met, 0) * np.minimum(_FEW_PATHS / paths, 1) ** 0.5)
+        # Beside a barrier most paths die at once, so the figure and the payments are far below the survey's scale.
+        surviving = np.fmin(_MOST_CANCELLED * abs(tuned.figure) / np.maximum(tuned.scale, 1e-300), 1)
+        expected = _SURELY_MET * tuned.surveyed * surviving
+        return np.asarray(np.maximum(expected - met, 0) * np.minimum(_FEW_PATHS / paths, 1) ** 0.5)
     unmet = beyond.unmet(tuned.guide, tuned.starts, paths[:, 0])[:, None] / tuned.unit if tuned.guide else 0.0
     return np.asarray(np.maximum(met / paths, unmet))
 

@@ -24,7 +24,14 @@ def test_a_long_curve_is_right_at_every_point(quantity):
     modes = 4 / (n * np.pi) * np.sin(n * np.pi * 0.3) * np.exp(-rates * times)
     truth = (modes if quantity == "survival" else rates * modes).sum(axis=0)
     result = ks.Diffusion(0, 1, lower=0, upper=1).compile(quantity).run(0.3, times, paths=2**10, seed=1)
-    assert agrees(result, truth, 0.02 * truth)
+    assert agrees(result, truth, 1e-7 * truth, slack=0)
+
+
+def test_a_point_stops_at_its_floor_however_many_paths_are_asked_for():
+    """The carrier is exact at so early a time, so only rounding is left."""
+    compiled = ks.Diffusion(0, 1, lower=0, upper=1).compile("hitting_density")
+    result = compiled.run(0.3, [0.004, 0.005], paths=1e6, seed=1)
+    assert result.paths < 1e4 and np.all(result.stderr < 1e-9 * result.mean)
 
 
 @pytest.mark.parametrize(
@@ -40,6 +47,7 @@ def test_the_reference_holds_within_a_curve(name, quantity, within):
     assert agrees(point(result, 179), CASES[name]["expected"][quantity], within)
 
 
+@pytest.mark.filterwarnings("ignore:A few paths carry")
 def test_error_bars_hold_where_few_paths_have_moved_and_fewer_died():
     times, compiled = grid("wavy")[:24], estimator("wavy", "survival")
     truth = compiled.run(0.3, times, rtol=1e-9, seed=0).mean
