@@ -2,6 +2,7 @@
 
 from killedsde.diffusion import Diffusion
 from killedsde.estimator import Estimator
+from killedsde.laws import Normal, Uniform
 from killedsde.result import Result
 from killedsde.runtime.errors import EstimateWarning, InputError, KilledSDEError, NumericalError
 from killedsde.runtime.laws import Beta, Exponential
@@ -16,7 +17,9 @@ __all__ = [
     "Exponential",
     "InputError",
     "KilledSDEError",
+    "Normal",
     "NumericalError",
     "Result",
     "Table",
+    "Uniform",
 ]
