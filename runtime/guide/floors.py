@@ -15,9 +15,11 @@ from killedsde.runtime.planning.sites import HAIR
 from killedsde.runtime.planning.starts import SAFETY, Starts
 
 _LAST_PLACE = 2.0**-52
-_ROUNDING, _ROUNDED_SLABS = 3e-13, 100  # of the guide's size: what a solve leaves, and again with each so many slabs
 _UNDERFLOW = 1e-300  # the solution loses its digits below this, whatever weight it is then given
-_TABLE, _TABLE_SLOPE = 2e-12, 1e-10  # the relative error of the table of w, and of its derivative in a parameter
+_ROUNDING = 3e-13  # what a solve leaves, as a share of the guide's size
+_ROUNDED_SLABS = 100  # and it leaves as much again with each so many slabs
+_TABLE = 2e-12  # the relative error of the table of w
+_TABLE_SLOPE = 1e-10  # and of its derivative in a parameter
 _TABLE_REACH = 10.0  # the table's error acts over at least so many of the solution's own lengths
 
 
@@ -25,7 +27,7 @@ def unseen(
     grid: Grid, starts: Starts, length: np.ndarray, patches: np.ndarray, figure: np.ndarray, scale: np.ndarray
 ) -> np.ndarray:
     """By [bank, point]. The solution changes over this `length` in w, and each point starts in one of the `patches`."""
-    plan, facts = grid.plan, grid.model.facts
+    plan = grid.plan
     first, last, _ = plan.epochs
     # In a tail the solution changes much faster than over that length, as the steering shows.
     steepness = 1 / length + abs(grid.patches[patches, of.STEER]) / starts.width
@@ -33,20 +35,20 @@ def unseen(
     share = _ROUNDING * (1 + len(grid.slabs) / _ROUNDED_SLABS) + starts.error
     share = share + _LAST_PLACE * steepness * _largest_place(plan)
     share += SAFETY * (first[1:] - last[:-1]).sum() / last[-1]  # the gaps at dates
-    if facts.adjoint and plan.has_sites:  # its point masses are read a hair off their sites
+    if plan.problem.conserves_mass and plan.has_sites:  # its point masses are read a little way off their sites
         share += SAFETY * HAIR
     for layer in plan.mapped.layers:
-        share += layer.drift_error(float(last[-1]), facts.adjoint)
+        share += layer.drift_error(float(last[-1]), plan.problem.conserves_mass)
 
     floor = share * scale
-    if not facts.vanishes:
+    if not grid.model.facts.vanishes:
         floor += _UNDERFLOW * np.maximum(starts.weight(length), 1)
-    if facts.tabulated:
+    if grid.model.facts.tabulated:
         travel = np.ptp(plan.fan.at[:, :2] * plan.fan.width[:, :2]) / 2
         stretching = np.maximum(steepness * travel, _TABLE_REACH)
         floor[0] += _TABLE * stretching * scale[0]
         floor[1:] += _TABLE_SLOPE * stretching * scale[1:]
-    if not facts.adjoint:
+    if plan.problem.has_payments:
         for payments, discount in _unread(plan):
             floor += payments[:, None] * starts.weight(length) + discount * scale
     return np.asarray(floor + _displacement(grid, starts, figure))
@@ -56,13 +58,11 @@ def unseen(
 def _largest_place(plan: Plan) -> float:
     """In w, about the largest number whose rounding moves a path: its w itself, or its x over σ."""
     fan = plan.fan
+    largest_w = float(np.nanmax(abs(fan.at * fan.width)[:, :2]))
+    if plan.mapped.layers:  # next to a singular end σ is tiny, and the layer accounts for the rounding of x there
+        return largest_w
     sigma = abs(plan.model.inspect(fan.t[0], fan.x[0, :2], at.SIGMA)[0])
-    return float(np.nanmax(abs(fan.at * fan.width)[:, :2]) + np.nanmin(abs(fan.x[0, :2]) / sigma) * _x_matters(plan))
-
-
-def _x_matters(plan: Plan) -> bool:
-    """Next to a singular end σ is tiny, and the layer accounts for the rounding of x there."""
-    return not plan.mapped.layers
+    return largest_w + float(np.nanmin(abs(fan.x[0, :2]) / sigma))
 
 
 @functools.lru_cache(maxsize=1)
@@ -71,11 +71,11 @@ def _unread(plan: Plan) -> list[tuple[np.ndarray, float]]:
 
 
 def _displacement(grid: Grid, starts: Starts, figure: np.ndarray) -> np.ndarray | float:
-    """What moving a start off an end may have changed: all that the figure differs by from the end's own worth."""
+    """What moving a start off an end may have changed: all that the figure differs by from the end's own value."""
     if not starts.displaced.any():
         return 0.0
-    worths = grid.model.probe(("frame",), {at.AT_TIME: starts.time}, [at.REBATE_LOW, at.REBATE_HIGH], tangents=True)
-    return np.asarray((abs(figure - starts.state[1, 0] * worths) * starts.displaced[:, None]).sum(axis=0))
+    rebates = grid.model.probe(("frame",), {at.AT_TIME: starts.time}, [at.REBATE_LOW, at.REBATE_HIGH], tangents=True)
+    return np.asarray((abs(figure - starts.state[1, 0] * rebates) * starts.displaced[:, None]).sum(axis=0))
 
 
 def in_correction(grid: Grid, starts: Starts) -> np.ndarray:

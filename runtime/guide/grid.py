@@ -1,116 +1,106 @@
-"""A mesh laid out as the tables that compiled code reads, with the indices that tie them together."""
+"""A mesh laid out as the tables that compiled code reads, with the indices that tie them together.
+
+Patches are numbered slab by slab, and within a slab from left to right. After its slabs of time each epoch has one of
+no length, its atom, which stands for the date that ends it.
+"""
 
 import functools
 
 import numpy as np
 
-from killedsde.runtime.guide.anchors import Anchors
-from killedsde.runtime.guide.mesh import Mesh, in_chain_order
+from killedsde.runtime.chain import finding, steps
+from killedsde.runtime.guide.anchors import Anchors, meeting_times
+from killedsde.runtime.guide.intervals import sort_key
+from killedsde.runtime.guide.mesh import Mesh
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
+from killedsde.runtime.native.module import Call
 from killedsde.runtime.planning.plan import Plan
 
 _ENDLESS_LIFT = 1e30  # the plain chain's lift of a single barrier's rebate never falls off
+_CUBIC_TERMS = 4
 
 
 class Grid:
-    """`slab` and `cell` give those of each patch. `heads` and `tails` are each epoch's first and last cell."""
+    """If it is not to be `solved`, it has no table. If it is `steered`, paths are drawn by their importance."""
 
     def __init__(self, plan: Plan, mesh: Mesh, anchors: Anchors, solved: bool, steered: bool) -> None:
-        self.plan, self.mesh, self.solved, self.steered = plan, mesh, solved, steered
-        cells, every = mesh.cells, np.arange(len(plan.low))
-        self.heads, self.tails = cells.epoch.searchsorted(every), cells.epoch.searchsorted(every, "right") - 1
-        self.atoms = mesh.slabs.epoch.searchsorted(every, "right") + every
-        self.timed = np.arange(len(mesh.slabs.epoch)) + mesh.slabs.epoch  # the slabs that are not atoms
-        self.slabs = self._slabs()
-        self.epoch = self.atoms.searchsorted(np.arange(len(self.slabs)))
+        self.plan = plan
+        self.mesh = mesh
+        self.solved = solved
+        self.steered = steered
+        cells = mesh.cells
+        epochs = np.arange(len(plan.low))
+
+        # By cell:
+        self.half = cells.size / 2
+
+        # By epoch:
+        self.heads = cells.epoch.searchsorted(epochs)  # its first cell
+        self.tails = cells.epoch.searchsorted(epochs, "right") - 1  # its last cell
+        self.atoms = mesh.slabs.epoch.searchsorted(epochs, "right") + epochs  # its last slab
+        barriers = len(plan.model.facts.barriers)
+        on_low_barrier = (cells.left[self.heads] == 0) & (barriers > 0)
+        on_high_barrier = (cells.right[self.tails] == 1) & (barriers > 1)
+        self.closed = np.array([on_low_barrier, on_high_barrier])  # by side too: whether the mesh ends on a barrier
+
+        # By slab:
+        self.timed = np.arange(len(mesh.slabs.epoch)) + mesh.slabs.epoch  # those that are not atoms
+        self.epoch = self.atoms.searchsorted(np.arange(self.atoms[-1] + 1))
         counts = (self.tails - self.heads + 1)[self.epoch]
-        self.firsts = np.cumsum(counts) - counts  # each slab's first patch
-        self.lasts = self.firsts + counts - 1
-        self.slabs[:, of.PATCH] = self.firsts
+        self.firsts = np.cumsum(counts) - counts  # its first patch
+        self.lasts = self.firsts + counts - 1  # its last patch
+        self.slabs = self._slab_table()
+        self.length = self.slabs[:, of.END] - self.slabs[:, of.START]
+
+        # By patch:
         self.slab = np.repeat(np.arange(len(counts)), counts)
         self.cell = np.arange(len(self.slab)) + (self.heads[self.epoch] - self.firsts)[self.slab]
-        self.length = self.slabs[:, of.END] - self.slabs[:, of.START]
-        self.half = cells.size / 2
         self.patches = np.zeros((len(self.slab), of.PATCH_FIELDS))
-        arrays = {
-            slots.SLABS: self.slabs,
-            slots.CELLS: np.column_stack([cells.left, self.half]),
-            slots.PATCHES: self.patches,
-        }
-        self.motion = self._motion(anchors)
-        self.values = np.zeros((len(self.slab) * solved, plan.model.facts.banks, of.TIME_TERMS, of.TERMS))
-        numbers = {slots.SLAB_COUNT: len(counts), slots.STEERED: steered}
-        numbers |= {slots.CELL_COUNT: len(self.half), slots.PATCH_COUNT: len(self.slab)}
-        self.model = plan.model.having(arrays | numbers | {slots.MOTION: self.motion, slots.VALUES: self.values})
+        self.values = np.zeros((len(self.slab) if solved else 0, plan.model.facts.banks, of.TIME_TERMS, of.TERMS))
+
+        self.model = plan.model.having(
+            {
+                slots.SLABS: self.slabs,
+                slots.CELLS: np.column_stack([cells.left, self.half]),
+                slots.PATCHES: self.patches,
+                slots.VALUES: self.values,
+                slots.MOTION: self._motion(anchors),
+                slots.SLAB_COUNT: len(self.slabs),
+                slots.CELL_COUNT: len(self.half),
+                slots.PATCH_COUNT: len(self.slab),
+                slots.STEERED: steered,
+            }
+        )
 
     @property
     def dated(self) -> bool:
         return len(self.atoms) > 1
 
     @functools.cached_property
-    def closed(self) -> np.ndarray:
-        """By [side, epoch]: whether the mesh ends on a barrier."""
-        cells, barriers = self.mesh.cells, len(self.plan.model.facts.barriers)
-        return np.array(
-            [(cells.left[self.heads] == 0) & (barriers > 0), (cells.right[self.tails] == 1) & (barriers > 1)]
-        )
+    def atom_patches(self) -> np.ndarray:
+        """The patches of the atoms. There is one for each cell."""
+        return np.flatnonzero(self.length[self.slab] == 0)
 
     def ends_in(self, *kinds: str) -> np.ndarray:
         """By [side, slab]: whether the mesh ends on an end of one of these kinds."""
-        own = [kind in kinds for kind in (*self.plan.model.facts.ends, "", "")[:2]]
-        return np.asarray(self.closed[:, self.epoch] & np.array(own)[:, None])
+        found = np.zeros((2, len(self.epoch)), bool)
+        for side, kind in enumerate(self.plan.model.facts.ends):
+            if kind in kinds:
+                found[side] = self.closed[side, self.epoch]
+        return found
 
-    def _slabs(self) -> np.ndarray:
-        plan, (cells, slabs), atoms = self.plan, self.mesh, self.atoms
-        first, last, dates = plan.epochs
-        if plan.arrow > 0:
-            stop, resume, meets = last, np.append(first[1:], last[-1]), plan.meetings
-        else:
-            stop, resume, dates = -first[::-1], -np.append(last[-2::-1], first[0]), -np.append(dates[-2::-1], np.nan)
-            meets = resume
-        closed, epochs = self.closed, np.zeros((len(atoms), of.SLAB_FIELDS))
-        epochs[:, of.START] = epochs[:, of.END] = stop
-        epochs[:, of.CELL], epochs[:, of.CELL_COUNT] = self.heads, self.tails - self.heads + 1
-        epochs[:, of.STOP] = atoms
-        epochs[:, of.CHECKED], epochs[:, of.MEETS] = dates == dates, np.where(dates == dates, dates, meets)
-        epochs[:, of.RESUME], epochs[-1, of.FINAL] = resume, 1
-        if self.solved:
-            epochs[:, of.LIFT_LOW] = np.where(closed[0], cells.right[self.heads], cells.left[self.heads])
-            epochs[:, of.LIFT_HIGH] = np.where(closed[1], cells.left[self.tails], cells.right[self.tails])
-            epochs[:, of.OPEN_LOW], epochs[:, of.OPEN_HIGH] = ~closed
-        else:
-            epochs[:, of.LIFT_LOW] = 1 if len(plan.model.facts.barriers) == 2 else _ENDLESS_LIFT
-        table = np.repeat(epochs, np.diff(atoms, prepend=-1), axis=0)
-        table[self.timed, of.START], table[self.timed, of.END], table[atoms, of.ATOM] = slabs.left, slabs.right, 1
-        return table
-
-    def _motion(self, anchors: Anchors) -> np.ndarray:
-        """A velocity that has each anchor's at it, rests in the end cells, and has a continuous slope."""
-        cells, every, count = self.mesh.cells, np.arange(len(self.heads)), len(anchors.at) - 1
-        if not (count and len(anchors.epoch)):
-            return np.zeros((len(cells.left), count, 4))
-        epoch = np.concatenate([in_chain_order(self.plan, anchors.epoch), every, every])
-        place = np.concatenate([anchors.at[0], cells.right[self.heads], cells.left[self.tails]])
-        keys, kept = np.unique(epoch + 1j * place, return_index=True)
-        velocity = np.concatenate([anchors.at[1:], np.zeros((count, 2 * len(every)))], axis=1)[:, kept].T
-        middle = cells.left + self.half
-        after = keys.searchsorted(cells.epoch + 1j * middle).clip(1, len(keys) - 1)
-        length = keys.imag[after] - keys.imag[after - 1]
-        length[length == 0] = np.inf
-        u, h = (middle - keys.imag[after - 1]) / length, self.half / length
-        smooth = np.column_stack([u * u * (3 - 2 * u), 6 * u * (1 - u) * h, 3 * (1 - 2 * u) * h * h, -2 * h**3])
-        motion = (velocity[after] - velocity[after - 1])[:, :, None] * smooth[:, None, :]
-        motion[:, :, 0] += velocity[after - 1]
-        motion[self.heads] = motion[self.tails] = 0
-        return np.ascontiguousarray(motion)
+    def residual_calls(self, read: Call = finding.read) -> tuple[Call, ...]:
+        """What gives the residual at a point, for the table as it is `read`."""
+        return finding.find, "frame", *steps.pinned(self.model.facts), read, "residual"
 
     def points(
         self, times: np.ndarray, places: np.ndarray, patches: np.ndarray | slice = slice(None)
     ) -> dict[int, np.ndarray]:
         """Rows by [time, place, patch], flat. `times` run back from a slab's end to 1, and `places` over ±1."""
-        slab, cell = self.slab[patches], self.cell[patches]
+        slab = self.slab[patches]
+        cell = self.cell[patches]
         t, xi = np.empty((2, len(times), len(places), len(slab)))
         t[:] = (self.slabs[slab, of.START] + (1 - times[:, None]) * self.length[slab])[:, None]
         xi[:] = self.mesh.cells.left[cell] + (1 + places[:, None]) * self.half[cell]
@@ -118,9 +108,84 @@ class Grid:
 
     def patch_at(self, slab: np.ndarray, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The patch of each place in its slab, and the place on a scale where that patch is [−1, 1]."""
-        cells, epoch = self.mesh.cells, self.epoch[slab]
-        cell = cells.holding(epoch, xi)
-        return self.firsts[slab] + cell - self.heads[epoch], ((xi - cells.left[cell]) / self.half[cell] - 1).clip(-1, 1)
+        epoch = self.epoch[slab]
+        cell = self.mesh.cells.holding(epoch, xi)
+        s = (xi - self.mesh.cells.left[cell]) / self.half[cell] - 1
+        return self.firsts[slab] + cell - self.heads[epoch], s.clip(-1, 1)
 
     def slab_at(self, time: np.ndarray) -> np.ndarray:
         return np.asarray(self.slabs[:, of.START].searchsorted(time, "right") - 1)
+
+    def _slab_table(self) -> np.ndarray:
+        table = self._atom_table()[self.epoch]
+        table[self.timed, of.START] = self.mesh.slabs.left
+        table[self.timed, of.END] = self.mesh.slabs.right
+        table[self.atoms, of.ATOM] = 1
+        table[:, of.PATCH] = self.firsts
+        return table
+
+    def _atom_table(self) -> np.ndarray:
+        """A row for each epoch's atom. Its other slabs share all of it but their times."""
+        plan = self.plan
+        problem = plan.problem
+        cells = self.mesh.cells
+        first, last, dates = plan.epochs
+
+        def for_chain(times: np.ndarray) -> np.ndarray:
+            return problem.in_chain_order(problem.chain_time(times))
+
+        table = np.zeros((len(self.atoms), of.SLAB_FIELDS))
+        table[:, of.START] = table[:, of.END] = for_chain(problem.leaving(first, last))
+        table[:, of.RESUME] = for_chain(problem.resuming(first, last))
+        table[:, of.CELL] = self.heads
+        table[:, of.CELL_COUNT] = self.tails - self.heads + 1
+        table[:, of.STOP] = self.atoms
+        table[-1, of.FINAL] = 1
+        dates = problem.dates_on_leaving(dates)
+        is_checked = ~np.isnan(dates)
+        table[:, of.CHECKED] = problem.in_chain_order(is_checked)
+        table[:, of.MEETS] = for_chain(np.where(is_checked, dates, meeting_times(plan)))
+        if self.solved:
+            # A rebate is lifted over the end cell, or over the gap between the barrier and a mesh that stops short.
+            on_low, on_high = self.closed
+            table[:, of.LIFT_LOW] = np.where(on_low, cells.right[self.heads], cells.left[self.heads])
+            table[:, of.LIFT_HIGH] = np.where(on_high, cells.left[self.tails], cells.right[self.tails])
+            table[:, of.OPEN_LOW] = ~on_low
+            table[:, of.OPEN_HIGH] = ~on_high
+        else:
+            table[:, of.LIFT_LOW] = 1 if len(plan.model.facts.barriers) == 2 else _ENDLESS_LIFT
+        return table
+
+    def _motion(self, anchors: Anchors) -> np.ndarray:
+        """The mesh's velocity in each parameter, as a cubic in s, by [cell, parameter, power].
+
+        It has each anchor's own velocity at that anchor, rests in the end cells, and has a continuous slope.
+        """
+        cells = self.mesh.cells
+        epochs = np.arange(len(self.heads))
+        parameters = len(anchors.at) - 1
+        if not (parameters and len(anchors.epoch)):
+            return np.zeros((len(cells.left), parameters, _CUBIC_TERMS))
+
+        # The velocity is given at nodes: the anchors, and the inner edges of the end cells.
+        epoch = np.concatenate([self.plan.problem.chain_epoch(anchors.epoch, len(epochs)), epochs, epochs])
+        place = np.concatenate([anchors.at[0], cells.right[self.heads], cells.left[self.tails]])
+        velocity = np.concatenate([anchors.at[1:], np.zeros((parameters, 2 * len(epochs)))], axis=1).T
+        keys, distinct = np.unique(sort_key(epoch, place), return_index=True)
+        place = place[distinct]
+        velocity = velocity[distinct]
+
+        # Between two nodes it follows the smooth step 3u² − 2u³, which is here expanded about each cell's middle.
+        middle = cells.left + self.half
+        after = keys.searchsorted(sort_key(cells.epoch, middle)).clip(1, len(keys) - 1)
+        before = after - 1
+        gap = place[after] - place[before]
+        gap[gap == 0] = np.inf
+        u = (middle - place[before]) / gap
+        h = self.half / gap
+        step = np.column_stack([u * u * (3 - 2 * u), 6 * u * (1 - u) * h, 3 * (1 - 2 * u) * h * h, -2 * h**3])
+        motion = (velocity[after] - velocity[before])[:, :, None] * step[:, None, :]
+        motion[:, :, 0] += velocity[before]
+        motion[self.heads] = 0
+        motion[self.tails] = 0
+        return np.ascontiguousarray(motion)

@@ -6,11 +6,11 @@ import math
 import numpy as np
 
 from killedsde.runtime.chain import finding
-from killedsde.runtime.guide import floors
-from killedsde.runtime.guide import mesh as meshing
+from killedsde.runtime.guide import adapting, floors
 from killedsde.runtime.guide.anchors import Anchors
 from killedsde.runtime.guide.grid import Grid
 from killedsde.runtime.guide.intervals import RESOLUTION
+from killedsde.runtime.guide.mesh import Mesh
 from killedsde.runtime.guide.pace import set_pace
 from killedsde.runtime.guide.solver import solve
 from killedsde.runtime.guide.survey import Survey, survey
@@ -45,6 +45,10 @@ class Guide:
     patches: np.ndarray  # where its paths start
 
     @property
+    def is_finite(self) -> bool:
+        return bool(self.seen.sound and np.isfinite(self.figure).all())
+
+    @property
     def _jumps(self) -> np.ndarray:
         grid = self.grid
         return np.asarray(self.worth.presence * grid.length[grid.slab] / grid.patches[:, of.PACE])
@@ -70,20 +74,20 @@ class Guide:
         tails = np.where(grid.closed[:, grid.epoch[grid.slab]], whole, [before + presence, whole - before])
         return np.asarray(np.nan_to_num(whole / tails.min(axis=0), nan=1).clip(1, _RAREST))
 
-    def finer(self, gain: float) -> meshing.Mesh:
+    def finer(self, gain: float) -> Mesh:
         grid, masses = self.grid, self.worth.masses * self._rarity**_TAIL_POWER
         width = self.seen.width[0, 0, grid.firsts[grid.atoms]]
-        too_fine = grid.half[grid.cell] < meshing.finest_in_time(grid.mesh, width)[grid.epoch[grid.slab]]
+        too_fine = grid.half[grid.cell] < adapting.finest_in_time(grid.mesh, width)[grid.epoch[grid.slab]]
         too_short = grid.length < 10 * RESOLUTION * abs(grid.slabs[:, of.END])
         masses = np.where(too_fine & too_short[grid.slab], 0, masses)  # no cut can mend those
         in_cells = np.bincount(grid.cell, masses * self.seen.cells_share)
         in_slabs = np.add.reduceat(masses * (1 - self.seen.cells_share), grid.firsts)[grid.timed]
-        return meshing.refined(grid.plan, grid.mesh, in_cells, in_slabs, width, gain)
+        return adapting.refined(grid.plan, grid.mesh, in_cells, in_slabs, width, gain)
 
 
 @np.errstate(all="ignore")
 def make_guide(
-    plan: Plan, mesh: meshing.Mesh, anchors: Anchors, starts: Starts, solved: bool, sizes: np.ndarray | None = None
+    plan: Plan, mesh: Mesh, anchors: Anchors, starts: Starts, solved: bool, sizes: np.ndarray | None = None
 ) -> Guide:
     """The `sizes` of a solution on the same mesh may steer a chain that has none."""
     grid, facts = Grid(plan, mesh, anchors, solved, solved or sizes is not None), plan.model.facts
@@ -95,7 +99,10 @@ def make_guide(
     figure += starts.offset
 
     # A derivative may lie wholly in the carrier. The table's own is then rounding, and no measure of it.
-    seen = survey(grid, sizes, facts.adjoint * abs(figure).sum(axis=1) / (abs(figure[0]).sum() or math.inf))
+    least_norms = np.zeros(facts.banks)
+    if plan.problem.has_carrier and figure[0].any():
+        least_norms = abs(figure).sum(axis=1) / abs(figure[0]).sum()
+    seen = survey(grid, sizes, least_norms)
     patches = grid.patch_at(grid.slab_at(starts.time), starts.state[0, 0])[0]
     worth = set_worth(grid, seen, patches)
     set_pace(grid, seen, starts)

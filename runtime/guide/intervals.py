@@ -7,7 +7,14 @@ import numpy as np
 
 #: No interval is cut below this share of its distance from 0.
 RESOLUTION = 1e-13
+#: As a bound on the length of an interval: none.
+ANY_SIZE = math.inf
 _SLACK = 0.25  # an interval may be this share too long and stay whole
+
+
+def sort_key(epoch: np.ndarray, place: np.ndarray) -> np.ndarray:
+    """Keys that sort by epoch and then by place, as NumPy sorts complex numbers. A sum would lose digits."""
+    return np.asarray(epoch + 1j * place)
 
 
 class Intervals(NamedTuple):
@@ -25,7 +32,7 @@ class Intervals(NamedTuple):
 
     def holding(self, epoch: np.ndarray, place: np.ndarray) -> np.ndarray:
         """The interval of each place in its epoch, or the nearest."""
-        found = (self.epoch + 1j * self.left).searchsorted(epoch + 1j * place, "right") - 1
+        found = sort_key(self.epoch, self.left).searchsorted(sort_key(epoch, place), "right") - 1
         return np.asarray(np.maximum(found, self.epoch.searchsorted(epoch)))
 
     def cut(self, first: Any, last: Any, longest: Any, ratio: float, fewest: Any = 1) -> "Intervals":

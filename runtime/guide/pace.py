@@ -5,6 +5,7 @@ for one way in which δ grows. None of this changes a mean.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from killedsde.runtime.guide.survey import PLACES, TIMES, Survey
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
+from killedsde.runtime.native.arguments import reader
 from killedsde.runtime.native.facts import KILL, WALL
 from killedsde.runtime.native.jit import Pointer, stage
 from killedsde.runtime.native.primitives import array_at, index, keep_scalar
@@ -146,23 +148,33 @@ def set_pace(grid: Grid, seen: Survey, starts: Starts) -> None:
     ]
     rates += [_CORRIDOR / width**2] * (len(grid.model.facts.barriers) == 2)
     # A payment's time is drawn from the whole step, so a step must not long outlast the paths that a drift sweeps out.
-    extent = (grid.plan.high - grid.plan.low)[:: grid.plan.arrow][grid.epoch[grid.slab]] * width
+    extent = grid.plan.problem.in_chain_order(grid.plan.high - grid.plan.low)[grid.epoch[grid.slab]] * width
     rates.append(_largest(seen.drift) / (_SWEEPS * extent))
     cells, (low, high) = grid.mesh.cells, grid.plan.inside
     no_step_starts = ((cells.right <= low) | (cells.left >= high))[grid.cell]
     rate = np.fmax(np.where(no_step_starts, 0, np.fmax.reduce(rates)), FEWEST_JUMPS / horizon)
     grid.patches[:, of.PACE] = np.where(length > 0, 1 / np.minimum(rate, 1e300), np.inf)
     grid.patches[:, of.TREND] = _TREND_MARGIN * np.nan_to_num(_largest(seen.trend))
-    grid.model.call(_spread, len(half), {slots.INPUTS: np.array([2 * half, np.nan_to_num(seen.drift[1, 2])])})
+    grid.model.call(_spread, len(half), _Spreading(2 * half, np.nan_to_num(seen.drift[1, 2])))
 
 
-@stage
+class _Spreading(NamedTuple):
+    """By patch."""
+
+    extent: np.ndarray  # in w
+    drift: np.ndarray
+
+
+_spreading_of = reader(_Spreading)
+
+
+@stage(reads=[], writes=[])
 def _spread(lanes: Pointer, constants: Pointer, count: int) -> None:
-    """Shorten the steps that could reach a harder patch. INPUTS has each patch's extent in w, and then its drift."""
+    """Shorten the steps that could reach a harder patch."""
     keep_scalar()
     slabs = array_at(constants, slots.SLABS)
     patches = array_at(constants, slots.PATCHES)
-    given = array_at(constants, slots.INPUTS)
+    given = _spreading_of(constants)
     for number in range(index(constants, slots.SLAB_COUNT) - 1, -1, -1):
         slab = number * of.SLAB_FIELDS
         first, cells = index(slabs, slab + of.PATCH), index(slabs, slab + of.CELL_COUNT)
@@ -170,10 +182,10 @@ def _spread(lanes: Pointer, constants: Pointer, count: int) -> None:
             allowed = math.inf
             for p in range(first, first + cells) if way > 0 else range(first + cells - 1, first - 1, -1):
                 own = patches[p * of.PATCH_FIELDS + of.PACE]
-                by_noise = math.sqrt(allowed) + 0.5 * given[p] / _DEVIATIONS
-                by_drift = allowed + 0.25 * given[p] / max(-way * given[count + p], 1e-300)
+                by_noise = math.sqrt(allowed) + 0.5 * given.extent[p] / _DEVIATIONS
+                by_drift = allowed + 0.25 * given.extent[p] / max(-way * given.drift[p], 1e-300)
                 patches[p * of.PATCH_FIELDS + of.PACE] = min(own, min(by_noise * by_noise, by_drift))
-                by_noise = math.sqrt(allowed) + given[p] / _DEVIATIONS
+                by_noise = math.sqrt(allowed) + given.extent[p] / _DEVIATIONS
                 by_drift = 2.0 * by_drift - allowed if allowed < math.inf else allowed
                 allowed = min(own, min(by_noise * by_noise, by_drift))
         for p in range(first * of.PATCH_FIELDS, (first + cells) * of.PATCH_FIELDS, of.PATCH_FIELDS):

@@ -1,144 +1,72 @@
-"""Filling a grid's table: the generated residual, asked at the collocation points, says what equation to solve.
+"""Filling a grid's table with an approximate solution.
 
-The residual is linear in V. With a bank of the table still 0 it is that bank's source, so the derivatives in the
-parameters need no equations of their own.
+The solver knows no model. It asks the generated residual, at the collocation points, what equation to solve. That
+residual is linear in V, so its factors on V, V' and V'' are the coefficients, and its value at V = 0 is the source.
+
+The derivatives of V in the parameters, its tangents, solve the same equation with other sources. Once V is known, and
+while the tangents are still 0, those sources are the residual's own tangents. So they need no equations of their own.
 """
 
 import numpy as np
 
 from killedsde.runtime.chain import finding, steps
-from killedsde.runtime.guide import collocation
-from killedsde.runtime.guide.collocation import GAUSS, INTEGRAL, POINTS, RADAU, STAGES
+from killedsde.runtime.guide import collocation, point_mass
+from killedsde.runtime.guide.basis import GAUSS, POINTS, RADAU
+from killedsde.runtime.guide.collocation import Equation, Terminal
+from killedsde.runtime.guide.conditions import edge_conditions
 from killedsde.runtime.guide.grid import Grid
 from killedsde.runtime.native import layout as at
-from killedsde.runtime.native import slots
-from killedsde.runtime.native.facts import ABSORBS, KILL, RETURNS, STAYS, WALL
-
-_WILDEST = 300.0  # the log of the largest first ratio of a density to its carrier
-_INSIDE = 1 - 1e-7  # where in an end cell the barrier's condition is read
-_ENDS = np.array([-_INSIDE, _INSIDE])
 
 
 @np.errstate(all="ignore")
 def solve(grid: Grid) -> None:
-    facts = grid.model.facts
-    looked = finding.find, "frame", *steps.pinned(facts), finding.read, "residual"
-    inner, dates = grid.points(RADAU, GAUSS), np.flatnonzero(grid.length[grid.slab] == 0)
-    blank = tuple(finding.blank if call is finding.read else call for call in looked)  # the same, and sooner
-    equation = grid.model.probe((*blank, "operator"), inner, [at.SECOND, at.FIRST, at.ZEROTH, at.RESIDUAL])
-    equation[-1] *= not facts.adjoint  # which has no source, and whose blank is its carrier
-    equation.reshape(4, -1, len(grid.slab))[:, :, dates] = 0
-    for banks in (slice(0, 1), slice(1, facts.banks))[: facts.banks]:
-        if banks.start:
-            sources = grid.model.probe(looked, inner, [at.RESIDUAL], tangents=True)[0, 1:]
-            sources.reshape(len(sources), -1, len(grid.slab))[:, :, dates] = 0
-            equation = np.concatenate([equation[:3], sources])
-        columns = len(equation) - 3
-        arrays = {
-            slots.INPUTS: equation,
-            slots.INDICES: _at_dates(grid, looked, dates, banks),
-            slots.JOINTS: _joints(grid, looked, banks),
-            slots.WORK: np.zeros(collocation.work_size(int((grid.tails - grid.heads).max()) + 1, columns)),
-        }
-        grid.model.call(collocation.march, banks.start, {slots.COLUMNS: columns, **arrays})
-        if facts.adjoint:
-            _normalise(grid, banks)
+    """Solve for V, and then for all its tangents together."""
+    nodes = grid.points(RADAU, GAUSS)
+    equation = _equation(grid, nodes)
+    _solve_banks(grid, slice(0, 1), equation)
+    bank_count = grid.model.facts.banks
+    if bank_count > 1:
+        sources = grid.model.probe(grid.residual_calls(), nodes, [at.RESIDUAL], tangents=True)[0, 1:]
+        _clear_atoms(grid, sources)
+        _solve_banks(grid, slice(1, bank_count), equation._replace(sources=sources))
 
 
-def _at_dates(grid: Grid, looked: steps.Calls, dates: np.ndarray, banks: slice) -> np.ndarray:
-    """What V is at the end of each epoch, in terms of V in the next."""
-    facts, points = grid.model.facts, grid.points(RADAU[:1], GAUSS, dates)
-    rows = [at.AMOUNT, at.AFTER, at.SURVIVES]
-    amount, after, survives = grid.model.probe((*looked, *steps.owed(facts, True, grid.dated)), points, rows, True)
-    found = np.zeros((3 + len(amount[banks]), POINTS, len(dates)))
-    found[3:] = amount[banks].reshape(-1, POINTS, len(dates))
-    if grid.dated:
-        scale = grid.model.probe((*looked, *steps.owed(facts, True, True)), points, [at.LATER_SCALE])[0]
-        following = np.tile(np.minimum(grid.slab[dates] + 1, len(grid.length) - 1), POINTS)
-        found[:3].reshape(3, -1)[:] = (
-            *grid.patch_at(following, after[0]),
-            np.where(survives[0] != 0, survives[0] * scale, 0),
-        )
-    if facts.adjoint:
-        found[3:, :, grid.heads[-1] :] = _at_birth(grid, looked)[banks]
-    return found
+def _solve_banks(grid: Grid, banks: slice, equation: Equation) -> None:
+    collocation.march(grid.model, banks.start, equation, _terminal(grid, banks), edge_conditions(grid, banks))
+    if grid.plan.problem.starts_from_point_mass:
+        point_mass.normalise(grid, banks)
 
 
-def _at_birth(grid: Grid, looked: steps.Calls) -> np.ndarray:
-    """A density over its carrier as t → 0, by [bank, point, cell]. It is exp(∫ FAR_SLANT) from x0."""
-    final, cells = np.arange(grid.firsts[-1], len(grid.slab)), slice(grid.heads[-1], None)
-    points = grid.points(RADAU[:1], GAUSS, final) | {at.VOLUME: 1.0}
-    slant, stretch = grid.model.probe((*looked, "operator"), points, [at.FAR_SLANT, at.VOLUME], True)
-    slant[1:] += slant[0] * stretch[1:]
-    partial = INTEGRAL @ slant.reshape(len(slant), POINTS, -1) * grid.half[cells]
-    before = np.cumsum(partial[:, -1:], axis=2) - partial[:, -1:]
-    origin = np.abs(grid.mesh.cells.left[cells] - _origin(grid)[0, 0]).argmin()
-    logs = before + partial[:, :-1] - before[:, :, origin, None]
-    ratio = np.exp(logs[:1].clip(-_WILDEST, _WILDEST))
-    return np.concatenate([ratio, ratio * logs[1:]])
+def _equation(grid: Grid, nodes: dict[int, np.ndarray]) -> Equation:
+    calls = *grid.residual_calls(finding.blank), "operator"
+    found = grid.model.probe(calls, nodes, [at.SECOND, at.FIRST, at.ZEROTH, at.RESIDUAL])
+    _clear_atoms(grid, found)
+    second, first, zeroth, source = found
+    if not grid.plan.problem.has_payments:  # what the blank table leaves is then the carrier's residual, not a source
+        source[:] = 0
+    return Equation(second, first, zeroth, source[None])
 
 
-def _origin(grid: Grid) -> np.ndarray:
-    """x0 in ξ, by bank."""
-    centre, width = grid.model.probe(("frame",), {at.AT_TIME: -grid.plan.epochs.first[0]}, [at.CENTRE, at.WIDTH], True)
-    return np.concatenate([centre[:1] / width[0], (centre[1:] - centre[0] * width[1:] / width[0]) / width[0]])
+def _clear_atoms(grid: Grid, at_nodes: np.ndarray) -> None:
+    """No time passes in an atom, so the equation does not act there. Its coefficients need not even be finite."""
+    at_nodes.reshape(len(at_nodes), -1, len(grid.slab))[:, :, grid.atom_patches] = 0
 
 
-def _normalise(grid: Grid, banks: slice) -> None:
-    """The guide has to start as exactly the unit mass at x0, whatever the parameters are."""
-    points = {at.AT_TIME: -grid.plan.epochs.first[0], at.AT: _origin(grid)}
-    value = grid.model.probe((finding.find, finding.read), points, [at.V], True)[0, :, 0]
-    if banks.start:
-        grid.values[:, 1:] -= value[1:, None, None] * grid.values[:, :1]
-    else:
-        grid.values[:] /= value[0]
+def _terminal(grid: Grid, banks: slice) -> Terminal:
+    """What V is at the end of each epoch: what is paid there, and what paths that go on find in the next epoch."""
+    points = grid.points(RADAU[:1], GAUSS, grid.atom_patches)
+    calls = *grid.residual_calls(), *steps.owed(grid.model.facts, True, grid.dated)
+    # These banks of the table are still 0, so the guide's jump at the date is the part that does not depend on them.
+    jump, after, survives = grid.model.probe(calls, points, [at.AMOUNT, at.AFTER, at.SURVIVES], tangents=True)
+    known = jump[banks].reshape(-1, POINTS, len(grid.atom_patches))
+    if grid.plan.problem.starts_from_point_mass:
+        known[:, :, grid.heads[-1] :] = point_mass.first_ratio(grid)[banks]
+    if not grid.dated:
+        nothing = np.zeros(known.shape[1:])
+        return Terminal(known, factor=nothing, patch=nothing, place=nothing)
 
-
-def _joints(grid: Grid, looked: steps.Calls, banks: slice) -> np.ndarray:
-    """V is 0 where paths end, and level where they come back.
-
-    A density is 0 at an open end too, where mass would else flow in. It has slants of its own under a carrier and at a
-    wall, and kinks at breaks.
-    """
-    numbers, adjoint = np.arange(len(grid.length)), grid.model.facts.adjoint
-    found = np.zeros((len(grid.slab) + len(numbers), STAGES, 1 + banks.stop - banks.start))
-    carried, born = (grid.epoch == grid.epoch[-1]) & adjoint, numbers == numbers[-1]
-
-    def slants(points: dict[int, np.ndarray], slabs: np.ndarray, row: np.ndarray) -> np.ndarray:
-        rows = [at.FAR_SLANT, at.END_SLANT, at.WALL_SLANT]
-        probed = grid.model.probe((*looked, "operator"), points, [*rows, at.V], True)
-        *seen, value = probed.reshape(len(probed), -1, STAGES, len(slabs))
-        slant = np.choose(np.searchsorted(rows, np.where(born[slabs], at.FAR_SLANT, row)), seen)
-        return np.concatenate([slant[:1], slant[banks] * value[0]]).T
-
-    for side, patches in enumerate((grid.firsts, grid.lasts)):
-        edges = patches + numbers + side
-        found[edges[grid.ends_in(KILL, ABSORBS, STAYS)[side]]] = np.nan
-        found[edges[~grid.closed[side, grid.epoch]]] = np.nan if adjoint else np.inf
-        on_wall = grid.ends_in(WALL)[side] & adjoint
-        if len(own := np.flatnonzero((carried | on_wall) & ~grid.ends_in(RETURNS)[side])):
-            row = np.where(on_wall, at.WALL_SLANT, np.where(grid.ends_in(KILL)[side], at.END_SLANT, at.FAR_SLANT))[own]
-            found[edges[own]] = slants(grid.points(RADAU, _ENDS[side : side + 1], patches[own]), own, row)
-    if adjoint and (sites := grid.plan.sites) and len((on_breaks := _on_breaks(grid))[0]):
-        slabs, patches = on_breaks
-        points = grid.points(RADAU, np.array([-1.0]), patches)
-        sides = (points | {at.AT: points[at.AT] + way * sites.hair} for way in (1, -1))
-        above, below = (slants(side, slabs, at.FAR_SLANT + 0 * slabs) for side in sides)
-        found[patches + slabs] = 2 * (above - below)  # for a continuous flux
-    return found
-
-
-def _on_breaks(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """The slabs, and the patches whose left edge is on a break throughout its epoch."""
-    plan, sites = grid.plan, grid.plan.sites
-    assert sites
-    firsts = sites.edges.searchsorted(plan.epochs.first)
-    low, high = (
-        extreme.reduceat(extreme.reduce(sites.places, axis=2), firsts, axis=1) for extreme in (np.minimum, np.maximum)
-    )
-    still = (high - low < sites.hair / 4) & (np.minimum.reduceat(sites.leaps, firsts, axis=1) > 0)
-    site, slabs = np.nonzero(still[:, :: plan.arrow][:, grid.epoch])
-    place = low[:, :: plan.arrow][site, grid.epoch[slabs]]
-    patches = grid.patch_at(slabs, place + sites.hair / 2)[0]
-    kept = (abs(grid.mesh.cells.left[grid.cell[patches]] - place) < sites.hair / 2) & (patches > grid.firsts[slabs])
-    return slabs[kept], patches[kept]
+    later_scale = grid.model.probe(calls, points, [at.LATER_SCALE])[0]
+    factor = np.where(survives[0] != 0, survives[0] * later_scale, 0)
+    next_slab = np.minimum(grid.slab[grid.atom_patches] + 1, len(grid.length) - 1)
+    patch, place = grid.patch_at(np.tile(next_slab, POINTS), after[0])
+    return Terminal(known, factor, patch.astype(float), place)

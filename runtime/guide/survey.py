@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from killedsde.runtime.chain import finding, steps
-from killedsde.runtime.guide.collocation import GAUSS, RADAU
+from killedsde.runtime.guide.basis import GAUSS, RADAU
 from killedsde.runtime.guide.grid import Grid
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
@@ -60,12 +60,11 @@ def _across_zeros(grid: Grid, value: np.ndarray, width: np.ndarray) -> np.ndarra
 @np.errstate(all="ignore")
 def survey(grid: Grid, sizes: np.ndarray | None, least_norms: np.ndarray) -> Survey:
     facts, shape = grid.model.facts, (len(TIMES), len(PLACES), len(grid.slab))
-    read = finding.read if grid.solved else finding.blank
-    looked = finding.find, "frame", *steps.pinned(facts), read, "residual"
+    looked = grid.residual_calls(finding.read if grid.solved else finding.blank)
     banked = [row + bank * at.BANK for row in (at.RESIDUAL, at.VALUE) for bank in range(facts.banks)]
     seen = grid.model.probe((*looked, "operator"), grid.points(TIMES, PLACES), [*_ROWS, *banked]).reshape(-1, *shape)
     residual, value = abs(seen[len(_ROWS) :]).reshape(2, facts.banks, *shape)
-    if facts.banks == 1 and grid.solved and not facts.adjoint:
+    if facts.banks == 1 and grid.solved and grid.plan.problem.has_payments:
         value = np.maximum(value, _across_zeros(grid, seen[-1, 1], seen[_ROWS.index(at.WIDTH), 1, 0]))
     length = grid.length[grid.slab]
     residual *= length
@@ -76,7 +75,7 @@ def survey(grid: Grid, sizes: np.ndarray | None, least_norms: np.ndarray) -> Sur
         owed, grid.points(TIMES[:1], PLACES, dates), [at.AMOUNT, at.AFTER, at.SURVIVES], True
     )
     residual[..., dates] = abs(jump).reshape(facts.banks, 1, len(PLACES), -1)
-    if facts.adjoint:  # the guide starts exactly as the density does
+    if grid.plan.problem.starts_from_point_mass:  # the guide starts exactly as the density does
         residual[..., grid.firsts[-1] :] = 0
     onward = np.full(len(length), np.nan)
     onward[dates] = np.where(survives[0] != 0, after[0], np.nan).reshape(len(PLACES), -1)[len(PLACES) // 2]

@@ -12,6 +12,7 @@ from killedsde.runtime.guide.grid import Grid
 from killedsde.runtime.guide.survey import Survey
 from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
+from killedsde.runtime.native.arguments import reader
 from killedsde.runtime.native.facts import ABSORBS, KILL, STAYS
 from killedsde.runtime.native.jit import Pointer, stage
 from killedsde.runtime.native.primitives import array_at, index, keep_scalar, select
@@ -51,7 +52,7 @@ def set_worth(grid: Grid, seen: Survey, starts: np.ndarray) -> Worth:
     ending, rebates = grid.ends_in(KILL, ABSORBS, STAYS), (seen.rebate_low, seen.rebate_high)
     for ends, closed, rebate in zip((grid.firsts, grid.lasts), ending, rebates, strict=True):
         ends = ends[closed]
-        killed = abs(rebate[1, 0, ends]) / size[ends] if grid.solved or grid.model.facts.adjoint else 1.0
+        killed = abs(rebate[1, 0, ends]) / size[ends] if grid.solved or grid.plan.problem.conserves_mass else 1.0
         given[_LOSS, ends] += np.minimum(killed, 1) / half[ends]
     given[:_MASS] *= length * diffusion / (2 * half)
     given[_LOSS] += length * (abs(seen.source[1, 2]) / size if grid.steered else np.maximum(seen.decay[1, 2], 0))
@@ -77,9 +78,17 @@ def set_worth(grid: Grid, seen: Survey, starts: np.ndarray) -> Worth:
     return Worth(presence, masses, found[_AT_START])
 
 
+class _Relaxing(NamedTuple):
+    given: np.ndarray
+    found: np.ndarray
+
+
+_relaxing_of = reader(_Relaxing)
+
+
 def _relaxed(grid: Grid, given: np.ndarray) -> np.ndarray:
     found = np.zeros((5, given.shape[1]))
-    grid.model.call(_relax, given.shape[1], {slots.INPUTS: given, slots.OUTPUTS: found})
+    grid.model.call(_relax, given.shape[1], _Relaxing(given, found))
     return found
 
 
@@ -89,7 +98,7 @@ def _credible(grid: Grid, presence: np.ndarray, size: np.ndarray, starts: np.nda
     The scheme lags, and strands paths where the guide has faded into noise, whose relative residual is 1. But the
     conditioned density is the plain one times the guide's growth since the start, and that bounds it.
     """
-    own = grid.cell < (grid.heads[-1] if grid.model.facts.adjoint else len(grid.half))  # not over a carrier
+    own = grid.cell < (grid.heads[-1] if grid.plan.problem.has_carrier else len(grid.half))  # not over a carrier
     half, start = grid.half[grid.cell], size[starts].min(where=own[starts], initial=np.inf)
     usual = np.add.reduceat(presence * size, grid.firsts) / np.add.reduceat(presence, grid.firsts)
     peak = np.maximum.reduceat(presence / half, grid.firsts)
@@ -100,7 +109,7 @@ def _credible(grid: Grid, presence: np.ndarray, size: np.ndarray, starts: np.nda
 def _deviations(grid: Grid) -> np.ndarray:
     """How far out each patch is at least, by the fan. The scheme's own tails are far fatter than Gaussian."""
     plan, cells = grid.plan, grid.mesh.cells
-    if plan.model.facts.adjoint or plan.depth == NEAR or len(plan.model.facts.barriers) == 2:
+    if not plan.problem.follows_fan or plan.depth == NEAR or len(plan.model.facts.barriers) == 2:
         return np.zeros(len(grid.slab))
     later = plan.fan.t.searchsorted(grid.slabs[:, of.END]).clip(max=len(plan.fan.t) - 1)
     curves, found = plan.fan.at[later], np.zeros(len(grid.slab))
@@ -134,18 +143,18 @@ def _set_chances(grid: Grid, masses: np.ndarray, starts: np.ndarray) -> None:
     mass += floor * np.maximum(ahead, _LEAST_FLOOR) if mass.any() else floor
     if not (grid.solved or facts.pays_between):
         mass[:-1] = 0
-    if facts.adjoint:
+    if grid.plan.problem.starts_from_point_mass:
         mass[-1] = 0
     slabs[:, of.MASS], slabs[:, of.BEFORE] = mass, np.cumsum(mass) - mass
 
 
-@stage
+@stage(reads=[], writes=[])
 def _relax(lanes: Pointer, constants: Pointer, count: int) -> None:
     """Implicit steps back through the slabs for the worth, and then their transposes forward for the presence."""
     keep_scalar()
     slabs = array_at(constants, slots.SLABS)
-    given = array_at(constants, slots.INPUTS)
-    found = array_at(constants, slots.OUTPUTS)
+    given = _relaxing_of(constants).given
+    found = _relaxing_of(constants).found
     number, pivot, state = index(constants, slots.SLAB_COUNT), _PIVOT * count, _CARRIED * count
     for turn in range(2 * number):
         forward = turn >= number

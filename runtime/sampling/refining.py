@@ -1,6 +1,10 @@
 """Refining a guide for as long as that costs less than the paths that it saves.
 
-Cost is counted in steps, never timed, so the choice depends on the problem alone.
+Each round solves on a mesh, surveys the residual, and judges the guide: how many paths would it take to reach the
+wanted error? If those cost more than a finer solve would, the mesh is cut where paths meet most residual, and another
+round follows. If too much of the answer may lie beyond the mesh, the rounds start again on a wider one.
+
+Cost is counted in steps of a path, and never timed, so every choice depends on the problem alone.
 """
 
 import dataclasses
@@ -21,70 +25,111 @@ from killedsde.runtime.sampling.tuned import PILOT_REPLICATES, Tuned, outputs
 
 #: A guide whose relative residual is above this is not believed, whatever a pilot would say.
 UNRESOLVED = 0.05
-# What a guide costs, in steps: for each patch, of which each further bank adds half; and whatever its size.
-_PATCH_COST, _ROUND_COST = 25.0, 7000.0
-_MOST_PATCHES, _MOST_ROUNDS = 200_000, 12
-_LEAST_GAIN, _MOST_GAIN = 4.0, 1e5  # that one refinement aims at
-_BLIND_GAIN = 100.0  # and where there is no wanted error, or no pilot
-_PROGRESS, _PATIENCE = 0.7, 2  # so many rounds in a row may fail to bring the error down to this share
+
+# What a round costs, in steps.
+_ROUND_COST = 7000.0  # whatever the size of its mesh
+_PATCH_COST = 25.0  # and for each patch. Each tangent adds half of this
+
+# When the rounds end.
+_MOST_ROUNDS = 12
+_MOST_PATCHES = 200_000  # in all banks together
+_PROGRESS = 0.7  # a round has stalled unless it brings the error down to this share
+_PATIENCE = 2  # so many may stall in a row
+
+# The residual of a first mesh, relative to the value.
+_CORRECTABLE = 20.0  # a few thousand paths can correct so many times the wanted error
+_FIRST_RESIDUALS = 1e-6, 1e-2  # but it stays between these
+_PER_DERIVATIVE = 3.0  # each derivative in the quantity amplifies it by about so much
+
+# The gain is the factor by which one refinement aims to lower the residual.
+_LEAST_GAIN = 4.0
+_MOST_GAIN = 1e5
+_BLIND_GAIN = 100.0  # where there is no wanted error, or no pilot, to set it by
+
+# Where the user gives a number of paths and no tolerance.
+_COUNTED_RTOL = 1e-9  # refining stops at this error
+_COUNTED_RESIDUAL = 5e-3  # it does not stop before the residual is below this
+_COUNTED_WORK = 8 * _ROUND_COST  # and it may cost this much, however few the paths are
+
+# The standard deviation of a path's payments, as a share of the surveyed residual.
+_LEAST_DEVIATION = 0.2  # a pilot that finds less has missed some of the residual, and a run's tails would be heavy
+_USUAL_DEVIATION = 0.45  # about what pilots do find, which stands in for one that is skipped
+
+_PILOT_POINTS = 4  # a pilot tries so many of the hardest points, and as many that are spread out
+_PILOT_SHARE = 0.15  # of the guide's cost
+_PILOT_PATHS = 4 * PILOT_REPLICATES, 4096  # at least and at most
+
 _AIM = 0.4  # of the wanted error, since a pilot is rough and each half of a run has to reach it alone
-# Where paths are given: the error at which refining stops, the residual before which it does not, and what it may cost.
-_COUNTED_RTOL, _COUNTED_RESIDUAL, _COUNTED_WORK = 1e-9, 5e-3, 8 * _ROUND_COST
-_LEAST_MET = 0.2  # of the surveyed residual: a pilot that finds less has missed it, and a run's tails would be heavy
-_USUALLY_MET = 0.45  # about what pilots do find, which stands in for one that is skipped
 _FIRST_WAVE = 0.3  # of the paths that a pilot asks for, since a run can go on but cannot go back
 _BEYOND = 0.1  # of the wanted error: what may be left beyond the mesh
-_PILOT_POINTS = 4  # so many of the hardest, and as many that are spread out
-_PILOT_SHARE, _PILOT_RANGE = 0.15, (4 * PILOT_REPLICATES, 4096)  # of the guide's cost; and in paths
-_CORRECTABLE, _FIRST_RANGE = 20.0, (1e-6, 1e-2)  # a first mesh's residual: over the wanted error, and its bounds
-_PER_DERIVATIVE = 3.0  # how much each one amplifies that
 
 
 class _Verdict(NamedTuple):
     tuned: Tuned
-    rank: tuple[bool, float]  # whether it is unresolved, and its residual
-    gain: float | None  # to refine it by, if at all
-    piloted: float = 0.0  # the relative deviation of one path, if a pilot has run
+    residual: float  # relative, at the worst point
+    gain: float | None  # None if the guide is good enough
+    piloted: float | None = None  # the relative deviation of one path, if a pilot has run
+
+    @property
+    def is_resolved(self) -> bool:
+        return not self.residual > UNRESOLVED
 
     def beats(self, other: "_Verdict", share: float = 1.0) -> bool:
-        """With at most this share of its error. Pilots know best, but say nothing of a guide that had none."""
-        if self.piloted and other.piloted:
+        """Whether it has at most this share of the other's error."""
+        if self.piloted and other.piloted:  # pilots know best, but say nothing of a guide that had none
             return self.piloted <= share * other.piloted
-        return self.rank <= (other.rank[0], share * other.rank[1])
+        if self.is_resolved != other.is_resolved:
+            return self.is_resolved
+        return self.residual <= share * other.residual
 
 
 @np.errstate(all="ignore")
 def refine(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned | None:
-    """None if no guide was finite."""
+    """The job of the best guide, or None if no guide was finite."""
+    aim = goal._replace(rtol=_COUNTED_RTOL) if goal.is_count else goal
     best: _Verdict | None = None
-    spent, stalled, mesh, aim = 0.0, 0, None, goal._replace(rtol=_COUNTED_RTOL) if goal.is_count else goal
+    mesh: Mesh | None = None
+    spent = 0.0
+    stalled = 0
     for _ in range(_MOST_ROUNDS):
         if mesh is None:
-            starts, anchors = find_starts(plan, points), find_anchors(plan)
-            mesh = first_mesh(plan, anchors, points.T.min(), _first_accuracy(goal, plan))
-        guide = make_guide(plan, mesh, anchors, starts, True)
-        if not (guide.seen.sound and np.isfinite(guide.figure).all()):
+            starts = find_starts(plan, points)
+            anchors = find_anchors(plan)
+            mesh = first_mesh(plan, anchors, points.T.min(), _first_residual(goal, plan))
+        guide = make_guide(plan, mesh, anchors, starts, solved=True)
+        if not guide.is_finite:
             break
-        tuned, spent = Tuned.of(guide, starts, law), spent + _cost(guide)
+        spent += _cost(guide)
+        tuned = Tuned.of(guide, starts, law)
         asked = aim.errors(tuned.figure, points.tol / tuned.unit, tuned.scale)
-        if _is_shallow(tuned, guide, asked) and (deeper := plan.deeper()):
-            plan, mesh, best, stalled = deeper, None, None, 0
+
+        if _needs_wider_mesh(tuned, guide, asked) and (wider := plan.deeper()):
+            plan = wider
+            mesh = best = None
+            stalled = 0
             continue
+
+        wanted = _AIM * np.maximum(asked, tuned.floor) + 1e-300
         try:
-            verdict = _judged(tuned, guide, _AIM * np.maximum(asked, tuned.floor) + 1e-300, goal, spent)
-        except NumericalError:
+            verdict = _judge(tuned, guide, wanted, goal, spent)
+        except NumericalError:  # a pilot met a payment that is not finite
             break
-        stalled = stalled + 1 if best and not verdict.beats(best, _PROGRESS) else 0
-        best = best if best and not verdict.beats(best) else verdict
+        stalled = 0 if best is None or verdict.beats(best, _PROGRESS) else stalled + 1
+        if best is None or verdict.beats(best):
+            best = verdict
+
         # An unresolved guide may get worse before it gets better.
-        if not verdict.gain or stalled >= _PATIENCE + best.rank[0] or not (mesh := _affordable(guide, verdict.gain)):
+        patience = _PATIENCE if best.is_resolved else _PATIENCE + 1
+        if verdict.gain is None or stalled >= patience:
+            break
+        mesh = _affordable(guide, verdict.gain)
+        if mesh is None:
             break
     return best.tuned if best else None
 
 
-def _first_accuracy(goal: Goal, plan: Plan) -> float:
-    """What a few thousand paths can correct."""
-    residual = np.clip(_CORRECTABLE * (goal.rtol or DEFAULT_RTOL), *_FIRST_RANGE)
+def _first_residual(goal: Goal, plan: Plan) -> float:
+    residual = np.clip(_CORRECTABLE * (goal.rtol or DEFAULT_RTOL), *_FIRST_RESIDUALS)
     return float(residual / (1 + _PER_DERIVATIVE * plan.model.facts.order))
 
 
@@ -92,44 +137,70 @@ def _cost(guide: Guide) -> float:
     return _ROUND_COST + _PATCH_COST * len(guide.grid.slab) * (1 + guide.grid.model.facts.banks) / 2
 
 
-def _is_shallow(tuned: Tuned, guide: Guide, asked: np.ndarray) -> bool:
-    """Whether too much may lie beyond the mesh, or all."""
+def _needs_wider_mesh(tuned: Tuned, guide: Guide, asked: np.ndarray) -> bool:
+    """Whether a part of the answer that matters may lie beyond the mesh."""
+    is_all_zero = not guide.seen.size.max() > 1e-299
+    if is_all_zero and not guide.grid.model.facts.vanishes:  # something is paid, and the mesh has met none of it
+        return True
     rounding = outputs(guide.floor) / tuned.unit
-    blind = not (guide.seen.size.max() > 1e-299 or guide.grid.model.facts.vanishes)
-    return bool(blind or (tuned.floor - rounding > _BEYOND * np.maximum(asked, rounding)).any())
+    beyond = tuned.floor - rounding
+    return bool((beyond > _BEYOND * np.maximum(asked, rounding)).any())
 
 
-def _judged(tuned: Tuned, guide: Guide, wanted: np.ndarray, goal: Goal, spent: float) -> _Verdict:
-    """By its residual, or by a pilot that says how many paths it needs."""
-    count, cost, residual = len(wanted), _cost(guide), float(guide.relative.max())
+def _judge(tuned: Tuned, guide: Guide, wanted: np.ndarray, goal: Goal, spent: float) -> _Verdict:
+    """Whether to refine, and by how much. `wanted` is the error to aim at, and `spent` the cost of the rounds."""
+    residual = float(guide.relative.max())
     if residual > UNRESOLVED:
-        gain = 1.0 if goal.is_count else residual * (tuned.scale / wanted).max() / math.sqrt(tuned.paths)
-        return _Verdict(tuned, (True, residual), float(np.clip(gain, _BLIND_GAIN, _BLIND_GAIN**2)))
-    if goal.paths and goal.is_count:  # the guide may cost as much as the paths
-        exact = (guide.relative[:, None] * tuned.scale <= wanted * math.sqrt(goal.paths)).all()
-        dear = spent + 2 * cost > max(goal.paths * count * tuned.job.steps, _COUNTED_WORK * goal.share)
-        return _Verdict(
-            tuned, (False, residual), None if exact or (dear and residual < _COUNTED_RESIDUAL) else _BLIND_GAIN
-        )
+        gain = _BLIND_GAIN
+        if not goal.is_count:
+            gain = residual * (tuned.scale / wanted).max() / math.sqrt(tuned.paths)
+        return _Verdict(tuned, residual, float(np.clip(gain, _BLIND_GAIN, _BLIND_GAIN**2)))
+    if goal.is_count:
+        return _judge_for_count(tuned, guide, wanted, goal, spent)
+    return _judge_for_tolerance(tuned, guide, wanted, goal, spent)
+
+
+def _judge_for_count(tuned: Tuned, guide: Guide, wanted: np.ndarray, goal: Goal, spent: float) -> _Verdict:
+    """The paths are fixed, and the guide may cost as much as they do."""
+    assert goal.paths
+    residual = float(guide.relative.max())
+    is_precise = (tuned.surveyed <= wanted * math.sqrt(goal.paths)).all()
+    budget = max(goal.paths * len(wanted) * tuned.job.steps, _COUNTED_WORK * goal.share)
+    is_too_dear = spent + 2 * _cost(guide) > budget
+    if is_precise or (is_too_dear and residual < _COUNTED_RESIDUAL):
+        return _Verdict(tuned, residual, gain=None)
+    return _Verdict(tuned, residual, _BLIND_GAIN)
+
+
+def _judge_for_tolerance(tuned: Tuned, guide: Guide, wanted: np.ndarray, goal: Goal, spent: float) -> _Verdict:
+    """The guide is good enough once the paths that it needs cost less than another round."""
+    count = len(wanted)
+    cost = _cost(guide)
     hardest = np.argsort(-guide.relative * (tuned.scale / wanted).max(axis=1))[:_PILOT_POINTS]
     tried = np.union1d(hardest, np.linspace(0, count - 1, _PILOT_POINTS).astype(int))
     surveyed = tuned.surveyed[tried]
 
     def verdict(deviations: np.ndarray, steps: float) -> _Verdict:
-        needs, each = ((deviations / wanted[tried]) ** 2).max(axis=1), count * steps  # one path to each point
-        enough = (needs.mean() - tuned.paths) * each <= 2 * cost or (goal.is_default and spent + 3 * cost > goal.work)
-        gain = np.clip(math.sqrt(needs.max() / max(tuned.paths, cost / each / 2)), _LEAST_GAIN, _MOST_GAIN)
-        paths, job = (
-            max(_FIRST_WAVE * float(np.median(needs)), tuned.paths),
-            dataclasses.replace(tuned.job, steps=steps),
-        )
-        return _Verdict(dataclasses.replace(tuned, paths=paths, job=job), (False, residual), None if enough else gain)
+        """If a path from each of the tried points has these deviations, and takes so many steps."""
+        needed_paths = ((deviations / wanted[tried]) ** 2).max(axis=1)
+        path_cost = count * steps  # of one more path from every point
+        first_wave = max(_FIRST_WAVE * float(np.median(needed_paths)), tuned.paths)
+        sized = dataclasses.replace(tuned, paths=first_wave, job=dataclasses.replace(tuned.job, steps=steps))
+        residual = float(guide.relative.max())
 
-    if verdict(_LEAST_MET * surveyed, tuned.job.steps).gain:  # whatever a pilot would find
-        return verdict(_USUALLY_MET * surveyed, tuned.job.steps)
-    paths = np.clip(_PILOT_SHARE * cost / tuned.job.steps, *_PILOT_RANGE) / min(len(tried), _PILOT_POINTS)
+        paths_are_cheaper = (needed_paths.mean() - tuned.paths) * path_cost <= 2 * cost
+        is_out_of_work = goal.is_default and spent + 3 * cost > goal.work
+        if paths_are_cheaper or is_out_of_work:
+            return _Verdict(sized, residual, gain=None)
+        affordable_paths = max(tuned.paths, cost / path_cost / 2)
+        gain = np.clip(math.sqrt(needed_paths.max() / affordable_paths), _LEAST_GAIN, _MOST_GAIN)
+        return _Verdict(sized, residual, gain)
+
+    if verdict(_LEAST_DEVIATION * surveyed, tuned.job.steps).gain:  # it is refined whatever a pilot would find
+        return verdict(_USUAL_DEVIATION * surveyed, tuned.job.steps)
+    paths = np.clip(_PILOT_SHARE * cost / tuned.job.steps, *_PILOT_PATHS) / min(len(tried), _PILOT_POINTS)
     trial = tuned.pilot(tried, PILOT_REPLICATES * math.ceil(paths / PILOT_REPLICATES))
-    deviations = np.maximum(trial.deviations, _LEAST_MET * surveyed)
+    deviations = np.maximum(trial.deviations, _LEAST_DEVIATION * surveyed)
     return verdict(deviations, trial.steps)._replace(piloted=float((deviations / tuned.scale[tried]).max()))
 
 
@@ -137,8 +208,7 @@ def _affordable(guide: Guide, gain: float) -> Mesh | None:
     """The finer mesh for this gain, or for a smaller one if that would be too large. None if there is none."""
     while gain >= _LEAST_GAIN:
         mesh = guide.finer(gain)
-        patches = np.bincount(mesh.cells.epoch) @ (np.bincount(mesh.slabs.epoch) + 1)
-        if patches * guide.grid.model.facts.banks <= _MOST_PATCHES:
-            return mesh if patches > len(guide.grid.slab) else None
+        if mesh.patch_count * guide.grid.model.facts.banks <= _MOST_PATCHES:
+            return mesh if mesh.patch_count > len(guide.grid.slab) else None
         gain /= _LEAST_GAIN
     return None

@@ -15,8 +15,10 @@ from killedsde.runtime.planning.starts import Starts
 from killedsde.runtime.sampling.blocks import Block, Job, simulate
 from killedsde.runtime.sampling.statistics import REPLICATES
 
-_FEWEST_PAYMENTS, _FEWEST_PATHS = 3000, (512, 1024)  # for a job: a step makes one payment, so long paths may be fewer
-FEWEST_EACH = 2 * REPLICATES  # and for each of its points: enough for its interval to cover
+#: Each point gets at least so many paths, which is enough for its interval to cover.
+FEWEST_EACH = 2 * REPLICATES
+_FEWEST_PAYMENTS = 3000  # for a whole job. A step makes one payment, so long paths may be fewer
+_FEWEST_PATHS = 512, 1024  # but that asks for a number of paths between these
 _FOR_SECOND_ORDER = 4  # times as many, since a second derivative's payments are far more uneven
 PILOT_REPLICATES = 16
 
@@ -28,8 +30,8 @@ class Trial(NamedTuple):
 
 
 def outputs(values: np.ndarray) -> np.ndarray:
-    """From [bank, point] to [point, output]."""
-    return values[min(len(values) - 1, 1) :].T
+    """From [bank, point] to [point, output]. The outputs are the tangents if there are any, and else the value."""
+    return values[1:].T if len(values) > 1 else values.T
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,18 +41,20 @@ class Tuned:
     job: Job
     starts: Starts
     unit: np.ndarray
-    figure: np.ndarray
-    scale: np.ndarray
-    floor: np.ndarray
+    figure: np.ndarray  # the guide's answer, to which the mean payment is added
+    scale: np.ndarray  # what the figure would be if nothing in it cancelled
+    floor: np.ndarray  # the error that paths cannot see
     paths: float  # that each point is likely to need
     guide: Guide | None = None
     warnings: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, guide: Guide, starts: Starts, law: Law, unit: np.ndarray | None = None) -> "Tuned":
-        grid, rows = guide.grid, starts.rows.copy()
+        """The unit is by default the guide's own scale, so that the squares of payments cannot underflow."""
+        grid = guide.grid
         if unit is None:
             unit = np.where(guide.scale[0] > 1e-300, guide.scale[0], 1.0)[:, None]
+        rows = starts.rows.copy()
         is_weight = np.arange(rows.shape[1] - driver.STATE) % at.STATE_ROWS > 0
         rows[:, driver.STATE :] /= np.where(is_weight, unit, 1.0)
         steps = guide.steps + law.expected_jumps(grid.plan.epochs.last[-1])

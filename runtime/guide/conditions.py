@@ -1,0 +1,111 @@
+"""The conditions on V at the two ends of the mesh, and at the edges inside it where the drift jumps.
+
+    at                                      a value                 a density
+    an end at which paths stop              V = 0                   V = 0, or Robin under the carrier
+    a wall                                  V' = 0                  Robin: no flux
+    a singular end that paths return from   V' = 0                  V' = 0
+    an open end of the mesh                 V' stays as it was      V = 0, or Robin under the carrier
+    a jump of the drift                     V' is continuous        V' jumps, so that the flux is continuous
+
+V can be 0 at a barrier because the guide adds the rebate to it. The carrier is itself 0 there, so the ratio to it is
+not, and the equation's own limit at the barrier gives the Robin coefficient.
+"""
+
+import numpy as np
+
+from killedsde.runtime.guide.basis import RADAU, STAGES
+from killedsde.runtime.guide.collocation import DIRICHLET, OPEN, ROBIN, Edges
+from killedsde.runtime.guide.grid import Grid
+from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.facts import ABSORBS, KILL, RETURNS, STAYS, WALL
+from killedsde.runtime.planning.sites import Sites
+
+_JUST_INSIDE = np.array([-1.0, 1.0]) * (1 - 1e-7)  # the s at which each end's condition is read, in its own cell
+_ROBIN_ROWS = at.FAR_SLANT, at.END_SLANT, at.WALL_SLANT
+_OF_DRIFT, _AT_BARRIER, _AT_WALL = range(len(_ROBIN_ROWS))
+
+
+def edge_conditions(grid: Grid, banks: slice) -> Edges:
+    problem = grid.plan.problem
+    slabs = np.arange(len(grid.length))
+    count = len(grid.slab) + len(slabs)
+    edges = Edges(
+        kind=np.full(count, float(ROBIN)),
+        robin=np.zeros((count, STAGES)),
+        source=np.zeros((count, STAGES, banks.stop - banks.start)),
+    )
+    stops_paths = grid.ends_in(KILL, ABSORBS, STAYS)
+    for side, end_patches in enumerate((grid.firsts, grid.lasts)):
+        end_edges = end_patches + slabs + side
+        is_open = ~grid.closed[side, grid.epoch]
+        edges.kind[end_edges[stops_paths[side]]] = DIRICHLET
+        edges.kind[end_edges[is_open]] = DIRICHLET if problem.vanishes_at_open_ends else OPEN
+        if problem.conserves_mass:
+            _set_robin_ends(grid, banks, edges, side, end_patches)
+    if problem.conserves_mass and grid.plan.sites:
+        _set_kinks(grid, banks, edges, grid.plan.sites)
+    return edges
+
+
+def _set_robin_ends(grid: Grid, banks: slice, edges: Edges, side: int, end_patches: np.ndarray) -> None:
+    """A density's conditions on one side: at a wall, and in the epoch of its carrier."""
+    on_wall = grid.ends_in(WALL)[side]
+    under_carrier = grid.epoch == grid.epoch[-1]
+    slabs = np.flatnonzero((under_carrier | on_wall) & ~grid.ends_in(RETURNS)[side])
+    if not len(slabs):
+        return
+    choice = np.full(len(grid.length), _OF_DRIFT)
+    choice[grid.ends_in(KILL)[side]] = _AT_BARRIER
+    choice[on_wall] = _AT_WALL
+    points = grid.points(RADAU, _JUST_INSIDE[side : side + 1], end_patches[slabs])
+    own = end_patches[slabs] + slabs + side
+    edges.kind[own] = ROBIN
+    edges.robin[own], edges.source[own] = _read_robin(grid, banks, points, slabs, choice[slabs])
+
+
+def _set_kinks(grid: Grid, banks: slice, edges: Edges, sites: Sites) -> None:
+    """Where the drift jumps by δ, a density's flux is continuous if V' jumps by 2δ·V."""
+    slabs, patches = _patches_on_sites(grid, sites)
+    if not len(slabs):
+        return
+    points = grid.points(RADAU, np.array([-1.0]), patches)
+    choice = np.full(len(slabs), _OF_DRIFT)
+    just_above = points | {at.AT: points[at.AT] + sites.hair}
+    just_below = points | {at.AT: points[at.AT] - sites.hair}
+    robin_above, source_above = _read_robin(grid, banks, just_above, slabs, choice)
+    robin_below, source_below = _read_robin(grid, banks, just_below, slabs, choice)
+    edges.robin[patches + slabs] = 2 * (robin_above - robin_below)
+    edges.source[patches + slabs] = 2 * (source_above - source_below)
+
+
+def _read_robin(
+    grid: Grid, banks: slice, points: dict[int, np.ndarray], slabs: np.ndarray, choice: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """ρ by [slab, stage] and d by [slab, stage, bank], from the one of `_ROBIN_ROWS` that is chosen for each slab.
+
+    Differentiating V' = ρV in a parameter gives a tangent the same ρ, and the source d = ∂ρ·V.
+    """
+    calls = *grid.residual_calls(), "operator"
+    found = grid.model.probe(calls, points, [*_ROBIN_ROWS, at.V], tangents=True)
+    *candidates, value = found.reshape(len(found), -1, STAGES, len(slabs))
+    at_time_zero = slabs == len(grid.length) - 1  # the first ratio has this slope at every kind of end
+    robin = np.choose(np.where(at_time_zero, _OF_DRIFT, choice), candidates)
+    return robin[0].T, (robin[banks] * value[0]).T
+
+
+def _patches_on_sites(grid: Grid, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+    """The slabs and the patches whose left edge is on a jump of the drift, throughout their epoch."""
+    problem = grid.plan.problem
+    # These are by [site, epoch].
+    first_slices = sites.edges.searchsorted(grid.plan.epochs.first)
+    lowest = np.minimum.reduceat(sites.places.min(axis=2), first_slices, axis=1)
+    highest = np.maximum.reduceat(sites.places.max(axis=2), first_slices, axis=1)
+    always_jumps = np.minimum.reduceat(sites.leaps, first_slices, axis=1) > 0
+    is_at_rest = (highest - lowest < sites.hair / 4) & always_jumps
+
+    site, slabs = np.nonzero(problem.in_chain_order(is_at_rest)[:, grid.epoch])
+    place = problem.in_chain_order(lowest)[site, grid.epoch[slabs]]
+    patches = grid.patch_at(slabs, place + sites.hair / 2)[0]
+    is_on_edge = abs(grid.mesh.cells.left[grid.cell[patches]] - place) < sites.hair / 2
+    kept = is_on_edge & (patches > grid.firsts[slabs])
+    return slabs[kept], patches[kept]
