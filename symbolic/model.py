@@ -52,17 +52,20 @@ class View(NamedTuple):
         return Ends(tuple(p.ends.values()), p.singular and not self.adjoint and (p.b.has(T) or p.sigma.has(T)))
 
     def clamped(self, place: Place) -> tuple[Place, list[sp.Expr]]:
-        """Where the drift is read for this place, and for each end a value that is positive within its clamp."""
+        """Where the drift is read for this place, and for each end a value that is positive within its clamp.
+
+        Many steps end exactly on a clamp, where `maximum` would halve the derivatives in the parameters.
+        """
         x, within = place.x, []
         for side, kind in self.problem.ends.items():
             if kind not in SINGULAR:
                 within.append(sp.S.Zero)
             elif side == "lower":
-                x = maximum(x, slot.lower_clamp)
                 within.append(slot.lower_clamp - place.x)
+                x = if_positive(within[-1], slot.lower_clamp, x)
             else:
-                x = minimum(x, slot.upper_clamp)
                 within.append(place.x - slot.upper_clamp)
+                x = if_positive(within[-1], slot.upper_clamp, x)
         return Place(place.frame, place.w, "read", x=x), within
 
     def local(self, place: Place, clamped: bool = False) -> Local:
