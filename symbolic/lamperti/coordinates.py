@@ -66,13 +66,18 @@ class Frame:
 class Lamperti(Frame):
     """w = ∫ dx/σ, in which the noise is a standard Brownian motion."""
 
+    # The constants that hold the sign of dx/dw over σ, and the address of the map's table if it has one.
+    # Each factor of a system sets its own.
+    sign: sp.Expr = slot.sign
+    table: sp.Expr = slot.map
+
     def scale(self, point: Point, in_x: int = 0, in_t: int = 0) -> sp.Expr:
-        return slot.sign * point("sigma", self.problem.sigma, in_x, in_t)
+        return self.sign * point("sigma", self.problem.sigma, in_x, in_t)
 
     def drift(self, place: "Place") -> sp.Expr:
         """β = b/σ − σ'/2 + ∂ₜw. SymPy divides first, so that a constant β is seen to be constant."""
         ratio = place.point("ratio", _factored(self.problem.b) / _factored(self.problem.sigma))
-        return slot.sign * ratio - self.scale(place.point, in_x=1) / 2 + place.shift
+        return self.sign * ratio - self.scale(place.point, in_x=1) / 2 + place.shift
 
     def diffusivity(self, place: "Place") -> sp.Expr:
         return sp.S.One
@@ -136,12 +141,12 @@ class Tabulated(Lamperti):
 
     def _integral(self, x: sp.Expr, in_t: int = 0) -> sp.Expr:
         """From the anchor, in the chain's direction."""
-        ends = (self.sheet.let("_", fn.integral(slot.map, self._time, end, in_t, 0, 0)) for end in (x, self.anchor))
+        ends = (self.sheet.let("_", fn.integral(self.table, self._time, end, in_t, 0, 0)) for end in (x, self.anchor))
         return self.problem.direction * (next(ends) - next(ends))
 
     def locate(self, w: sp.Expr) -> sp.Expr:
-        origin = self.sheet.let("_", fn.integral(slot.map, self._time, self.anchor, 0, 0, 0))
-        return fn.locate(slot.map, self._time, self.sheet.let("_", origin + self.problem.direction * w))
+        origin = self.sheet.let("_", fn.integral(self.table, self._time, self.anchor, 0, 0, 0))
+        return fn.locate(self.table, self._time, self.sheet.let("_", origin + self.problem.direction * w))
 
     def position(self, x: sp.Expr) -> sp.Expr:
         return self._integral(x)
