@@ -12,7 +12,7 @@ works in the chain's time is the same for both problems. Other code asks its `Pr
 """
 
 import abc
-from typing import Protocol, TypeVar
+from typing import Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -40,10 +40,10 @@ class Problem(abc.ABC):
     follows_fan: bool
 
     def chain_time(self, t: Time) -> Time:
-        return self.time_sign * t
+        return cast(Time, self.time_sign * t)
 
     def model_time(self, chain_time: Time) -> Time:
-        return self.time_sign * chain_time
+        return cast(Time, self.time_sign * chain_time)
 
     def in_chain_order(self, by_epoch: np.ndarray) -> np.ndarray:
         """An array whose last axis is the model's epochs, in the order in which the chain meets them; or back."""
@@ -125,7 +125,7 @@ class Forward(Problem):
     follows_fan = False
 
     def chain_epoch(self, epoch: np.ndarray, count: int) -> np.ndarray:
-        return count - 1 - epoch
+        return np.asarray(count - 1 - epoch)
 
     def entering(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
         return last

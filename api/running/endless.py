@@ -169,7 +169,7 @@ class _Line:
         for ring in _rings(start, low, high):
             # A corner on a start counts too.
             first, last = np.nextafter(ring, [-np.inf, np.inf])[:, None]
-            places = self.formulas.places(_ROLES, np.zeros(1), first, last, self.indices)
+            places = self.formulas.motions(_ROLES, np.zeros(1), first, last, self.indices)
             for name, moved in zip(self.varied, places.velocity.T != 0, strict=True):
                 if moved.any():
                     raise InputError(

@@ -5,7 +5,7 @@ import functools
 import math
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +13,11 @@ from killedsde.codegen.load import load
 from killedsde.display.progress import Progress
 from killedsde.request import Request
 from killedsde.running import endless
+from killedsde.running.asked import LABELS, Asked, alike
 from killedsde.running.retiming import Clock, choose_clock
 from killedsde.running.variants import Variant, Variants
 from killedsde.runtime.errors import InputError, KilledSDEError
+from killedsde.runtime.kolmogorov import problem_of
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.module import Data, Model
@@ -23,51 +25,25 @@ from killedsde.runtime.planning.edges import settle
 from killedsde.runtime.planning.ends import find_ends
 from killedsde.runtime.planning.plan import covering, make_plan
 from killedsde.runtime.planning.question import Question
+from killedsde.runtime.planning.sides import LOWER, SIDES
 from killedsde.runtime.planning.starts import Points
 from killedsde.runtime.sampling import blocks
 from killedsde.runtime.sampling.blocks import Block, Job, Outcome
 from killedsde.runtime.sampling.goal import Goal
 from killedsde.runtime.sampling.run import Estimates, Run
+from killedsde.symbolic.breaks.formulas import Formulas
 from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.quantities import kind
 from killedsde.table import Table
 
-#: To a stretch of random numbers: one for each point that a run may have.
-LABELS = 1 << 20
+__all__ = ["Asked", "Jobs"]
+
 _MOST_POINTS = 4096  # to a job, whose tally is copied for each block
 
 
 def run_block(source: str, term: str, job: Job, block: Block) -> Outcome:
     """What a worker does. It needs only its arguments: the source compiles there on first use."""
     return blocks.simulate(load(source)[term], job, block)
-
-
-class Asked(NamedTuple):
-    """A run's points, flat."""
-
-    label: np.ndarray
-    x0: np.ndarray
-    T: np.ndarray
-    z: np.ndarray  # NaN if the quantity has none
-    values: np.ndarray  # of the parameters, by [point, parameter]; 0 for a table
-
-    @classmethod
-    def of(cls, points: Mapping[str, np.ndarray], values: Mapping[str, Any], shape: tuple[int, ...]) -> "Asked":
-        columns = np.empty((3 + len(values), *shape))
-        for k, value in enumerate([points["x0"], points["T"], points.get("z", np.nan), *values.values()]):
-            columns[k] = 0 if isinstance(value, Table) else value
-        flat = columns.reshape(len(columns), -1)
-        return cls(np.arange(flat.shape[1]), flat[0], flat[1], flat[2], flat[3:].T)
-
-    def take(self, chosen: np.ndarray) -> "Asked":
-        return Asked(*(values[chosen] for values in self))
-
-
-def alike(*keys: np.ndarray) -> list[np.ndarray]:
-    """The points that agree in all keys but the last, in the order of the last."""
-    order = np.lexsort(keys[::-1])
-    ranked = np.array(keys[:-1]).reshape(-1, len(order))[:, order] if len(order) > 1 else np.empty((0, 1))
-    return np.split(order, np.flatnonzero((ranked[:, 1:] != ranked[:, :-1]).any(axis=0)) + 1) if len(order) else []
 
 
 @dataclasses.dataclass
@@ -83,66 +59,89 @@ class Jobs:
         self._ordinary = self.variants.get(self.values)
         self._tables = {k: value for k, value in enumerate(self.values.values()) if isinstance(value, Table)}
         self._zeros: dict[str, list[tuple[str, str, str]]] = {}  # by term, as last found
-        self.dates, self.outputs = np.array(self.request.dates or ()), max(len(self.request.varied), 1)
+        self.dates = np.array(self.request.dates or ())
+        self.outputs = max(len(self.request.varied), 1)
 
     @property
     def request(self) -> Request:
         return self._ordinary.request
 
     def model(self, term: str, asked: Asked, variant: Variant | None = None) -> Model:
-        constants, levels = np.concatenate([np.zeros(slots.PARAMETERS), asked.values[0]]), self.request.levels
-        constants[slots.LOWER], constants[slots.UPPER] = levels.get("lower", 0), levels.get("upper", 0)
+        constants = np.zeros(slots.PARAMETERS + asked.values.shape[1])
+        constants[slots.PARAMETERS :] = asked.values[0]
+        constants[slots.LOWER] = self.request.levels.get("lower", 0)
+        constants[slots.UPPER] = self.request.levels.get("upper", 0)
         arrays = {slots.PARAMETERS + k: table._packed for k, table in self._tables.items()}
         return Model(load((variant or self._ordinary).source)[term], Data(constants, arrays))
 
-    def question(self, term: str, asked: Asked) -> tuple[Question, Variant]:
-        """For one guide, with the module that knows the ends of its domain."""
-        request, model, end = self.request, self.model(term, asked), float(asked.T.max())
+    def question(self, term: str, asked: Asked, model: Model | None = None) -> tuple[Question, Variant]:
+        """For one guide, with the module that knows the ends of its domain. `model` is the term's, if it is at hand."""
+        request = self.request
+        model = model or self.model(term, asked)
+        horizon = float(asked.T.max())
+        formulas = self._formulas(term, asked, model, horizon)
+        varied = tuple(map(request.names.index, request.varied))
+        ends = find_ends(model, formulas, asked.x0, horizon, varied) if horizon < np.inf else ()
+        if varied and model.facts.timed and (k := formulas.moved_date(varied, horizon)) is not None:
+            raise InputError(
+                f"wrt: {request.names[k]!r} moves the time of a jump or kink, and that derivative is not available"
+            )
+        checked = self.dates if model.facts.monitors else np.empty(0)
+
+        self._zeros[term] = [(term, end.side, end.kind) for end in ends]
+        zeros = sorted(zero for own in self._zeros.values() for zero in own)
+        variant = self.variants.get(self.values, tuple(zeros))
+        if ends:
+            model = self.model(term, asked, variant)
+        return Question(model, formulas, checked, varied, asked.x0, horizon, ends), variant
+
+    def _formulas(self, term: str, asked: Asked, model: Model, horizon: float) -> Formulas:
         deviation = math.inf
-        if end < math.inf:
-            deviation = abs(model.inspect(end / 2, asked.x0[0], at.SIGMA)[0, 0]) * math.sqrt(end)
+        is_corridor = "lower" in self.request.texts and "upper" in self.request.texts
+        if is_corridor and horizon < math.inf:  # it helps to say when the corridor has closed
+            deviation = float(abs(model.inspect(horizon / 2, asked.x0[0], at.SIGMA)[0, 0]) * math.sqrt(horizon))
         tables = {k: table._pieces for k, table in self._tables.items()}
-        formulas = request.breaks[term].given(asked.values[0].tolist(), tables, float(deviation))
-        if self._tables and (dip := formulas.dip(end if np.isfinite(end) else 1.0)):
+        formulas = self.request.breaks[term].given(asked.values[0].tolist(), tables, deviation)
+        if tables and (dip := formulas.dip(horizon if horizon < math.inf else 1.0)):
             place = ", ".join(f"{axis} = {value:.6g}" for axis, value in dip.items())
             raise InputError(
                 f"sigma falls to 0 or below at {place}, through a table in it. A spline may dip between positive "
                 "knots where they change steeply: call the table, as in table(t=..., x=...), to see it."
             )
-        varied = tuple(map(request.names.index, request.varied))
-        ends = find_ends(model, formulas, asked.x0, end, varied) if end < np.inf else ()
-        if varied and model.facts.timed and (k := formulas.moved_date(varied, end)) is not None:
-            raise InputError(
-                f"wrt: {request.names[k]!r} moves the time of a jump or kink, and that derivative is not available"
-            )
-        self._zeros[term] = [(term, end.side, end.kind) for end in ends]
-        variant = self.variants.get(self.values, tuple(sorted(sum(self._zeros.values(), []))))
-        checked = self.dates if model.facts.monitors else np.empty(0)
-        return Question(
-            self.model(term, asked, variant) if ends else model, formulas, checked, varied, asked.x0, end, ends
-        ), variant
+        return formulas
 
     def estimate(self, term: str, asked: Asked, goal: Goal, tol: np.ndarray) -> Estimates:
-        model, problem = self.model(term, asked), self.request.terms[term]
-        quantity, forever = kind(problem.quantity), np.isinf(asked.T)
+        """`tol` is by [point, output]: a standard error that is good enough, or 0."""
+        model = self.model(term, asked)
+        problem = self.request.terms[term]
+        quantity = kind(problem.quantity)
+        forever = np.isinf(asked.T)
         if forever.any():
             endless.require(self.request, model.facts)
+
+        found = Estimates.unknown(len(asked.T), self.outputs)
         z = asked.z if "z" in quantity.takes else None
         settled, values, notes = settle(model, asked.x0, asked.T, z, self.dates, quantity.adjoint)
         self.run.warnings += notes
-        known = np.where(settled[:, None], values[-self.outputs :].T, np.nan)
-        found = Estimates(known, 0 * known, known.copy())
-        if len(own := np.flatnonzero(~settled & forever)):
-            mean, stderr = endless.estimate(self.question(term, asked.take(own))[0], problem, self.request.varied)
+        if settled.any():
+            exact = values[-self.outputs :, settled].T
+            found.put(settled, Estimates(exact, np.zeros_like(exact), exact))
+
+        if forever.any() and len(own := np.flatnonzero(~settled & forever)):
+            question, _ = self.question(term, asked.take(own), model)
+            mean, stderr = endless.estimate(question, problem, self.request.varied)
             found.put(own, Estimates(mean, stderr, mean))
-        for own in _sharing(model, asked, np.flatnonzero(~settled & ~forever)):
+
+        for own in _sharing(model, asked, np.flatnonzero(~settled & ~forever), goal):
             if self.run.interrupted:
                 break
-            share = goal.share * len(own) / len(asked.T)
-            self.progress.begin(share)
-            clock = choose_clock(self.request, model, asked.values[0], asked.x0[own[0]], asked.T[own].max())
-            job = functools.partial(self._retimed_job, clock) if clock else self._job
-            found.put(own, job(term, asked.take(own), goal._replace(share=share), tol[own]))
+            part = asked.take(own)
+            own_goal = goal._replace(share=goal.share * len(own) / len(asked.T))
+            self.progress.begin(own_goal.share)
+            if clock := choose_clock(self.request, model, asked.values[0], part.x0[0], part.T.max()):
+                found.put(own, self._retimed_job(clock, term, part, own_goal, tol[own]))
+            else:
+                found.put(own, self._job(term, part, own_goal, tol[own], model))
         return found
 
     def _retimed_job(self, clock: Clock, term: str, asked: Asked, goal: Goal, tol: np.ndarray) -> Estimates:
@@ -159,57 +158,71 @@ class Jobs:
             raise
         return Estimates(*(values * scale for values in found))
 
-    def _job(self, term: str, asked: Asked, goal: Goal, tol: np.ndarray) -> Estimates:
-        question, variant = self.question(term, asked)
-        for end in question.ends if "side" in self.request.kind.takes else ():
-            if end.reached and self.request.side in (end.side, "both"):
-                raise InputError(
-                    f"paths can reach the {end.side} barrier, but sigma vanishes there too fast for the method to "
-                    "follow them"
-                )
-        points = _points(variant.request.terms[term], question.model, asked, tol)
+    def _job(self, term: str, asked: Asked, goal: Goal, tol: np.ndarray, model: Model | None = None) -> Estimates:
+        """For points that share a guide."""
+        question, variant = self.question(term, asked, model)
+        if "side" in self.request.kind.takes:
+            self._require_followed(question)
+        points, owner = _points(variant.request.terms[term], question.model, asked, tol)
         parts = Estimates(*np.zeros((3, *points.tol.shape)))
         if len(points.T) and (plan := make_plan(question)):
             plan, reached = covering(plan, points.T, points.x[0])
             if reached.any():
                 task = functools.partial(run_block, variant.source, term)
                 parts.put(reached, self.run.estimate(task, plan, points.take(reached), goal, self.progress.update))
-        mean, stderr, figure = (values.reshape(-1, *tol.shape) for values in parts)
-        found = Estimates(mean.sum(axis=0), np.hypot.reduce(stderr), figure.sum(axis=0))
+        found = parts if owner is None else parts.summed(owner, len(asked.T))
         # No path sees the gaps around dates.
         skipped = question.formulas.skipped()
         self.run.warnings += skipped.warnings
         return found._replace(stderr=np.hypot(found.stderr, skipped.share * found.mean))
 
+    def _require_followed(self, question: Question) -> None:
+        """Refuse the flux into a barrier that planning has left out, if paths do get to it."""
+        for end in question.ends:
+            if end.reached and self.request.side in (end.side, "both"):
+                raise InputError(
+                    f"paths can reach the {end.side} barrier, but sigma vanishes there too fast for the method to "
+                    "follow them"
+                )
 
-def _sharing(model: Model, asked: Asked, chosen: np.ndarray) -> Iterator[np.ndarray]:
+
+def _sharing(model: Model, asked: Asked, chosen: np.ndarray, goal: Goal) -> Iterator[np.ndarray]:
     """A guide serves all T and z from one x0 of a density; or all x0 of a value, and all T if it is free of time."""
-    facts, x0, T = model.facts, asked.x0[chosen], asked.T[chosen]
-    if facts.adjoint or len(chosen) < 2:
+    x0 = asked.x0[chosen]
+    T = asked.T[chosen]
+    if len(chosen) < 2 or problem_of(model.facts).starts_from_point_mass:
         groups = alike(x0, T)
-    else:  # a zero of σ may lie between two starts
-        groups = alike(model.inspect(0.0, x0, at.SIGMA)[0] < 0, -T * facts.timed, x0)
+    else:
+        is_negative = model.inspect(0.0, x0, at.SIGMA)[0] < 0  # a zero of σ may lie between two starts
+        groups = alike(is_negative, -T, x0) if model.facts.timed else alike(is_negative, x0)
     for own in groups:
-        yield from np.array_split(chosen[own], -(-len(own) // _MOST_POINTS))
+        if len(own) <= _MOST_POINTS or goal.is_unchecked:
+            yield chosen[own]
+        else:
+            yield from np.array_split(chosen[own], math.ceil(len(own) / _MOST_POINTS))
 
 
-def _points(problem: Problem, model: Model, asked: Asked, tol: np.ndarray) -> Points:
-    """One for each point; or for a flux, one on each barrier that was asked for."""
-    takes, x = kind(problem.quantity).takes, np.zeros((model.facts.banks, len(asked.T)))
+def _points(problem: Problem, model: Model, asked: Asked, tol: np.ndarray) -> tuple[Points, np.ndarray | None]:
+    """One for each point that was asked for. A flux has one on each of its barriers, so it gets their owners too."""
+    takes = kind(problem.quantity).takes
+    count = len(asked.T)
     if "side" not in takes:
+        x = np.zeros((model.facts.banks, count))
         x[0] = asked.z if "z" in takes else asked.x0
-        return Points(asked.label, asked.x0, asked.T, x, 0 * asked.T, tol)
-    sides = [
-        k for k, side in enumerate(("lower", "upper")) if side in problem.killers and problem.side in (side, "both")
-    ]
-    levels = model.inspect(asked.T, asked.x0, at.LOWER_LEVEL, at.UPPER_LEVEL, tangents=True)[sides]
-    side, own = np.repeat(sides, len(asked.T)).astype(int), np.tile(np.arange(len(asked.T)), len(sides))
-    x = levels.swapaxes(0, 1).reshape(len(x), -1)
-    return Points(
-        asked.label[own] + side * LABELS,
-        asked.x0[own],
-        asked.T[own],
-        x,
-        1.0 - 2 * side,
-        tol[own] / max(len(sides), 1) ** 0.5,
+        return Points(asked.label, asked.x0, asked.T, x, np.zeros(count), tol), None
+
+    wanted = np.zeros((len(SIDES), count), bool)
+    for side in SIDES.values():
+        if side.name in problem.killers and problem.side in (side.name, "both"):
+            wanted[side.number] = True if asked.side is None else asked.side != side.inward
+    number, owner = wanted.nonzero()
+    levels = model.inspect(asked.T, asked.x0, at.LOWER_LEVEL, at.UPPER_LEVEL, tangents=True)
+    points = Points(
+        label=asked.label[owner] + number * LABELS,
+        x0=asked.x0[owner],
+        T=asked.T[owner],
+        x=np.ascontiguousarray(levels[number, :, owner].T),
+        inward=np.where(number == LOWER.number, 1.0, -1.0),
+        tol=tol[owner] / np.sqrt(wanted.sum(axis=0))[owner, None],
     )
+    return points, owner

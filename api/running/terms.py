@@ -5,7 +5,8 @@ import dataclasses
 import numpy as np
 
 from killedsde.display.progress import Progress
-from killedsde.running.jobs import LABELS, Asked, Jobs, alike
+from killedsde.running.asked import LABELS, Asked, alike
+from killedsde.running.jobs import Jobs
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.planning.edges import settle
 from killedsde.runtime.planning.plan import make_plan
@@ -18,12 +19,16 @@ _SIZING_PATHS = 256
 _ASIDE = 1e-13  # how far from a jump of the payoff, relative to its place, its two sides are read
 
 
-def estimate(jobs: Jobs, asked: Asked, goal: Goal) -> Estimates:
-    """Points that an interrupted run did not reach are NaN."""
-    found = Estimates(*np.full((3, len(asked.T), jobs.outputs), np.nan))
+def estimate(jobs: Jobs, asked: Asked, goal: Goal, tol: np.ndarray | None = None) -> Estimates:
+    """Points that an interrupted run did not reach are NaN. `tol`, by [point, output], replaces the goal's."""
+    count = len(asked.T)
+    if tol is None:
+        tol = np.full((count, jobs.outputs), goal.tol or 0.0)
+    found = Estimates.unknown(count, jobs.outputs)
     try:
         for own in alike(*asked.values.T, asked.label):
-            found.put(own, _with_values(jobs, asked.take(own), goal._replace(share=len(own) / len(asked.T))))
+            own_goal = goal._replace(share=goal.share * len(own) / count)
+            found.put(own, _with_values(jobs, asked.take(own), own_goal, tol[own]))
             if jobs.run.interrupted:
                 break
     except KeyboardInterrupt as error:
@@ -31,50 +36,62 @@ def estimate(jobs: Jobs, asked: Asked, goal: Goal) -> Estimates:
     return found
 
 
-def _with_values(jobs: Jobs, asked: Asked, goal: Goal) -> Estimates:
+def _with_values(jobs: Jobs, asked: Asked, goal: Goal, tol: np.ndarray) -> Estimates:
     """For points that have the same parameters."""
-    tol = np.full((len(asked.T), jobs.outputs), goal.tol or 0.0)
     if len(jobs.request.terms) == 1:
         return jobs.estimate("main", asked, goal, tol)
-    if goal.is_unchecked:
-        return _added(jobs, asked, goal._replace(share=goal.share / 2), tol / 2)
-    if goal.rtol or goal.is_default:  # terms may cancel, so a pilot finds what error each can be allowed
+    is_relative = goal.rtol or goal.is_default
+    if is_relative and not (goal.sized or goal.is_unchecked):
+        # The terms may cancel, so a pilot finds what error each can be allowed.
         quiet = dataclasses.replace(jobs.run, stream=blocks.SIZING, warnings=[])
         sizing = dataclasses.replace(jobs, run=quiet, progress=Progress(False))
-        size = _added(sizing, asked, Goal(paths=_SIZING_PATHS, share=goal.share), tol)
-        tol = np.maximum(tol, (goal.rtol or DEFAULT_RTOL) * np.fmax(abs(size.mean) - 2 * size.stderr, size.stderr))
+        pilot = _added(sizing, asked, Goal(paths=_SIZING_PATHS, share=goal.share), tol)
+        least_size = np.fmax(abs(pilot.mean) - 2 * pilot.stderr, pilot.stderr)
+        tol = np.maximum(tol, (goal.rtol or DEFAULT_RTOL) * least_size)
         goal = goal._replace(rtol=None, tol=None if goal.is_default else 1.0, sized=True)
     return _added(jobs, asked, goal._replace(share=goal.share / 2), tol / 2)
 
 
 def _added(jobs: Jobs, asked: Asked, goal: Goal, tol: np.ndarray) -> Estimates:
-    main, asked = jobs.estimate("main", asked, goal, tol), asked._replace(label=asked.label + _SECOND_TERM)
-    is_knock_in = "vanilla" in jobs.request.terms
-    rest = jobs.estimate("vanilla", asked, goal, tol) if is_knock_in else _at_jumps(jobs, asked, goal, tol)
+    main = jobs.estimate("main", asked, goal, tol)
+    asked = asked._replace(label=asked.label + _SECOND_TERM)
+    if "vanilla" in jobs.request.terms:  # a knock-in
+        rest = jobs.estimate("vanilla", asked, goal, tol)
+    else:
+        rest = _at_jumps(jobs, asked, goal, tol)
     return Estimates(main.mean + rest.mean, np.hypot(main.stderr, rest.stderr), main.guide + rest.guide)
 
 
 def _at_jumps(jobs: Jobs, asked: Asked, goal: Goal, tol: np.ndarray) -> Estimates:
     """The sum, over the payoff's jumps, of each one's size times the discounted density there."""
-    model, found = jobs.model("jumps", asked), Estimates(*np.zeros((3, *tol.shape)))
-    live = ~settle(model, asked.x0, asked.T, None, jobs.dates, False).settled
+    found = Estimates(*np.zeros((3, *tol.shape)))
+    live = ~settle(jobs.model("jumps", asked), asked.x0, asked.T, None, jobs.dates, False).settled
     for own in alike(live, asked.x0, asked.T, asked.label):
-        one = asked.take(own[:1])
-        if not live[own[0]] or (plan := make_plan(jobs.question("jumps", one)[0])) is None:
+        if not live[own[0]]:
             continue
-        while deeper := plan.deeper():
-            plan = deeper
-        z = plan.question.formulas.places(["f"], one.T, plan.box.low[-1:], plan.box.high[-1:]).x
-        aside = _ASIDE * np.maximum(abs(z), abs(one.x0))
-        above, below = (model.inspect(one.T, z + way * (aside + 1e-300), at.F_FORMULA)[0] for way in (1, -1))
-        z, sizes = z[above != below], (above - below)[above != below]
-        if len(z):
-            there = one.take(np.zeros(len(z), int))._replace(z=z, label=_SECOND_TERM + np.arange(len(z)))
-            density = jobs.estimate("jumps", there, goal, tol[own].min() / abs(sizes[:, None]) / len(z) ** 0.5)
-            found.put(
-                own,
-                Estimates(
-                    sizes @ density.mean, np.hypot.reduce(sizes[:, None] * density.stderr), sizes @ density.guide
-                ),
-            )
+        one = asked.take(own[:1])
+        z, sizes = _payoff_jumps(jobs, one)
+        if not len(z):
+            continue
+        there = one.take(np.zeros(len(z), int))._replace(z=z, label=_SECOND_TERM + np.arange(len(z)))
+        density = jobs.estimate("jumps", there, goal, tol[own].min() / abs(sizes[:, None]) / len(z) ** 0.5)
+        stderr = np.hypot.reduce(sizes[:, None] * density.stderr)
+        found.put(own, Estimates(sizes @ density.mean, stderr, sizes @ density.guide))
     return found
+
+
+def _payoff_jumps(jobs: Jobs, one: Asked) -> tuple[np.ndarray, np.ndarray]:
+    """The places and the sizes of those at which the density from one start does not underflow."""
+    model = jobs.model("jumps", one)
+    question, _ = jobs.question("jumps", one, model)
+    plan = make_plan(question)
+    if plan is None:
+        return np.empty(0), np.empty(0)
+    while deeper := plan.deeper():
+        plan = deeper
+    z = question.formulas.places(["f"], one.T, plan.box.low[-1:], plan.box.high[-1:]).x
+    aside = _ASIDE * np.maximum(abs(z), abs(one.x0)) + 1e-300
+    above = model.inspect(one.T, z + aside, at.F_FORMULA)[0]
+    below = model.inspect(one.T, z - aside, at.F_FORMULA)[0]
+    jumps = above != below
+    return z[jumps], (above - below)[jumps]

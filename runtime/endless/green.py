@@ -9,7 +9,7 @@ times a step whose square is lost to rounding, and no difference is taken.
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -19,6 +19,7 @@ from killedsde.runtime.endless.mesh import FAST, at_nodes, make_mesh, sample
 from killedsde.runtime.endless.refusals import infinite, undecided, unpaid
 from killedsde.runtime.endless.terms import (
     DISCOUNT,
+    DRIFT,
     PAYOFF,
     ROUNDING,
     RUNNING,
@@ -31,6 +32,7 @@ from killedsde.runtime.endless.terms import (
     End,
     Floats,
     Pack,
+    Truths,
     gross,
 )
 from killedsde.runtime.errors import InputError
@@ -105,56 +107,142 @@ def solve(
     return Answer(fine.value, SAFETY * gap + fine.error)
 
 
-@functools.cache
-def _scheme(count: int) -> tuple[Duals, ...]:
-    """Discontinuous Galerkin on [0, 1], which damps what it cannot follow.
+class _Scheme(NamedTuple):
+    """Discontinuous Galerkin on [0, 1], which damps what it cannot follow. The matrices act on values at the points."""
 
-    Gauss's points and weights; the derivative, with the jump from 0 at the start, and its inverse; the value at 1.
-    """
+    points: Floats  # Gauss's
+    weights: Floats
+    derivative: np.ndarray  # with the jump from 0 at the start
+    integral: np.ndarray  # its inverse
+    at_end: Floats  # gives the value at 1
+
+
+@functools.cache
+def _scheme(count: int) -> _Scheme:
     points, weights = legendre.leggauss(count)
     series = np.linalg.inv(legendre.legvander(points, count - 1))
-    start, end = legendre.legvander(np.array([-1.0, 1.0]), count - 1) @ series
+    at_start, at_end = legendre.legvander(np.array([-1.0, 1.0]), count - 1) @ series
     derivative = 2 * legendre.legvander(points, count - 2) @ legendre.legder(series)
-    derivative += np.outer(2 * start / weights, start)
-    return (points + 1) / 2, weights / 2, derivative, np.linalg.inv(derivative), end
+    derivative += np.outer(2 * at_start / weights, at_start)
+    return _Scheme((points + 1) / 2, weights / 2, derivative, np.linalg.inv(derivative), at_end)
+
+
+class _Propagator(NamedTuple):
+    """For each element, solved along its drift, which is the stable way:
+
+        ⎡u ⎤          ⎡m11  m12⎤ ⎡u ⎤            ⎡p1⎤
+        ⎣u'⎦ at end = ⎣m21  m22⎦ ⎣u'⎦ at start + ⎣p2⎦
+
+    q is what p would be if the running payment never cancelled.
+    """
+
+    m11: Duals
+    m12: Duals
+    m21: Duals
+    m22: Duals
+    determinant: Duals
+    p1: Duals
+    p2: Duals
+    q1: Duals
+    q2: Duals
+
+
+class _Transfer(NamedTuple):
+    """What an element does to a `Condition`: the factors of each old field in each new one."""
+
+    level_from_level: Any
+    level_from_slope: Any
+    slope_from_level: Any
+    slope_from_slope: Any
+    paid_from_level: Any
+    paid_from_slope: Any
+    gross_from_level: Any
+    gross_from_slope: Any
+    kept: Any  # of the old `paid` in the new, and of the old `gross`
+
+
+def _propagators(values: Duals, widths: Floats, rising: Truths) -> _Propagator:
+    """An element whose drift is not `rising` is solved from its upper edge down."""
+    scheme = _scheme(values.shape[-1])
+    h = widths[:, None]
+    b, sigma, c, g, _ = np.where(rising[:, None], values, values[..., ::-1])
+    # In the element's own variable, v = u' solves v' + pull·v = kill·u − earn.
+    pull = 2 * h * np.where(rising[:, None], b, -b) / sigma**2
+    kill = 2 * h * c / sigma**2
+    earn = 2 * h * g / sigma**2
+    matrix = scheme.derivative - (h * kill)[..., None] * scheme.integral
+    np.einsum("eii->ei", matrix)[:] += pull
+    # The four right-hand sides: u = 1 at the start, u' = 1 there, the payment, and its gross size.
+    unit_slope = np.broadcast_to(scheme.derivative.sum(axis=1), kill.shape)
+    slopes = np.linalg.solve(matrix, np.stack([kill, unit_slope, -earn, -gross(earn)], axis=2))
+    rise, m12, p1, q1 = (h * (scheme.weights @ slopes)).T
+    m21, m22, p2, q2 = (scheme.at_end @ slopes).T
+    m11 = 1 + rise
+    # Liouville's formula spares a small determinant its cancellation, wherever the scheme follows the fast mode.
+    folds = pull @ scheme.weights
+    followed = folds.real < 2 * FAST
+    determinant = np.where(followed, np.exp(-folds), m11 * m22 - m12 * m21)
+    m22 = np.where(followed, (determinant + m12 * m21) / m11, m22)
+    return _Propagator(m11, m12, m21, m22, determinant, p1, p2, q1, q2)
 
 
 def _transfers(values: Duals, widths: Floats) -> tuple[Duals, Duals]:
-    """For each element, the matrices that carry a `Condition` across it upwards and downwards.
+    """By [element, field of `_Transfer`]: those that carry a condition upwards, and those that carry it downwards.
 
-    The element is solved along its drift, the stable way: (u, u') at its end is M·(u, u') at its start, plus p.
+    Each has the elements in the order in which it meets them.
     """
-    _, weights, derivative, integral, end = _scheme(values.shape[-1])
-    rising, h = (values[0] / values[1] ** 2).real @ weights >= 0, widths[:, None]
-    b, sigma, c, g, _ = np.where(rising[:, None], values, values[..., ::-1])
-    pull, kill, earn = (2 * h * term / sigma**2 for term in (np.where(rising[:, None], b, -b), c, g))
-    matrix = derivative - (h * kill)[..., None] * integral
-    np.einsum("eii->ei", matrix)[:] += pull
-    slopes = np.linalg.solve(matrix, np.stack([kill, derivative.sum(axis=1) + 0 * kill, -earn, -gross(earn)], axis=2))
-    (rise, m12, p1, q1), (m21, m22, p2, q2) = (h * (weights @ slopes)).T, (end @ slopes).T
-    # Liouville's formula spares a small determinant its cancellation, wherever the scheme follows the fast mode.
-    folds, m11 = pull @ weights, 1 + rise
-    followed = folds.real < 2 * FAST
-    det = np.where(followed, np.exp(-folds), m11 * m22 - m12 * m21)
-    m22 = np.where(followed, (det + m12 * m21) / m11, m22)
-    against = np.array([m11, m21, m12, m22, -p1, -p2, -q1, -q2, np.ones_like(det)])
-    sources = [m * first - n * second for first, second in ((p1, p2), (q1, q2)) for m, n in ((m22, m12), (m21, m11))]
-    along = np.array([m22, m21, m12, m11, *sources, det])
-    return np.where(rising, along, against).T, np.where(rising, against, along).T[::-1]
+    rising = (values[DRIFT] / values[SIGMA] ** 2).real @ _scheme(values.shape[-1]).weights >= 0
+    m = _propagators(values, widths, rising)
+    # A condition at an element's end becomes one at its start by substitution.
+    against_drift = _Transfer(
+        level_from_level=m.m11,
+        level_from_slope=m.m21,
+        slope_from_level=m.m12,
+        slope_from_slope=m.m22,
+        paid_from_level=-m.p1,
+        paid_from_slope=-m.p2,
+        gross_from_level=-m.q1,
+        gross_from_slope=-m.q2,
+        kept=np.ones_like(m.determinant),
+    )
+    # The other way takes the inverse. The condition is multiplied through by the determinant, which may underflow.
+    along_drift = _Transfer(
+        level_from_level=m.m22,
+        level_from_slope=m.m21,
+        slope_from_level=m.m12,
+        slope_from_slope=m.m11,
+        paid_from_level=m.m22 * m.p1 - m.m12 * m.p2,
+        paid_from_slope=m.m21 * m.p1 - m.m11 * m.p2,
+        gross_from_level=m.m22 * m.q1 - m.m12 * m.q2,
+        gross_from_slope=m.m21 * m.q1 - m.m11 * m.q2,
+        kept=m.determinant,
+    )
+    upwards = np.where(rising, along_drift, against_drift).T
+    downwards = np.where(rising, against_drift, along_drift).T
+    return upwards, downwards[::-1]
 
 
 def _carry(condition: Condition, transfers: Duals) -> Duals:
-    """[4, edge]: the condition at every edge in turn."""
+    """By [field of `Condition`, edge]: the condition at every edge in turn."""
     level, slope, paid, size = condition
     carried = [(level, slope, paid, size)]
-    for ll, ls, sl, ss, pl, ps, gl, gs, kept in transfers.tolist():
-        paid, size = kept * paid + pl * level + ps * slope, kept * size + gl * level + gs * slope
-        level, slope = ll * level + ls * slope, sl * level + ss * slope
+    for step in map(_Transfer._make, transfers.tolist()):
+        paid = step.kept * paid + step.paid_from_level * level + step.paid_from_slope * slope
+        size = step.kept * size + step.gross_from_level * level + step.gross_from_slope * slope
+        new_level = step.level_from_level * level + step.level_from_slope * slope
+        new_slope = step.slope_from_level * level + step.slope_from_slope * slope
         # The scale is dual too, or the derivative of a common factor would have to cancel later.
-        scale = (level if level.real > 0 else -level) + (slope if slope.real > 0 else -slope) or TINY
-        level, slope, paid, size = level / scale, slope / scale, paid / scale, size / scale
+        scale = _dual_abs(new_level) + _dual_abs(new_slope) or TINY
+        level = new_level / scale
+        slope = new_slope / scale
+        paid /= scale
+        size /= scale
         carried.append((level, slope, paid, size))
     return np.array(carried, complex).T
+
+
+def _dual_abs(z: complex) -> complex:
+    return z if z.real > 0 else -z
 
 
 def _dual(rows: Floats, row: int, step: float) -> Duals:
@@ -171,7 +259,7 @@ def _solution(
     step: float,
 ) -> Answer:
     """At one resolution, with an error that bounds the rounding alone: that of the sums, and that of the formulas."""
-    points = _scheme(nodes)[0]
+    points = _scheme(nodes).points
     samples = sample(coefficients, edges, points)
     noise = at_nodes(rounding, edges, points)
     if any(side.has_tail for side in sides):  # 1 − tanh(x) is 0 far out, and its rounding does not add up for ever

@@ -18,8 +18,9 @@ _RATIO = 1.25  # of ν + 1 over a slice, which leaves an error of about 1e-12
 def _items(order: float) -> np.ndarray:
     from scipy.special import gammaln, hyp0f1, ive  # only models with such an end pay for the import
 
-    # Below the turn, I itself may underflow.
-    turn, logs = order + 1, np.log(2 * np.pi * _Z) / 2
+    # The table holds log(√(2πz)·exp(−z)·I(z)). Below the turn I itself may underflow, so its series is used there.
+    turn = order + 1
+    logs = np.log(2 * np.pi * _Z) / 2
     below = turn > _Z
     small = _Z[below]
     logs[below] += order * np.log(small / 2) - gammaln(turn) + np.log(hyp0f1(turn, small**2 / 4)) - small

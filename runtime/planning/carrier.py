@@ -9,16 +9,20 @@ import numpy as np
 
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
-from killedsde.runtime.native.facts import KILL, WALL
+from killedsde.runtime.native.facts import KILL, SINGULAR
 from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning.epochs import Epochs
-from killedsde.runtime.planning.fan import NEAR, Fan, trace
+from killedsde.runtime.planning.fan import NEAR, NEAR_HIGH, NEAR_LOW, Fan, trace
 from killedsde.runtime.planning.question import Question
 from killedsde.runtime.planning.reach import extent
 
-_MOST_FOLDS = 30.0  # by which the density may differ from its carrier, across the mesh
-_STEEPEST = (-np.inf, 100.0), (-300.0, 100.0)  # the slope times the duration, without a pole and with: no overflow
-_ACROSS, _THROUGHOUT = np.linspace(0.05, 0.95, 7), (np.arange(32) + 0.5) / 32  # where paths go, and the whole mesh
+_MOST_FOLDS = 30.0  # e-folds by which the density may differ from its carrier, across the mesh
+# Bounds on the line's slope times the duration, which keep the carrier from overflowing.
+_MOST_GROWTH = 100.0
+_MOST_DECAY_AT_POLE = 300.0
+# The shares of a range at which the drift is read: that of the near curves, and that of the whole mesh.
+_WHERE_PATHS_GO = np.linspace(0.05, 0.95, 7)
+_OVER_THE_MESH = (np.arange(32) + 0.5) / 32
 _BRIEFEST = 1e-7  # of the first epoch
 
 
@@ -28,45 +32,90 @@ class Carrier(NamedTuple):
     until: float
 
 
+class _Line(NamedTuple):
+    lean: float
+    reversion: float
+
+    def given_to(self, model: Model) -> Model:
+        return model.having({slots.LEAN: self.lean, slots.REVERSION: self.reversion})
+
+
+class _Drift(NamedTuple):
+    """At some points."""
+
+    relative: np.ndarray  # the model's drift in w, less the velocity of the carrier's centre
+    w: np.ndarray
+    centre: np.ndarray
+    width: np.ndarray
+
+
+def _drift(model: Model, t: np.ndarray | float, xi: np.ndarray) -> _Drift:
+    points = {at.AT_TIME: -t, at.AT: xi}
+    rows = [at.DRIFT, at.CENTRE_T, at.CENTRE, at.WIDTH]
+    # The chain runs back in time, so its drift and its rates have the other sign.
+    chain_drift, centre_rate, centre, width = model.probe(("frame", "coefficients"), points, rows)
+    return _Drift(centre_rate - chain_drift, xi * width, centre, width)
+
+
 def fit_carrier(question: Question, model: Model, epochs: Epochs, marks: np.ndarray, depth: float) -> Carrier:
-    """It lasts for the first epoch at most."""
-    first, until, x0 = epochs.first[:1], epochs.last[:1], model.data.constants[slots.X0]
-    model = model.having({slots.LEAN: 0.0, slots.REVERSION: 0.0})
+    """It lasts for the first epoch, or for as much of that as keeps it within `_MOST_FOLDS` of the density."""
+    first = epochs.first[0]
+    until = epochs.last[0]
+    x0 = model.data.constants[slots.X0]
+    model = _Line(0.0, 0.0).given_to(model)
     while True:
-        own = Epochs(first, until, np.nan * until)
-        fan = trace(model, own, marks[marks < until], x0, x0, depth)
-        lean, reversion, folds = _line(model, fan)
-        # A drift may turn steep between where paths go and where the mesh ends.
-        low, high, _ = extent(question, own, fan)
-        fitted = model.having({slots.LEAN: lean, slots.REVERSION: reversion})
-        folds = np.fmax(folds * (depth / NEAR) ** 2, _folds(fitted, fan.t[-1], low[0], high[0]))
+        lifetime = Epochs.unchecked(np.array([first]), np.array([until]))
+        fan = trace(model, lifetime, marks[marks < until], x0, x0, depth)
+        line, near_folds = _fit_line(model, fan)
+        # The drift may turn steep between where paths go and where the mesh ends, so the misfit is measured there too.
+        mesh = extent(question, lifetime, fan)
+        mesh_folds = _misfit_over(model, line, fan.t[-1], mesh.low[0], mesh.high[0])
+        folds = np.fmax(near_folds * (depth / NEAR) ** 2, mesh_folds)
         if not folds > _MOST_FOLDS or until - first < _BRIEFEST * epochs.last[0]:
-            return Carrier(lean, reversion, float(until[0]))
+            return Carrier(line.lean, line.reversion, float(until))
         # A line misses a parabola by the reach squared, so the folds go as its cube, and as t^1.5.
         until = first + (until - first) * np.clip(0.8 * (_MOST_FOLDS / folds) ** (2 / 3), 1 / 64, 1 / 2)
 
 
-def _folds(model: Model, t: float, low: float, high: float) -> float:
-    """The integral of what the model's carrier misses the drift by, over a range of ξ."""
-    xi, rows = low + (high - low) * _THROUGHOUT, [at.DRIFT, at.CENTRE_T, at.CENTRE, at.WIDTH]
-    drift, following, centre, width = model.probe(("frame", "coefficients"), {at.AT_TIME: -t, at.AT: xi}, rows)
-    line = model.data.constants[slots.REVERSION] * (xi * width - centre) - following
-    return float(np.mean(abs(drift + line) * width) * (high - low))
+def _misfit_over(model: Model, line: _Line, t: float, low: float, high: float) -> float:
+    """The integral over a range of ξ of what the line misses the drift by, which bounds log(density/carrier)."""
+    drift = _drift(line.given_to(model), t, low + (high - low) * _OVER_THE_MESH)
+    misses = drift.relative - line.reversion * (drift.w - drift.centre)
+    return float(np.mean(abs(misses) * drift.width) * (high - low))
 
 
-def _line(model: Model, fan: Fan) -> tuple[float, float, float]:
-    """The line that fits the drift where paths go, and about the range of log(density/carrier) that it leaves."""
-    ends, low, high = set(model.facts.ends), fan.at[1:, :1], fan.at[1:, 1:2]
-    xi = (low + (high - low) * _ACROSS).ravel()
-    points = {at.AT_TIME: -fan.t[1:].repeat(len(_ACROSS)), at.AT: xi}
-    rows = [at.DRIFT, at.CENTRE_T, at.CENTRE, at.WIDTH]
-    drift, following, origin, width = model.probe(("frame", "coefficients"), points, rows)
-    drift, weights, free = following - drift, np.diff(fan.t).repeat(len(_ACROSS)), ends <= {KILL}
-    # To be even about a wall or a pole, the line has to be 0 there.
-    away = xi * width - origin * free
-    centred = away - np.average(away, weights=weights) * free
-    slope = (weights * centred) @ drift / (weights @ centred**2) * (free or len(model.facts.ends) == 1)
-    slope = np.clip(np.nan_to_num(slope), *np.array(_STEEPEST[bool(ends - {KILL, WALL})]) / fan.t[-1])
-    level = np.nan_to_num(np.average(drift - slope * away, weights=weights)) * free
-    misses = abs(drift - slope * away - level) * width * (high - low).repeat(len(_ACROSS))
-    return float(level if free else slope * origin[0]), float(slope), float(misses.max())
+def _fit_line(model: Model, fan: Fan) -> tuple[_Line, float]:
+    """The least-squares line of the drift where paths go, and about the range of log(density/carrier) that it leaves.
+
+    The model's own carrier must be at rest, so that its centre is x0.
+    """
+    ends = model.facts.ends
+    samples = len(_WHERE_PATHS_GO)
+    low = fan.at[1:, NEAR_LOW]
+    spread = fan.at[1:, NEAR_HIGH] - low
+    drift = _drift(model, fan.t[1:].repeat(samples), (low[:, None] + spread[:, None] * _WHERE_PATHS_GO).ravel())
+    weights = np.diff(fan.t).repeat(samples)
+    duration = fan.t[-1]
+
+    if all(kind == KILL for kind in ends):
+        distance = drift.w - drift.centre
+        slope = _slope(distance - np.average(distance, weights=weights), drift.relative, weights)
+        slope = min(slope, _MOST_GROWTH / duration)
+        level = np.nan_to_num(np.average(drift.relative - slope * distance, weights=weights))
+        line = _Line(float(level), slope)
+    else:
+        # The carrier has to be even about a wall or a pole, so the line is 0 there. With two ends it is 0 throughout.
+        distance = drift.w
+        level = 0.0
+        slope = _slope(distance, drift.relative, weights) if len(ends) == 1 else 0.0
+        slope = min(slope, _MOST_GROWTH / duration)
+        if any(kind in SINGULAR for kind in ends):
+            slope = max(slope, -_MOST_DECAY_AT_POLE / duration)
+        line = _Line(float(slope * drift.centre[0]), slope)
+    folds = abs(drift.relative - slope * distance - level) * drift.width * spread.repeat(samples)
+    return line, float(folds.max())
+
+
+def _slope(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:
+    """Of the weighted least-squares line through the origin."""
+    return float(np.nan_to_num((weights * x) @ y / (weights @ x**2)))

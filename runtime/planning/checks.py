@@ -11,8 +11,10 @@ from killedsde.runtime.native.facts import WALL
 from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning.epochs import Epochs
 from killedsde.runtime.planning.formulas import Formulas
+from killedsde.runtime.planning.sides import SIDES
 
-_FAULTS = {-1: "is not finite", 0: "jumps", 1: "has a kink", 2: "has a jump in its second derivative"}
+_BOUNDED = -1  # the order of smoothness that asks only for finite values
+_FAULTS = {_BOUNDED: "is not finite", 0: "jumps", 1: "has a kink", 2: "has a jump in its second derivative"}
 _SHOWN = {"b": at.B_FORMULA, "sigma": at.SIGMA}
 _SHOWN_IF_FAULTY = {"discount": at.DISCOUNT, "f": at.F_FORMULA, "rebate": at.REBATE, "running": at.RUNNING}
 
@@ -40,17 +42,17 @@ def sign_of_sigma(model: Model, epochs: Epochs, x: float) -> float:
     """At the start. Refuses a σ that is 0 or not finite there."""
     sigma = model.inspect(epochs.first[0], x, at.SIGMA)[0, 0]
     if not 0 < abs(sigma) < np.inf:
-        raise InputError(
-            f"sigma is {'0' if sigma == 0 else 'not finite'} at the start, {describe(model, epochs.first[0], x)}"
-        )
+        state = "0" if sigma == 0 else "not finite"
+        raise InputError(f"sigma is {state} at the start, {describe(model, epochs.first[0], x)}")
     return float(np.sign(sigma))
 
 
 def fault(model: Model, formulas: Formulas, epochs: Epochs, box: Box) -> InputError | None:
     """What is wrong with the model in the box, if anything."""
-    boxes, span = (epochs.first, epochs.last, *box), float(box.high.max() - box.low.min())
+    boxes = epochs.first, epochs.last, box.low, box.high
 
     def place(t: float, x: float) -> str:
+        span = float(box.high.max() - box.low.min())
         named = [] if np.isnan(x) else [f"x = {_tidy(x, span):.6g}"]
         if model.facts.timed and not np.isnan(t):
             named.append(f"t = {_tidy(t, epochs.last[-1]):.6g}")
@@ -60,23 +62,30 @@ def fault(model: Model, formulas: Formulas, epochs: Epochs, box: Box) -> InputEr
         return InputError(
             f"sigma vanishes at {place(*zero)}, within reach of the paths, and the method needs noise there"
         )
-    b, sigma = model.facts.smoothness
-    for role, order in {"sigma": sigma, "b": b, "discount": -1, "running": -1}.items():
+    b_order, sigma_order = model.facts.smoothness
+    for role, order in {"sigma": sigma_order, "b": b_order, "discount": _BOUNDED, "running": _BOUNDED}.items():
         if rough := formulas.rough(role, order, *boxes):
             problem = f"{role} {_FAULTS[rough.order]} at {place(rough.t, rough.x)}, within reach of the paths"
-            return InputError(problem + ", which would bias the result" * (rough.order >= 0))
+            if rough.order != _BOUNDED:
+                problem += ", which would bias the result"
+            return InputError(problem)
     return None
 
 
 def require_still_walls(model: Model, epochs: Epochs) -> None:
-    for side, kind in zip(model.facts.barriers, model.facts.ends, strict=True):
-        if kind == WALL and len(epochs.first) > 1:
-            row, inward = (at.LOWER_LEVEL, 1) if side == "lower" else (at.UPPER_LEVEL, -1)
-            before, after = (model.inspect(t, 0.0, row)[0] for t in (epochs.last[:-1], epochs.first[1:]))
-            if (steps := inward * (after - before) > 1e-9 * (abs(before) + abs(after)) + 1e-10).any():
-                raise InputError(
-                    f"the {side} wall jumps over paths at t = {epochs.first[1:][steps][0]:.6g}, which is not supported"
-                )
+    """Refuse a wall that steps into the domain on a date."""
+    if len(epochs.first) == 1:
+        return
+    for side in SIDES.values():
+        if side.kind(model.facts) != WALL:
+            continue
+        before = model.inspect(epochs.last[:-1], 0.0, side.level)[0]
+        after = model.inspect(epochs.first[1:], 0.0, side.level)[0]
+        steps = side.inward * (after - before) > 1e-9 * (abs(before) + abs(after)) + 1e-10
+        if steps.any():
+            raise InputError(
+                f"the {side.name} wall jumps over paths at t = {epochs.first[1:][steps][0]:.6g}, which is not supported"
+            )
 
 
 def runaway(model: Model, t: float, x: float) -> InputError:

@@ -8,19 +8,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from killedsde.runtime.kolmogorov import problem_of
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
+from killedsde.runtime.native.arguments import reader
 from killedsde.runtime.native.jit import Pointer, inlined, internal, stage
-from killedsde.runtime.native.module import Model, run_list
-from killedsde.runtime.native.primitives import array_at, keep_scalar, select
+from killedsde.runtime.native.module import Call, Model, run_list
+from killedsde.runtime.native.primitives import keep_scalar
 from killedsde.runtime.planning.epochs import Epochs, following_sigma
 
-#: Out to here a model must be sound. Beyond it, a fault only ends the mesh.
+#: Out to so many standard deviations a model must be sound. Beyond that, a fault only ends the mesh.
 NEAR = 6.0
-_CURVES = 4  # the near ones, low and high, and then the deep ones
-_GRID, _TIMED_GRID = (np.arange(1, 17) / 16) ** 2, (np.arange(1, 129) / 128) ** 1.5  # shares of the horizon
-_MOST_STEPS, _MOST_GROWTH = 2000, 0.5  # a step has so many e-folds of a drift that repels, if that takes no more steps
-_MOST_LEAD, _SPARE_NOISE = 2.0, 3.0  # a deep curve's lead over a Gaussian's, past which it moves by its noise alone
+#: The curves: two at NEAR, and two at the mesh's depth. Each is traced in the lane of its number.
+NEAR_LOW, NEAR_HIGH, DEEP_LOW, DEEP_HIGH = range(4)
+NEAR_CURVES = slice(NEAR_LOW, NEAR_HIGH + 1)
+DEEP_CURVES = slice(DEEP_LOW, DEEP_HIGH + 1)
+ALL_CURVES = slice(None)
+_CURVES = 4
+
+_GRID = (np.arange(1, 17) / 16) ** 2  # the shares of the horizon at which the curves are kept
+_TIMED_GRID = (np.arange(1, 129) / 128) ** 1.5  # the same, for a model that depends on time
+_MOST_GROWTH = 0.5  # e-folds of a drift that repels, to a step
+_MOST_STEPS = 2000  # but the steps are never shorter than this many would be
+_MOST_LEAD = 2.0  # a deep curve's lead over a Gaussian's, past which it moves by its noise alone
+_SPARE_NOISE = 3.0  # and then by so many times that noise
 _HALVINGS = 12  # of a move that meets a fault, before the curve counts as stopped by it
 _OVERTAKING = 1.3  # a deep curve outruns the drift, so that what enters a mesh at its end stays clear of the paths
 _MARGIN = 0.03  # of the near curves' distance: a deep one gets this far past them, however steep the hill
@@ -28,152 +39,235 @@ _SPARE_WORK = 3.0  # a long horizon gives a path many tries at a hill
 _POLE_SPEED = 4.5  # over √t: how fast the strongest pole that a kernel takes drives a path that starts on it
 _INSIDE = 1e-9  # a formula may switch or fail exactly on a barrier, so a curve stays this far off
 _MOST_SWING = 1.0  # e-folds that σ may rise and fall by in all, before the curves have to be followed in x
-# Rows that the curves' own state is kept in.
-_W, _SPREAD, _CLIMBED, _STOPPED, _MOVE, _WANTED, _PUSH, _X = (at.GAP_UNIFORM + k * at.STRIDE for k in range(8))
-_SHOWN = at.AT, at.STATE, at.DRIFT, at.WIDTH, _STOPPED
-_LOWEST, _HIGHEST, _DEPTH, _ARROW, _HORIZON, _IN_X = range(6)  # of INDICES
 
 
 class Fan(NamedTuple):
+    """All but the times are by [time, curve]."""
+
     t: np.ndarray
-    # By [time, curve]:
-    at: np.ndarray
+    at: np.ndarray  # ξ
     x: np.ndarray
     drift: np.ndarray  # the chain's
     width: np.ndarray
     stopped: np.ndarray  # 1 once it has met a value that is not finite
 
 
-@inlined
-def _outward(i: int) -> int:
-    return 2 * (i % 2) - 1
+class _Tracing(NamedTuple):
+    times: np.ndarray  # the model's
+    starts_epoch: np.ndarray  # 1 at each time that does
+    lowest: float  # the starts in x that are lowest and highest in w
+    highest: float
+    depth: float
+    time_sign: float
+    horizon: float
+    in_x: bool  # whether it is in x, and not in w, that a curve never moves inward
+    coefficients: tuple[Call, ...]  # from AT to the chain's coefficients there
+    start: tuple[Call, ...]  # from STATE to AT
+    # The state of each curve.
+    w: np.ndarray
+    x: np.ndarray
+    variance: np.ndarray  # that its noise has gathered since it last met an end
+    climbed: np.ndarray  # twice the potential of the drift that it has climbed
+    push: np.ndarray  # the drift outward
+    stopped: np.ndarray
+    wanted: np.ndarray  # the move outward in this step, and what is left of it after halving
+    move: np.ndarray
+    old_sigma: np.ndarray
+    # The fields of the `Fan`.
+    fan_at: np.ndarray
+    fan_x: np.ndarray
+    fan_drift: np.ndarray
+    fan_width: np.ndarray
+    fan_stopped: np.ndarray
+
+
+_tracing_of = reader(_Tracing)
 
 
 @inlined
-def _push(lanes: Pointer, i: int, given: Pointer) -> float:
+def _near_curve(curve: int) -> int:
+    """The near one on the same side."""
+    return curve % 2
+
+
+@inlined
+def _outward(curve: int) -> int:
+    return 1 if _near_curve(curve) == NEAR_HIGH else -1
+
+
+@inlined
+def _push(lanes: Pointer, given: _Tracing, curve: int) -> float:
     """The model's drift outward. A pole counts only where it leads outward, and no more than it could have so far."""
-    most = _POLE_SPEED / math.sqrt(abs(lanes[at.AT_TIME + i]) + 1e-300)
-    pole = min(max(_outward(i) * lanes[at.POLE + i], 0.0), most * (lanes[at.AT_TIME + i] != 0.0))
-    drift = given[_ARROW] * lanes[at.DRIFT + i] - select(given[_IN_X] > 0.0, lanes[at.FRAME_DRIFT + i], 0.0)
-    return float(_outward(i) * drift + pole)
+    drift = given.time_sign * lanes[at.DRIFT + curve]
+    if given.in_x:
+        drift -= lanes[at.FRAME_DRIFT + curve]
+    age = abs(lanes[at.AT_TIME + curve])
+    most = _POLE_SPEED / math.sqrt(age + 1e-300) if age != 0.0 else 0.0
+    pole = min(max(_outward(curve) * lanes[at.POLE + curve], 0.0), most)
+    return float(_outward(curve) * drift + pole)
 
 
 @internal
-def _cross(lanes: Pointer, constants: Pointer, before: float, after: float) -> None:
-    """x is continuous through a date, and the curves' spread is measured anew in the next σ."""
+def _cross(lanes: Pointer, constants: Pointer, given: _Tracing, before: float, after: float) -> None:
+    """From one of the model's times to another at the same x. The curves' spread is measured anew in the later σ."""
     keep_scalar()
     for time in (before, after):
-        for i in range(_CURVES):
-            lanes[at.AT_TIME + i], lanes[at.STATE + i], lanes[_MOVE + i] = time, lanes[_X + i], lanes[at.SIGMA + i]
-        run_list(array_at(constants, slots.OTHER_STAGES), lanes, constants, _CURVES)
-    for i in range(_CURVES):
-        ratio = lanes[_MOVE + i] / lanes[at.SIGMA + i]
-        lanes[_SPREAD + i] *= ratio * ratio
-        lanes[_CLIMBED + i] *= min(ratio * ratio, 1.0)
+        for curve in range(_CURVES):
+            lanes[at.AT_TIME + curve] = given.time_sign * time
+            lanes[at.STATE + curve] = given.x[curve]
+            given.old_sigma[curve] = lanes[at.SIGMA + curve]
+        run_list(given.start, lanes, constants, _CURVES)
+    for curve in range(_CURVES):
+        ratio = given.old_sigma[curve] / lanes[at.SIGMA + curve]
+        given.variance[curve] *= ratio * ratio
+        given.climbed[curve] *= min(ratio * ratio, 1.0)
 
 
 @internal
-def _propose(lanes: Pointer, dt: float, depth: float) -> None:
+def _propose(lanes: Pointer, given: _Tracing, dt: float) -> None:
     """Each curve moves by its noise, and by the drift if that leads outward."""
     keep_scalar()
-    for i in range(_CURVES):
-        spread, wanted = lanes[_SPREAD + i], 0.0
-        if dt == 0.0:
-            lanes[_W + i], lanes[_PUSH + i] = lanes[at.AT + i] * lanes[at.WIDTH], 0.0
+    for curve in range(_CURVES):
+        variance = given.variance[curve]
+        noise = (math.sqrt(variance + dt) - math.sqrt(variance)) * math.sqrt(abs(lanes[at.DIFFUSIVITY + curve]))
+        carried = max(given.push[curve], 0.0) * dt
+        if dt == 0.0:  # an epoch starts
+            given.w[curve] = lanes[at.AT + curve] * lanes[at.WIDTH]
+            given.push[curve] = 0.0
+            wanted = 0.0
+        elif curve < DEEP_LOW:
+            wanted = NEAR * noise + carried
         else:
-            noise = (math.sqrt(spread + dt) - math.sqrt(spread)) * math.sqrt(abs(lanes[at.DIFFUSIVITY + i]))
-            wanted = select(i < 2, NEAR, depth) * noise
-            wanted += max(lanes[_PUSH + i], 0.0) * dt * select(i < 2, 1.0, _OVERTAKING)
-            room = _MOST_LEAD * depth / NEAR * abs(lanes[_W + 1] - lanes[_W]) - abs(lanes[_W + i] - lanes[_W + i % 2])
-            wanted = select(i < 2 or spread == 0.0, wanted, min(wanted, max(room, 0.0) + _SPARE_NOISE * depth * noise))
-        lanes[_WANTED + i] = wanted
-        lanes[_MOVE + i] = select(lanes[_STOPPED + i] > 0.0 or not wanted >= 0.0, 0.0, wanted)
+            wanted = given.depth * noise + carried * _OVERTAKING
+            if variance != 0.0:
+                lead = abs(given.w[curve] - given.w[_near_curve(curve)])
+                room = _MOST_LEAD * given.depth / NEAR * abs(given.w[NEAR_HIGH] - given.w[NEAR_LOW]) - lead
+                wanted = min(wanted, max(room, 0.0) + _SPARE_NOISE * given.depth * noise)
+        given.wanted[curve] = wanted
+        given.move[curve] = wanted if given.stopped[curve] == 0.0 and wanted >= 0.0 else 0.0
 
 
 @internal
-def _try(lanes: Pointer, constants: Pointer, attempt: int) -> bool:
+def _try(lanes: Pointer, constants: Pointer, given: _Tracing, attempt: int) -> bool:
     """Halve each move that meets a fault or climbs too far, and say whether none did.
 
     Climbing the drift's potential by V has a chance of about exp(−2V).
     """
     keep_scalar()
-    given, barriers, width = array_at(constants, slots.INDICES), constants[slots.BARRIERS], lanes[at.WIDTH]
-    hair, settled = _INSIDE * min(math.sqrt(given[_HORIZON]), select(barriers > 1, width, math.inf)), True
-    bottom, top = max(hair, constants[slots.CLAMP_LOW]), width - max(hair, constants[slots.CLAMP_HIGH])
-    for i in range(_CURVES):
-        w = lanes[_W + i] + _outward(i) * lanes[_MOVE + i]
-        lanes[at.AT + i] = select(barriers > 0 and w < bottom, bottom, select(barriers > 1 and w > top, top, w)) / width
-    run_list(array_at(constants, slots.STAGES), lanes, constants, _CURVES)
-    for i in range(_CURVES):
-        push, deviations = _push(lanes, i, given), select(i < 2, NEAR, given[_DEPTH])
-        move, diffusivity = lanes[_MOVE + i], lanes[at.DIFFUSIVITY + i]
-        sound = abs(push + lanes[at.DRIFT_W + i] + lanes[at.STATE + i]) < math.inf and diffusivity > 0.0
-        climbed = lanes[_CLIMBED + i] - (push + lanes[_PUSH + i]) * move / diffusivity
-        close = i >= 2 and abs(lanes[_W + i] - lanes[_W + i % 2]) + move < _MARGIN * abs(lanes[_W + 1] - lanes[_W])
-        if not (sound and (climbed <= 0.5 * deviations * deviations + _SPARE_WORK or close)):
-            settled = settled and move == 0.0
-            lanes[_STOPPED + i] = select(not sound and (attempt >= _HALVINGS or move == 0.0), 1.0, lanes[_STOPPED + i])
-            lanes[_MOVE + i] *= select(attempt < _HALVINGS, 0.5, 0.0)
+    barriers = constants[slots.BARRIERS]
+    width = lanes[at.WIDTH]
+    offset = _INSIDE * min(math.sqrt(given.horizon), width if barriers > 1 else math.inf)
+    bottom = max(offset, constants[slots.CLAMP_LOW])
+    top = width - max(offset, constants[slots.CLAMP_HIGH])
+    for curve in range(_CURVES):
+        w = given.w[curve] + _outward(curve) * given.move[curve]
+        if barriers > 0 and w < bottom:
+            w = bottom
+        elif barriers > 1 and w > top:
+            w = top
+        lanes[at.AT + curve] = w / width
+    run_list(given.coefficients, lanes, constants, _CURVES)
+
+    settled = True
+    for curve in range(_CURVES):
+        move = given.move[curve]
+        push = _push(lanes, given, curve)
+        diffusivity = lanes[at.DIFFUSIVITY + curve]
+        sound = abs(push + lanes[at.DRIFT_W + curve] + lanes[at.STATE + curve]) < math.inf and diffusivity > 0.0
+        climbed = given.climbed[curve] - (push + given.push[curve]) * move / diffusivity
+        deviations = NEAR if curve < DEEP_LOW else given.depth
+        within_reach = climbed <= 0.5 * deviations * deviations + _SPARE_WORK
+        lead = abs(given.w[curve] - given.w[_near_curve(curve)]) + move
+        within_margin = curve >= DEEP_LOW and lead < _MARGIN * abs(given.w[NEAR_HIGH] - given.w[NEAR_LOW])
+        if sound and (within_reach or within_margin):
+            continue
+        if move != 0.0:
+            settled = False
+        if not sound and (attempt >= _HALVINGS or move == 0.0):
+            given.stopped[curve] = 1.0
+        given.move[curve] *= 0.5 if attempt < _HALVINGS else 0.0
     return settled
 
 
 @internal
-def _accept(lanes: Pointer, dt: float, given: Pointer) -> float:
+def _accept(lanes: Pointer, given: _Tracing, dt: float) -> float:
     """Make the moves. Returns the fastest rate at which a drift that carries a curve grows."""
     keep_scalar()
     growth = 0.0
-    for i in range(_CURVES):
-        push, w = _push(lanes, i, given), lanes[at.AT + i] * lanes[at.WIDTH]
-        work = -(push + lanes[_PUSH + i]) * abs(w - lanes[_W + i]) / lanes[at.DIFFUSIVITY + i]
-        barred = abs(w - lanes[_W + i] - _outward(i) * lanes[_MOVE + i]) > 1e-12 * abs(w)
-        spread = lanes[_SPREAD + i] + dt * lanes[_MOVE + i] / (lanes[_WANTED + i] + 1e-300)
-        lanes[_SPREAD + i] = select(barred, 0.0, spread)
-        lanes[_CLIMBED + i] = select(barred, 0.0, max(lanes[_CLIMBED + i] + work, 0.0))
-        lanes[_W + i], lanes[_PUSH + i], lanes[_X + i] = w, push, lanes[at.STATE + i]
-        if push > 0.0 and not barred and lanes[_STOPPED + i] == 0.0:
-            growth = max(growth, given[_ARROW] * lanes[at.DRIFT_W + i])
+    for curve in range(_CURVES):
+        push = _push(lanes, given, curve)
+        w = lanes[at.AT + curve] * lanes[at.WIDTH]
+        met_an_end = abs(w - given.w[curve] - _outward(curve) * given.move[curve]) > 1e-12 * abs(w)
+        if met_an_end:
+            given.variance[curve] = 0.0
+            given.climbed[curve] = 0.0
+        else:
+            work = -(push + given.push[curve]) * abs(w - given.w[curve]) / lanes[at.DIFFUSIVITY + curve]
+            given.variance[curve] += dt * given.move[curve] / (given.wanted[curve] + 1e-300)
+            given.climbed[curve] = max(given.climbed[curve] + work, 0.0)
+            if push > 0.0 and given.stopped[curve] == 0.0:
+                growth = max(growth, given.time_sign * lanes[at.DRIFT_W + curve])
+        given.w[curve] = w
+        given.push[curve] = push
+        given.x[curve] = lanes[at.STATE + curve]
     return growth
 
 
-@stage
-def _trace(lanes: Pointer, constants: Pointer, count: int) -> None:
-    """INPUTS has the times, and for each whether an epoch starts. A curve never moves inward."""
+@internal
+def _record(lanes: Pointer, given: _Tracing, time_number: int) -> None:
     keep_scalar()
-    times, given = array_at(constants, slots.INPUTS), array_at(constants, slots.INDICES)
-    k, t, growth, arrow, out = 0, times[0], 0.0, given[_ARROW], array_at(constants, slots.OUTPUTS)
-    for i in range(_CURVES):
-        lanes[_X + i] = given[_HIGHEST if i % 2 else _LOWEST]
-        lanes[_SPREAD + i] = lanes[_CLIMBED + i] = lanes[_STOPPED + i] = 0.0
+    for curve in range(_CURVES):
+        entry = time_number * _CURVES + curve
+        given.fan_at[entry] = lanes[at.AT + curve]
+        given.fan_x[entry] = lanes[at.STATE + curve]
+        given.fan_drift[entry] = lanes[at.DRIFT + curve]
+        given.fan_width[entry] = lanes[at.WIDTH + curve]
+        given.fan_stopped[entry] = given.stopped[curve]
+
+
+@stage(reads=[], writes=[at.AT_TIME, at.STATE, at.AT])
+def _trace(lanes: Pointer, constants: Pointer, count: int) -> None:
+    """Through `count` times, with more steps between them where the drift repels. A curve never moves inward."""
+    keep_scalar()
+    given = _tracing_of(constants)
+    for curve in range(_CURVES):
+        given.x[curve] = given.highest if _outward(curve) > 0 else given.lowest
+    t = given.times[0]
+    growth = 0.0
+    k = 0
     while k < count:
-        dt = min(times[k] - t, max(_MOST_GROWTH / (growth + 1e-300), given[_HORIZON] / _MOST_STEPS))
-        if times[count + k] > 0.0:
-            _cross(lanes, constants, arrow * t, arrow * times[k])
-            t, dt = times[k], 0.0
+        target = given.times[k]
+        dt = min(target - t, max(_MOST_GROWTH / (growth + 1e-300), given.horizon / _MOST_STEPS))
+        if given.starts_epoch[k] > 0.0:
+            _cross(lanes, constants, given, t, target)
+            t = target
+            dt = 0.0
         before = t
-        t = select(dt < times[k] - t, t + dt, times[k])
-        if given[_IN_X] > 0.0:
-            _cross(lanes, constants, arrow * before, arrow * t)
-        for i in range(_CURVES):
-            lanes[at.AT_TIME + i] = arrow * t
-        run_list(array_at(constants, slots.STAGES), lanes, constants, _CURVES)
-        if given[_IN_X] > 0.0:
-            for i in range(_CURVES):
-                lanes[_W + i] = lanes[at.AT + i] * lanes[at.WIDTH]
-        _propose(lanes, dt, given[_DEPTH])
+        t = t + dt if dt < target - t else target
+        if given.in_x:
+            _cross(lanes, constants, given, before, t)
+        for curve in range(_CURVES):
+            lanes[at.AT_TIME + curve] = given.time_sign * t
+        run_list(given.coefficients, lanes, constants, _CURVES)
+        if given.in_x:
+            for curve in range(_CURVES):
+                given.w[curve] = lanes[at.AT + curve] * lanes[at.WIDTH]
+        _propose(lanes, given, dt)
         for attempt in range(_HALVINGS + 2):
-            if _try(lanes, constants, attempt):
+            if _try(lanes, constants, given, attempt):
                 break
-        growth = _accept(lanes, dt, given)
-        for field, row in enumerate(_SHOWN):
-            for i in range(_CURVES):
-                out[(field * count + k) * _CURVES + i] = lanes[row + i]
-        k += t == times[k]
+        growth = _accept(lanes, given, dt)
+        if t == target:
+            _record(lanes, given, k)
+            k += 1
 
 
 def trace(model: Model, epochs: Epochs, marks: np.ndarray, lowest: float, highest: float, depth: float) -> Fan:
     """From the values of x that are lowest and highest in w, through every epoch and every mark."""
-    first, end = epochs.first[0], epochs.last[-1]
-    inner = np.concatenate([marks, first + (end - first) * (_TIMED_GRID if model.facts.timed else _GRID)])
+    first = epochs.first[0]
+    end = epochs.last[-1]
+    grid = _TIMED_GRID if model.facts.timed else _GRID
+    inner = np.concatenate([marks, first + (end - first) * grid])
     inner = inner[inner < epochs.last[epochs.first.searchsorted(inner, "right") - 1]]
     times = np.unique(np.concatenate([epochs.first, epochs.last, inner]))
     # A σ that falls stretches w, and one that rises shrinks it. Curves that never move inward in w would take every
@@ -182,12 +276,35 @@ def trace(model: Model, epochs: Epochs, marks: np.ndarray, lowest: float, highes
     in_x = model.facts.guided and swing > _MOST_SWING
     if in_x:
         times = resolved
-    epoch = epochs.first.searchsorted(times, "right") - 1
-    out = np.empty((len(_SHOWN), len(times), _CURVES))
-    arrays = {
-        slots.INPUTS: np.array([times, times == epochs.first[epoch]], float),
-        slots.INDICES: np.array([lowest, highest, depth, model.facts.arrow, end, in_x]),
-        slots.OUTPUTS: out,
-    }
-    model.call(_trace, len(times), {slots.STAGES: ("frame", "coefficients"), slots.OTHER_STAGES: ("start",), **arrays})
-    return Fan(times, *out)
+    starts_epoch = np.zeros(len(times))
+    starts_epoch[times.searchsorted(epochs.first)] = 1
+
+    fan = Fan(times, *np.empty((len(Fan._fields) - 1, len(times), _CURVES)))
+    tracing = _Tracing(
+        times=times,
+        starts_epoch=starts_epoch,
+        lowest=lowest,
+        highest=highest,
+        depth=depth,
+        time_sign=problem_of(model.facts).time_sign,
+        horizon=end,
+        in_x=in_x,
+        coefficients=("frame", "coefficients"),
+        start=("start",),
+        w=np.zeros(_CURVES),
+        x=np.zeros(_CURVES),
+        variance=np.zeros(_CURVES),
+        climbed=np.zeros(_CURVES),
+        push=np.zeros(_CURVES),
+        stopped=np.zeros(_CURVES),
+        wanted=np.zeros(_CURVES),
+        move=np.zeros(_CURVES),
+        old_sigma=np.zeros(_CURVES),
+        fan_at=fan.at,
+        fan_x=fan.x,
+        fan_drift=fan.drift,
+        fan_width=fan.width,
+        fan_stopped=fan.stopped,
+    )
+    model.call(_trace, len(times), tracing)
+    return fan

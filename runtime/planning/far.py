@@ -16,7 +16,8 @@ NEAR_ENOUGH = 300.0
 #: And one that is this far stands for infinity.
 NO_BARRIER = 1e149
 _UNREACHED = 1000.0  # a place whose least action is this has a chance of about exp(−this), which underflows
-_RATIO, _RUNGS = 1.1, 128  # between the distances that are tried, and how many are tried at once
+_RATIO = 1.1  # between the distances that are tried
+_RUNGS = 128  # how many of them are tried at once
 _ENERGIES = 2.0 ** np.arange(-4, 60)  # times the horizon
 _MOST_TIMES = 2048
 _FURTHEST = 1e140
@@ -31,7 +32,8 @@ def out_of_reach(model: Model, times: np.ndarray, start: float, limit: float, ho
     """
     times = times[:: math.ceil(len(times) / _MOST_TIMES)]
     outward = math.copysign(1, limit - start)
-    ladder = _ladder(start, limit, 0.1 * abs(model.inspect(times, start, at.SIGMA)).max() * math.sqrt(horizon))
+    first_step = 0.1 * abs(model.inspect(times, start, at.SIGMA)).max() * math.sqrt(horizon)
+    ladder = _ladder(start, limit, first_step)
     actions = -_ENERGIES.copy()
     for first in range(0, len(ladder) - 1, _RUNGS):
         x = ladder[first : first + _RUNGS + 1]

@@ -12,19 +12,22 @@ from typing import NamedTuple
 import numpy as np
 
 from killedsde.runtime.errors import InputError
+from killedsde.runtime.kolmogorov import problem_of
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import RETURNS
 from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning.ends import LEAST_LOOSE_GAMMA, End
 from killedsde.runtime.planning.question import Question
+from killedsde.runtime.planning.sides import SIDES
 
 #: The most by which moving a step's end to the clamp can change the paths' correction, as a share of it.
 CLAMP_ERROR = 1e-4
 _NEARBY = 10.0  # a start's distance from an end, times this, is a scale of the model
 _LEAST_SCALE = 0.01  # but no scale is taken for less than this share of the usual one
 _CLEARANCE = 5.0  # of a clamp, over the distance at which the table turns into a power law
-_DEEPEST = 1e-60, 1e-15  # in ξ, next to 0 and next to 1: no payment is read nearer than this
+_DEEPEST_AT_0 = 1e-60  # in ξ: no payment is read nearer than this to the end at 0
+_DEEPEST_AT_1 = 1e-15  # or than this to the one at 1, where ξ has fewer digits
 _SECANT = 9.0  # deviations of a step, beyond which it cannot reach an end
 _FURTHER = 30.0  # clamps: the second distance from which the drift's power is measured
 _NOISE = 1e-7  # a regular drift under this, over the clamp, is rounding
@@ -64,7 +67,7 @@ class Layer(NamedTuple):
 def find_layers(question: Question, model: Model, times: np.ndarray) -> tuple[Model, tuple[Layer, ...]]:
     """The layer at each singular end, and the model with their constants. They are examined at these times."""
     facts = model.facts
-    first = facts.arrow * times[0]
+    first = problem_of(facts).chain_time(times[0])
     xi, width = model.probe(("start", "frame"), {at.AT_TIME: first, at.STATE: question.x0}, [at.AT, at.WIDTH])
     width = float(width[0])
     usual_length = math.sqrt(question.end)
@@ -80,18 +83,20 @@ def find_layers(question: Question, model: Model, times: np.ndarray) -> tuple[Mo
         clamp = max(scale * end.clamp, _CLEARANCE * abs(table_end - side) * width)
 
         power = _drift_power(model, times, side, clamp)
+        inward = 1 if side == 0 else -1  # in w
         drift, slope = _drift_near(model, times, side, clamp * _PROBES)
-        mismatch = abs(slope - power * (1 - 2 * side) * drift / (clamp * _PROBES[:, None])).max()
-        stiffness = abs(_drift_near(model, times, side, np.array([0.1 * usual_length]))[1]).max()
+        mismatch = abs(slope - power * inward * drift / (clamp * _PROBES[:, None])).max()
+        _, further_slope = _drift_near(model, times, side, np.array([0.1 * usual_length]))
+        stiffness = abs(further_slope).max()
         length = float(np.fmin(usual_length, 1 / np.sqrt(stiffness)))
         layers.append(Layer(side, end, clamp, length, float(mismatch)))
 
         on_clamp = {at.AT_TIME: first, at.AT: abs(side - clamp / width)}
         constants = {
-            slots.LOWER_CLAMP if end.side == "lower" else slots.UPPER_CLAMP: _state(model, on_clamp),
+            SIDES[end.side].clamp_slot: _state(model, on_clamp),
             slots.CLAMP_LOW + side: clamp,
             slots.DRIFT_POWER_LOW + side: power,
-            slots.DEEPEST_LOW + side: _DEEPEST[side] * (usual_length / width if side == 0 else 1),
+            slots.DEEPEST_LOW + side: _DEEPEST_AT_0 * (usual_length / width) if side == 0 else _DEEPEST_AT_1,
             slots.UNIT_LOW + side: max(abs(xi - side).max() * width, usual_length * math.sqrt(max(end.power, 1))),
             slots.RETURNS_LOW + side: end.kind == RETURNS,
             slots.SECANT_LOW + side: _SECANT if end.power < 1 else 0.0,
@@ -106,7 +111,7 @@ def _state(model: Model, point: dict[int, float]) -> float:
 
 def _drift_near(model: Model, times: np.ndarray, side: int, distances: np.ndarray) -> np.ndarray:
     """The regular drift, as seen from the end, and its slope: each by [distance, time]."""
-    times = model.facts.arrow * times
+    times = problem_of(model.facts).chain_time(times)
     width = model.probe(("frame",), {at.AT_TIME: times}, [at.WIDTH])[0]
     xi = abs(side - distances[:, None] / width).ravel()
     points = {at.AT_TIME: np.tile(times, len(distances)), at.AT: xi}
@@ -126,24 +131,27 @@ def _drift_power(model: Model, times: np.ndarray, side: int, clamp: float) -> fl
 
 def require_sound(model: Model, times: np.ndarray, layer: Layer) -> None:
     """Refuse an end that paths reach, if no kernel holds there."""
-    facts, end = model.facts, layer.end
+    end = layer.end
+    problem = problem_of(model.facts)
+    times = problem.chain_time(times)
     if end.leaky:
         raise InputError(
             f"the drift carries paths through the zero of sigma at x = {end.place:.6g}, and the method needs noise "
             "there. If they should be killed on arrival, put a barrier on it."
         )
-    width = model.probe(("frame",), {at.AT_TIME: facts.arrow * times}, [at.WIDTH])[0]
+    width = model.probe(("frame",), {at.AT_TIME: times}, [at.WIDTH])[0]
 
     def largest_drift(distance: float) -> np.ndarray:
-        points = {at.AT_TIME: facts.arrow * times, at.AT: abs(layer.side - distance / width)}
+        points = {at.AT_TIME: times, at.AT: abs(layer.side - distance / width)}
         return np.asarray(abs(model.probe(("frame", "coefficients"), points, [at.DRIFT], True)[0]).max(axis=1))
 
     # By bank: whether the regular drift has a value on the end, and whether it has a pole of its own.
-    near, far = largest_drift(layer.clamp), largest_drift(_FURTHER * layer.clamp)
+    near = largest_drift(layer.clamp)
+    far = largest_drift(_FURTHER * layer.clamp)
     has_value = near > 0.3 * far + _NOISE / layer.clamp
     has_pole = near > 3 * far + _NOISE / layer.clamp
     if end.kind != RETURNS:
-        faults = has_pole & facts.adjoint
+        faults = has_pole & problem.conserves_mass
     elif end.power < 1:
         faults = has_value
     else:
@@ -163,7 +171,7 @@ def require_sound(model: Model, times: np.ndarray, layer: Layer) -> None:
 def require_no_break_within(question: Question, model: Model, times: np.ndarray, layer: Layer) -> None:
     """Refuse a break of b or σ, or a dated barrier, inside the clamp, where no step ends and no drift is read."""
     end = layer.end
-    clamp = model.data.constants[slots.LOWER_CLAMP if end.side == "lower" else slots.UPPER_CLAMP]
+    clamp = model.data.constants[SIDES[end.side].clamp_slot]
     low, high = sorted((question.deepest(end, _ROUNDED), clamp))
     found = question.formulas.places(["b", "sigma"], times, np.full(len(times), low), np.full(len(times), high)).x
     if len(question.checked):
@@ -182,7 +190,8 @@ def unread(question: Question, model: Model, layer: Layer) -> tuple[np.ndarray, 
 
     Each formula is taken to go on as the power that it shows at the last distances. Refuses an infinite mean.
     """
-    end, horizon = layer.end, question.end
+    end = layer.end
+    horizon = question.end
     deepest = {at.AT_TIME: horizon, at.AT: abs(layer.side - model.data.constants[slots.DEEPEST_LOW + layer.side])}
     nearest = max(abs(_state(model, deepest) - end.place), abs(question.deepest(end, _ROUNDED) - end.place))
     x = end.place + end.inward * nearest * _RUNG ** np.arange(3)

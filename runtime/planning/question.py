@@ -8,11 +8,12 @@ import numpy as np
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
-from killedsde.runtime.native.facts import REMOTE, SINGULAR
+from killedsde.runtime.native.facts import DISTANT, SINGULAR
 from killedsde.runtime.native.lookup import DEEPEST_SHARE, LAST_PLACE
 from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning.ends import End
 from killedsde.runtime.planning.formulas import Formulas
+from killedsde.runtime.planning.sides import SIDES
 
 _NEAREST = 1e-7  # to a zero of σ at x = 0 that the table goes, in standard deviations over the horizon
 _PLAIN_POWER = 1e-12  # within this share of the starts' distance from it, σ is a plain power
@@ -28,7 +29,7 @@ class Question(NamedTuple):
     checked: np.ndarray  # the dates on which barriers are checked
     varied: tuple[int, ...]  # the parameters of the banks
     x0: np.ndarray
-    end: float
+    end: float  # the longest horizon
     ends: tuple[End, ...] = ()
 
     @property
@@ -41,13 +42,20 @@ class Question(NamedTuple):
         """The x at which tables in the formulas are less smooth."""
         return self.formulas.knots(["b", "sigma", "discount", "running", "f"])
 
+    def end_on(self, side: str) -> End | None:
+        return next((end for end in self.ends if end.side == side), None)
+
     def just_inside(self, end: End) -> float:
         """The x from which on the table takes σ for a plain power. Planning lets it stand for the end."""
-        inward, room = end.inward, abs(self.x0 - end.place).max() or 1e-3 * (abs(end.place) or 1)
-        sigma = abs(self.model.inspect(self.end / 2, end.place + inward * room, at.SIGMA)[0, 0])
-        share = (_NEAREST * math.sqrt(self.end) * sigma * (1 - end.exponent) / room) ** (1 / (1 - end.exponent))
-        share = min(share, max(_PLAIN_POWER, _WIDEST_RANGE ** (1 / (1 - end.exponent))))
-        return float(end.place + inward * max(room * share, _NEAREST_ELSEWHERE * abs(end.place), 1e-280))
+        room = abs(self.x0 - end.place).max()
+        if room == 0:  # every start is on the end
+            room = 1e-3 * (abs(end.place) or 1)
+        sigma = abs(self.model.inspect(self.end / 2, end.place + end.inward * room, at.SIGMA)[0, 0])
+        power = 1 - end.exponent  # w goes as this power of the distance in x
+        share = (_NEAREST * math.sqrt(self.end) * sigma * power / room) ** (1 / power)
+        share = min(share, max(_PLAIN_POWER, _WIDEST_RANGE ** (1 / power)))
+        distance = max(room * share, _NEAREST_ELSEWHERE * abs(end.place), 1e-280)
+        return float(end.place + end.inward * distance)
 
     def deepest(self, end: End, margin: float = 1.0) -> float:
         """The x nearest to an end that the table gives; or the one that is `margin` times as far from it."""
@@ -64,18 +72,23 @@ class Question(NamedTuple):
             )
 
     def levels(self, t: np.ndarray) -> np.ndarray:
-        """The lowest and the highest x of the chain's domain, which are infinite where it has no end."""
-        found, facts = self.model.inspect(t, self.x0[0], at.LOWER_LEVEL, at.UPPER_LEVEL), self.model.facts
-        for k, (side, extreme) in enumerate((("lower", np.maximum), ("upper", np.minimum))):
-            end = next((end for end in self.ends if end.side == side), None)
-            if side not in facts.barriers:
-                found[k] = (2 * k - 1) * np.inf
-            elif end and end.kind != REMOTE:
-                found[k] = self.just_inside(end) if end.kind in SINGULAR else extreme(found[k], end.place)
-        return found
+        """By [side, time]: the lowest and the highest x of the chain's domain. They are infinite if it has no end."""
+        levels = self.model.inspect(t, self.x0[0], at.LOWER_LEVEL, at.UPPER_LEVEL)
+        for side, level in zip(SIDES.values(), levels, strict=True):
+            end = self.end_on(side.name)
+            if side.name not in self.model.facts.barriers:
+                level[:] = side.outward * np.inf
+            elif end and end.kind in SINGULAR:
+                level[:] = self.just_inside(end)
+            elif end and end.kind == DISTANT:  # its stand-in takes its place whenever it is further out
+                level[side.outward * (level - end.place) > 0] = end.place
+        return levels
 
     def with_ends(self) -> Model:
-        places = {slots.LOWER_END if end.side == "lower" else slots.UPPER_END: end.place for end in self.ends}
-        for _, end in self.singular:  # until its layer is known
-            places[slots.LOWER_CLAMP if end.side == "lower" else slots.UPPER_CLAMP] = self.just_inside(end)
-        return self.model.having(places | dict.fromkeys((slots.UNIT_LOW, slots.UNIT_HIGH), 1.0))
+        """The model, with the places of its ends in their slots."""
+        constants = {slots.UNIT_LOW: 1.0, slots.UNIT_HIGH: 1.0}
+        for end in self.ends:
+            constants[SIDES[end.side].end_slot] = end.place
+            if end.kind in SINGULAR:  # until its layer is known
+                constants[SIDES[end.side].clamp_slot] = self.just_inside(end)
+        return self.model.having(constants)

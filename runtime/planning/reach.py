@@ -8,23 +8,27 @@ import numpy as np
 
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
-from killedsde.runtime.native import lookup, slots
+from killedsde.runtime.native import slots
+from killedsde.runtime.native.facts import SINGULAR
 from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning import checks
 from killedsde.runtime.planning.checks import Box
 from killedsde.runtime.planning.epochs import Epochs
-from killedsde.runtime.planning.fan import NEAR, Fan, trace
+from killedsde.runtime.planning.fan import ALL_CURVES, NEAR, NEAR_CURVES, Fan, trace
 from killedsde.runtime.planning.formulas import Formulas
 from killedsde.runtime.planning.layers import Layer
 from killedsde.runtime.planning.question import Question
-from killedsde.runtime.planning.table import Table
+from killedsde.runtime.planning.sides import LOWER, UPPER, Side
+from killedsde.runtime.planning.table import Table, TableEnd, knots_of
 
 _SNAP = 0.25  # a mesh that comes within this share of its own extent of a barrier goes on to it
+_SNAP_AT_SINGULAR = 0.01  # the least such share, if an end is singular
 _MOST_GROWTHS = 40  # of the table, each to twice its reach
 _FIRST_REACH = 11.0  # of the table, in standard deviations over the horizon
 _BARRIER_REACH = 0.02  # likewise, past a barrier that moves
 _TIMES = 65  # at which such a barrier is read
-_FIRST_SEGMENT, _FAR = 1e-3, 1e3  # in those deviations: the table's first segment, and how far kinks are sought
+_FIRST_SEGMENT = 1e-3  # of the table, in those deviations
+_FAR = 1e3  # kinks are sought out to so many times the span of the table's first knots
 _GRADING = 1.25  # between the table's knots, towards a zero of σ
 
 
@@ -33,7 +37,7 @@ class Mapped(NamedTuple):
 
     model: Model
     table: Table | None = None
-    grows: bool = False
+    grows: bool = False  # whether a wider reach would give a wider table
     layers: tuple[Layer, ...] = ()
 
     def with_table(self, table: Table) -> "Mapped":
@@ -51,111 +55,166 @@ class Reach:
     box: Box  # and in x
 
 
+class Extent(NamedTuple):
+    """What a mesh covers, by epoch."""
+
+    low: np.ndarray  # in ξ
+    high: np.ndarray
+    box: Box  # in x
+
+
 def first_map(question: Question, model: Model, epochs: Epochs, edges: np.ndarray) -> Mapped:
     """A table that spans the starts and every place that a barrier is at."""
     if not model.facts.tabulated:
         return Mapped(model)
-    x0, end, formulas = question.x0, epochs.last[-1], question.formulas
-    times = np.linspace(edges[0], edges[-1], _TIMES * model.facts.timed)
-    levels = question.levels(np.union1d(np.append(edges, epochs.last), times))
-    spread = abs(model.inspect(edges[0], x0[0], at.SIGMA)[0, 0]) * math.sqrt(end)
-    knots, reach, exponents = [x0.min(), x0.max(), model.data.constants[slots.ANCHOR]], [0.0, 0.0], [math.nan, math.nan]
-    for k, (level, start) in enumerate(zip(levels, (x0.min(), x0.max()), strict=True)):
-        way, singular = 2 * k - 1, [own for _, own in question.singular if own.side == ("lower", "upper")[k]]
-        if singular:
-            place, exponents[k] = singular[0].place, singular[0].exponent
-            count = math.log(abs(start - place) / abs(level[0] - place)) / math.log(_GRADING) * (exponents[k] != 0)
-            knots += [place, *(place + np.geomspace(level[0] - place, start - place, 2 + int(count)))[:-1]]
-        elif np.isfinite(level).all():  # one that moves may go further between the times that were tried
-            knots += [level.min(), level.max()]
-            reach[k] = _BARRIER_REACH * math.sqrt(end) * bool(np.ptp(level))
-        else:
-            knots.append(start + way * _FIRST_SEGMENT * min(spread, abs(start) or spread))
-            reach[k] = _FIRST_REACH * math.sqrt(end)
-    low, high = min(knots), max(knots)
-    kinks = _kinks(formulas, epochs, low - _FAR * (high - low + spread), high + _FAR * (high - low + spread))
-    origin = question.singular[0][1].place if question.singular else knots[2]
-    table = Table(np.unique(knots), kinks, origin, (reach[0], reach[1]), (exponents[0], exponents[1]), edges)
+    x0 = question.x0
+    horizon = epochs.last[-1]
+    times = np.append(edges, epochs.last)
+    if model.facts.timed:
+        times = np.append(times, np.linspace(edges[0], edges[-1], _TIMES))
+    levels = question.levels(times)
+    deviation = abs(model.inspect(edges[0], x0[0], at.SIGMA)[0, 0]) * math.sqrt(horizon)
+    anchor = model.data.constants[slots.ANCHOR]
+
+    lower_knots, lower = _table_end(question, LOWER, levels[LOWER.number], deviation, horizon)
+    upper_knots, upper = _table_end(question, UPPER, levels[UPPER.number], deviation, horizon)
+    knots = np.unique([x0.min(), x0.max(), anchor, *lower_knots, *upper_knots])
+    searched = _FAR * (knots[-1] - knots[0] + deviation)
+    kinks = _kinks(question.formulas, epochs, knots[0] - searched, knots[-1] + searched)
+    origin = anchor
+    if question.singular:
+        _, first_end = question.singular[0]
+        origin = first_end.place
     try:
-        return Mapped(model).with_table(table)
+        return Mapped(model).with_table(Table(knots, kinks, origin, lower, upper, edges))
     except InputError as error:
-        whole = Box(*(np.full(len(epochs.first), x) for x in np.clip([low, high], levels[0].min(), levels[1].max())))
-        raise checks.fault(model, formulas, epochs, whole) or error from None
+        # A fault of the model says more than the table's failure does.
+        low, high = np.clip(knots[[0, -1]], levels[LOWER.number].min(), levels[UPPER.number].max())
+        whole = Box(np.full(len(epochs.first), low), np.full(len(epochs.first), high))
+        raise checks.fault(model, question.formulas, epochs, whole) or error from None
+
+
+def _table_end(
+    question: Question, side: Side, level: np.ndarray, deviation: float, horizon: float
+) -> tuple[list[float], TableEnd]:
+    """The table's first knots on one side of the starts, and how it ends there. `level` is the domain's, by time."""
+    start = side.outermost(question.x0)
+    end = question.end_on(side.name)
+    if end and end.kind in SINGULAR:
+        graded_knots = 0
+        if end.exponent != 0:
+            graded_knots = int(math.log(abs(start - end.place) / abs(level[0] - end.place)) / math.log(_GRADING))
+        distances = np.geomspace(level[0] - end.place, start - end.place, 2 + graded_knots)[:-1]
+        return [end.place, *(end.place + distances)], TableEnd(0.0, end.exponent)
+    if not np.isfinite(level).all():
+        first_segment = _FIRST_SEGMENT * min(deviation, abs(start) or deviation)
+        return [start + side.outward * first_segment], TableEnd(_FIRST_REACH * math.sqrt(horizon))
+    if level.min() == level.max():
+        return [level[0]], TableEnd(0.0)
+    # A barrier that moves may go further between the times that were tried.
+    return [level.min(), level.max()], TableEnd(_BARRIER_REACH * math.sqrt(horizon))
 
 
 def _kinks(formulas: Formulas, epochs: Epochs, low: float, high: float) -> np.ndarray:
     """Of σ, and the knots of any table in it."""
     times = (epochs.first + epochs.last) / 2
     try:
-        return np.union1d(
-            formulas.places(["sigma"], times, low + 0 * times, high + 0 * times).x, formulas.knots(["sigma"])
-        )
-    except InputError:  # endlessly many, which the table's own cuts will find
+        kinks = formulas.places(["sigma"], times, np.full(len(times), low), np.full(len(times), high)).x
+    except InputError:  # there are endlessly many, which the table's own cuts will find
         return np.empty(0)
+    return np.union1d(kinks, formulas.knots(["sigma"]))
 
 
 def _fanned(question: Question, mapped: Mapped, epochs: Epochs, marks: np.ndarray, depth: float) -> tuple[Mapped, Fan]:
     """The fan, and a table that is grown until the fan stays inside it."""
-    lowest, highest = [question.x0.min(), question.x0.max()][:: mapped.model.facts.direction]
+    lowest = question.x0.min()
+    highest = question.x0.max()
+    if mapped.model.facts.direction < 0:  # w falls as x rises
+        lowest, highest = highest, lowest
     for _ in range(_MOST_GROWTHS):
         fan = trace(mapped.model, epochs, marks, lowest, highest, depth)
         if not (mapped.table and mapped.grows):
             break
-        data = mapped.model.data.arrays[slots.MAP]
-        knots, reach = data[int(data[lookup.KNOTS]) :][: int(data[lookup.SEGMENTS]) + 1], mapped.table.reach
-        near = [
-            np.nanmin(fan.x) < knots[0] + 0.1 * (knots[1] - knots[0]),
-            np.nanmax(fan.x) > knots[-1] - 0.1 * (knots[-1] - knots[-2]),
-        ]
-        if not (fan.stopped.any() or any(close and length > 0 for close, length in zip(near, reach, strict=True))):
+        packed = mapped.model.data.arrays[slots.MAP]
+        knots = knots_of(packed)
+        at_lower = np.nanmin(fan.x) < knots[0] + 0.1 * (knots[1] - knots[0])
+        at_upper = np.nanmax(fan.x) > knots[-1] - 0.1 * (knots[-1] - knots[-2])
+        if fan.stopped.any():
+            stopped_by_table = at_lower or at_upper
+        else:
+            stopped_by_table = (at_lower and mapped.table.lower.is_open) or (at_upper and mapped.table.upper.is_open)
+        if not stopped_by_table:
             break
         wider = mapped.with_table(mapped.table.grown())
-        if len(wider.model.data.arrays[slots.MAP]) == len(data) and not wider.grows:
-            break
-        if fan.stopped.any() and not any(near):  # stopped by the model, and not by the table
+        if len(wider.model.data.arrays[slots.MAP]) == len(packed) and not wider.grows:
             break
         mapped = wider
     return mapped, fan
 
 
-def extent(
-    question: Question, epochs: Epochs, fan: Fan, curves: slice = slice(None), snap: float = _SNAP
-) -> tuple[np.ndarray, np.ndarray, Box]:
-    """By epoch, what a mesh over these curves covers: in ξ, and in x."""
-    facts, firsts = question.model.facts, fan.t.searchsorted(epochs.first)
-    low, high, *box = (
-        extreme.reduceat(extreme.reduce(values[:, curves], axis=1), firsts)
-        for values in (fan.at, fan.x)
-        for extreme in (np.fmin, np.fmax)
-    )
-    near = max(snap, 0.01 * bool(question.singular)) * (high - low) + 1e-8 * np.minimum(1, high)
-    closed = [(low < near) & (len(facts.barriers) > 0), (1 - high < near) & (len(facts.barriers) > 1)]
-    if facts.barriers:
-        levels = question.levels(fan.t)
-        for k, (extreme, meets) in enumerate(zip((np.fmin, np.fmax), closed[:: facts.direction], strict=True)):
-            box[k] = np.where(meets, extreme.reduceat(levels[k], firsts), box[k])
-    return np.where(closed[0], 0.0, low), np.where(closed[1], 1.0, high), Box(*box)
+def extent(question: Question, epochs: Epochs, fan: Fan, curves: slice = ALL_CURVES, snap: float = _SNAP) -> Extent:
+    """What a mesh over these curves covers. It goes on to an end that is within the share `snap` of its length."""
+    barriers = question.model.facts.barriers
+    firsts = fan.t.searchsorted(epochs.first)
+
+    def least(by_time: np.ndarray) -> np.ndarray:
+        return np.asarray(np.fmin.reduceat(by_time, firsts))
+
+    def most(by_time: np.ndarray) -> np.ndarray:
+        return np.asarray(np.fmax.reduceat(by_time, firsts))
+
+    low = least(np.fmin.reduce(fan.at[:, curves], axis=1))
+    high = most(np.fmax.reduce(fan.at[:, curves], axis=1))
+    box = Box(least(np.fmin.reduce(fan.x[:, curves], axis=1)), most(np.fmax.reduce(fan.x[:, curves], axis=1)))
+    if not barriers:
+        return Extent(low, high, box)
+
+    if question.singular:  # the curves keep clear of such an end
+        snap = max(snap, _SNAP_AT_SINGULAR)
+    near = snap * (high - low) + 1e-8 * np.minimum(1, high)
+    levels = question.levels(fan.t)
+    for number, name in enumerate(barriers):
+        if number == 0:
+            meets = low < near
+            low[meets] = 0.0
+        else:
+            meets = 1 - high < near
+            high[meets] = 1.0
+        if name == "lower":
+            box.low[meets] = least(levels[LOWER.number])[meets]
+        else:
+            box.high[meets] = most(levels[UPPER.number])[meets]
+    return Extent(low, high, box)
 
 
-@np.errstate(all="ignore")
 def find_reach(question: Question, mapped: Mapped, epochs: Epochs, marks: np.ndarray, depth: float) -> Reach:
-    """So deep, or only NEAR if the model has a fault between the two."""
+    """Out to `depth` standard deviations, or only to NEAR if the model has a fault between the two."""
     mapped, fan = _fanned(question, mapped, epochs, marks, depth)
-    model, formulas = mapped.model, question.formulas
-    low, high, box = extent(question, epochs, fan)
-    if fan.stopped.any() or checks.fault(model, formulas, epochs, box):
-        low, high, box = extent(question, epochs, fan, slice(2), 0.0)
-        stopped, depth = fan.stopped[:, :2], NEAR
-        # What stopped a curve lies just beyond it.
-        beyond = 0.01 * (box.high - box.low) + 1e-9 * (abs(box.low) + abs(box.high)) if stopped.any() else 0.0
-        lowest, highest = question.levels(epochs.first[:1]) if question.singular else (-np.inf, np.inf)
-        wider = Box(
-            np.maximum(box.low - beyond, np.minimum(lowest, box.low)),
-            np.minimum(box.high + beyond, np.maximum(highest, box.high)),
-        )
-        if error := checks.fault(model, formulas, epochs, wider):
-            raise error
-        if stopped.any():
-            k, curve = np.unravel_index(stopped.argmax(), stopped.shape)
-            raise checks.runaway(model, fan.t[k], fan.x[k - (not np.isfinite(fan.x[k, curve])), curve])
-    return Reach(mapped, fan, depth, low, high, box)
+    deep = extent(question, epochs, fan)
+    if not (fan.stopped.any() or checks.fault(mapped.model, question.formulas, epochs, deep.box)):
+        return Reach(mapped, fan, depth, *deep)
+    near = extent(question, epochs, fan, NEAR_CURVES, 0.0)
+    _require_sound(question, mapped.model, epochs, fan, near.box)
+    return Reach(mapped, fan, NEAR, *near)
+
+
+def _require_sound(question: Question, model: Model, epochs: Epochs, fan: Fan, box: Box) -> None:
+    """Refuse a fault within the near curves' box, or one that stopped them."""
+    stopped = fan.stopped[:, NEAR_CURVES]
+    if stopped.any():  # what stopped a curve lies just beyond it
+        margin = 0.01 * (box.high - box.low) + 1e-9 * (abs(box.low) + abs(box.high))
+        low = box.low - margin
+        high = box.high + margin
+        if question.singular:
+            lowest, highest = question.levels(epochs.first[:1])
+            low = np.maximum(low, np.minimum(lowest, box.low))
+            high = np.minimum(high, np.maximum(highest, box.high))
+        box = Box(low, high)
+    if error := checks.fault(model, question.formulas, epochs, box):
+        raise error
+    if stopped.any():
+        time, curve = np.unravel_index(stopped.argmax(), stopped.shape)
+        x = fan.x[time, curve]
+        if not np.isfinite(x):
+            x = fan.x[time - 1, curve]
+        raise checks.runaway(model, fan.t[time], x)

@@ -11,6 +11,7 @@ from killedsde.runtime.errors import InputError
 TIME_TERMS = 8
 NODES = chebyshev.chebpts1(TIME_TERMS)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(NODES, TIME_TERMS - 1)).T
+_HEADER = 5  # numbers before the edges of a packed schedule
 _MOST_SPLITS = 2048  # of the slices that a fit is given
 
 
@@ -38,20 +39,30 @@ def settle(
 
     `evaluate` takes flat times and gives [item, time]. Returns the edges, and the values by [item, slice, node].
     """
-    most, values = len(edges) + _MOST_SPLITS, evaluate(times_in(edges).ravel())
-    values = values.reshape(len(values), -1, TIME_TERMS)
-    while (rough := (abs(values @ _TO_SERIES[:, -1]) > allowed(values)).any(axis=0)).any():
-        if len(edges) > most:
+    most_edges = len(edges) + _MOST_SPLITS
+    values = evaluate(times_in(edges).ravel())
+    items = len(values)
+    values = values.reshape(items, -1, TIME_TERMS)
+    while True:
+        rough = (abs(values @ _TO_SERIES[:, -1]) > allowed(values)).any(axis=0)
+        if not rough.any():
+            return edges, values
+        if len(edges) > most_edges:
             raise InputError(f"{what} changes too fast in time to be followed, near t = {edges[rough.argmax()]:.6g}")
-        edges, new = np.sort(np.append(edges, (edges[:-1] + edges[1:])[rough] / 2)), rough.repeat(1 + rough)
-        values = values.repeat(1 + rough, axis=1)
-        values[:, new] = evaluate(times_in(edges)[new].ravel()).reshape(len(values), -1, TIME_TERMS)
-    return edges, values
+        middles = (edges[:-1] + edges[1:])[rough] / 2
+        edges = np.sort(np.append(edges, middles))
+        pieces = np.where(rough, 2, 1)
+        is_new = rough.repeat(pieces)
+        values = values.repeat(pieces, axis=1)
+        values[:, is_new] = evaluate(times_in(edges)[is_new].ravel()).reshape(items, -1, TIME_TERMS)
 
 
 def packed(edges: np.ndarray, values: np.ndarray, knots: np.ndarray | None = None) -> np.ndarray:
-    """From values by [item, slice, node], with a single node if they are constant."""
-    powers = values @ _TO_SERIES @ _TO_POWERS if values.shape[-1] > 1 else values
-    knots = np.empty(0) if knots is None else knots
-    header = [len(edges) - 1, len(values), values.shape[-1], len(knots) - 1, 5 + len(edges) + values.size]
+    """The array that `native.lookup` reads, from values by [item, slice, node]; with one node if they are constant."""
+    items, slices, terms = values.shape
+    powers = values @ _TO_SERIES @ _TO_POWERS if terms > 1 else values
+    if knots is None:
+        knots = np.empty(0)
+    first_knot = _HEADER + len(edges) + values.size
+    header = [slices, items, terms, len(knots) - 1, first_knot]
     return np.concatenate([header, edges, powers.swapaxes(0, 1).ravel(), knots])

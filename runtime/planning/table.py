@@ -6,6 +6,7 @@ finite that never happens, and the table ends there.
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -33,6 +34,24 @@ _FIRST_TIMES = 12  # the segments are first cut for so many of the times
 _DOUBLINGS = 4, 16  # of the table's extent in one round: as many as a constant σ would need, within these
 
 
+class TableEnd(NamedTuple):
+    reach: float  # how far in w the table goes beyond its outermost knot
+    exponent: float | None = None  # of σ, if that knot is a singular end
+
+    @property
+    def is_open(self) -> bool:
+        return self.reach > 0
+
+    def grown(self) -> "TableEnd":
+        return self._replace(reach=2 * self.reach)
+
+
+def knots_of(packed: np.ndarray) -> np.ndarray:
+    """Of a table that has been built."""
+    first = int(packed[lookup.KNOTS])
+    return packed[first : first + int(packed[lookup.SEGMENTS]) + 1]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Table:
     """What a table is asked to cover. It is plain data, so a worker can ask for more."""
@@ -40,12 +59,20 @@ class Table:
     knots: np.ndarray  # rising. The table spans them, and goes on at its open sides
     breaks: np.ndarray  # more knots, wherever it reaches them
     origin: float  # the knot at which the integral is 0
-    reach: tuple[float, float]  # how far in w it goes beyond each end of the knots
-    exponents: tuple[float, float]  # of σ at an end that is a zero of it, or NaN
+    lower: TableEnd
+    upper: TableEnd
     edges: np.ndarray  # in time. No slice straddles one
 
     def grown(self) -> "Table":
-        return dataclasses.replace(self, reach=(2 * self.reach[0], 2 * self.reach[1]))
+        return dataclasses.replace(self, lower=self.lower.grown(), upper=self.upper.grown())
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        return self.lower.reach, self.upper.reach
+
+    @property
+    def exponents(self) -> list[float]:
+        return [math.nan if end.exponent is None else end.exponent for end in (self.lower, self.upper)]
 
     @np.errstate(all="ignore")
     def build(self, model: Model) -> tuple[np.ndarray, bool]:

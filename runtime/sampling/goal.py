@@ -9,7 +9,8 @@ DEFAULT_RTOL = 1e-5
 DEFAULT_WORK = 3e6
 #: And for one that gives a tolerance and no ceiling: about ten minutes.
 MOST_WORK = 2e9
-_NOUGHT, _NOUGHT_SCALE = 1e-9, 1e-2  # a value that cancels to this share of its scale is measured against the second
+_NOUGHT = 1e-9  # a value that cancels to this share of its scale
+_NOUGHT_SCALE = 1e-2  # is measured against this share of it
 
 
 class Goal(NamedTuple):
@@ -39,6 +40,5 @@ class Goal(NamedTuple):
     def errors(self, values: np.ndarray, tol: np.ndarray, scale: np.ndarray | float = 0.0) -> np.ndarray:
         """The standard errors that it asks for, of values whose parts have this scale."""
         size = np.where(abs(values) < _NOUGHT * scale, _NOUGHT_SCALE * scale, abs(values))
-        return np.asarray(
-            np.maximum(tol, (DEFAULT_RTOL if self.is_default and not self.sized else self.rtol or 0.0) * size)
-        )
+        rtol = DEFAULT_RTOL if self.is_default and not self.sized else self.rtol
+        return np.asarray(np.maximum(tol, (rtol or 0.0) * size))

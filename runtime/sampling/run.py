@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from killedsde.runtime.guide import beyond, floors
 from killedsde.runtime.guide.pace import FEWEST_JUMPS
 from killedsde.runtime.laws import Exponential, Law
 from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.facts import Facts
 from killedsde.runtime.planning.plan import Plan
 from killedsde.runtime.planning.starts import Points
 from killedsde.runtime.sampling import blocks, tuning, unchecked
@@ -25,10 +26,11 @@ from killedsde.runtime.sampling.tuned import FEWEST_EACH, Tuned
 
 _WORTH_KEEPING = 0.2  # seconds; Ctrl-C in a shorter run is meant for the loop around it
 _GUIDED_MARGIN = 0.75  # a residual's variance is uneven, and paths for it are cheap
-_FEW_POINTS, _CROWDING = 16, 0.3  # among more points some are unlucky, so the margin shrinks by this power
-# Paths that have met less than this share of the surveyed residual may have missed it. But the survey's tails are too
-# fat, so beyond so many paths it is believed less and less.
-_SURELY_MET, _FEW_PATHS = 0.1, 64
+_FEW_POINTS = 16  # among more points some are unlucky,
+_CROWDING = 0.3  # so the margin shrinks by this power of their number
+_SURELY_MET = 0.1  # paths that have met less than this share of the surveyed residual may have missed it
+_FEW_PATHS = 64  # the survey's tails are too fat, so beyond so many paths it is believed less and less
+_MOST_UNSUPPORTED = 0.6  # of the error that is asked for: what the paths may be unable to rule out
 _MOST_CANCELLED = 1e3  # a figure that is further below its scale than this is small because few paths live
 _ALWAYS_SPENT = 20_000  # a count of paths up to this is run in full, whatever the floor
 _NEAR_FLOOR = 4.0  # quasi-random paths beat the survey's forecast of their error by about this factor
@@ -47,6 +49,18 @@ class Estimates(NamedTuple):
     mean: np.ndarray
     stderr: np.ndarray
     guide: np.ndarray
+
+    @classmethod
+    def unknown(cls, points: int, outputs: int) -> "Estimates":
+        return cls(*np.full((3, points, outputs), np.nan))
+
+    def summed(self, owner: np.ndarray, points: int) -> "Estimates":
+        """For so many points, each the sum of the independent parts that it owns."""
+        total = Estimates(*np.zeros((3, points, self.mean.shape[1])))
+        np.add.at(total.mean, owner, self.mean)
+        np.hypot.at(total.stderr, owner, self.stderr)
+        np.add.at(total.guide, owner, self.guide)
+        return total
 
     def put(self, chosen: np.ndarray, part: "Estimates") -> None:
         for whole, values in zip(self, part, strict=True):
@@ -77,55 +91,73 @@ class Run:
 
     def estimate(self, task: Task, plan: Plan, points: Points, goal: Goal, watch: Watcher) -> Estimates:
         facts = plan.model.facts
+        if not facts.guided:
+            return self.sample(task, tuning.paper(plan, points, self.law, self.longest), points, goal, facts, watch)
+        law = self.law or Exponential(FEWEST_JUMPS / self.longest)
         if goal.is_unchecked:
-            alone = unchecked.figure_alone(plan, points, Exponential(FEWEST_JUMPS / self.longest), goal)
+            figure = unchecked.figure_alone(plan, points, law, goal)
             self.solved = True
-            return Estimates(alone, np.full_like(alone, np.nan), alone)
-        if facts.guided:
-            law = self.law or Exponential(FEWEST_JUMPS / self.longest)
-            tuned = tuning.guided(plan, points, law, goal) if self.guided else tuning.plain(plan, points, law)
-        else:
-            tuned = tuning.paper(plan, points, self.law, self.longest)
-        self.law, self.solved = tuned.job.law, self.solved or tuned.job.solved
+            return Estimates(figure, np.full_like(figure, np.nan), figure)
+        tuned = tuning.guided(plan, points, law, goal) if self.guided else tuning.plain(plan, points, law)
+        return self.sample(task, tuned, points, goal, facts, watch)
+
+    def sample(self, task: Task, tuned: Tuned, points: Points, goal: Goal, facts: Facts, watch: Watcher) -> Estimates:
+        """Run a job's paths, and add them to the run's account."""
+        self.law = tuned.job.law
+        self.solved = self.solved or tuned.job.solved
         if _may_reach_floor(tuned, goal):
             goal = goal._replace(tol=0.0)  # the count is then a ceiling, and each point stops at its floor
-        tally = self._sample(task, tuned, points, goal, facts.guided, watch)
+        tally = self._tally(task, tuned, points, goal, facts.guided, watch)
         self.paths = max(self.paths, int(tally.paths.max()))
-        self.simulated, self.steps = self.simulated + tally.simulated.sum(), self.steps + tally.steps
+        self.simulated += tally.simulated.sum()
+        self.steps += tally.steps
         self.warnings += [*tuned.warnings, *diagnose(tally, tuned, points, facts)]
-        mean, floor = tuned.figure + tally.mean, tuned.floor
+
+        floor = tuned.floor
         if tuned.guide:
             floor = floor + floors.in_correction(tuned.guide.grid, tuned.starts)[:, None] * abs(tally.mean)
         floor = np.hypot(floor, _unsupported(tuned, tally))
+        mean = tuned.figure + tally.mean
         stderr = np.where(tally.simulated > 0, np.hypot(tally.stderr, floor), np.nan)
-        figure = tuned.figure if tuned.job.solved else np.nan * mean
+        figure = tuned.figure if tuned.job.solved else np.full_like(mean, np.nan)
         return Estimates(mean * tuned.unit, stderr * tuned.unit, figure * tuned.unit)
 
-    def _sample(self, task: Task, tuned: Tuned, points: Points, goal: Goal, quasi: bool, watch: Watcher) -> Tally:
-        job, count = dataclasses.replace(tuned.job, seed=self.seed, stream=self.stream), len(points.T)
+    def _tally(self, task: Task, tuned: Tuned, points: Points, goal: Goal, quasi: bool, watch: Watcher) -> Tally:
+        """Waves of paths, until every point has reached its goal or the ceiling. `quasi` ones are Sobol' points."""
+        job = dataclasses.replace(tuned.job, seed=self.seed, stream=self.stream)
+        count = len(points.T)
 
         def wanted(mean: np.ndarray, own: np.ndarray) -> np.ndarray:
+            """The standard error at which these points may stop, or −1 if none is good enough yet."""
             asked = goal.errors(tuned.figure[own] + mean, points.tol[own] / tuned.unit[own], tuned.scale[own])
-            room = np.sqrt(np.maximum(asked**2 - tuned.floor[own] ** 2, tuned.floor[own] ** 2 / 4))
-            room *= _GUIDED_MARGIN * min(_FEW_POINTS / count, 1) ** _CROWDING if job.solved else 1.0
+            floor = tuned.floor[own]
+            room = np.sqrt(np.maximum(asked**2 - floor**2, floor**2 / 4))
+            if job.solved:
+                room *= _GUIDED_MARGIN * min(_FEW_POINTS / count, 1) ** _CROWDING
             # Where the floor alone is above what is asked, noise below it is not worth any more paths.
-            room = np.where(asked < tuned.floor[own], tuned.floor[own], room)
-            # Until the paths can support the error that is asked for, none is good enough.
-            return np.where(np.broadcast_to(_unsupported(tuned, tally), tuned.floor.shape)[own] > 0.6 * room, -1, room)
+            room = np.where(asked < floor, floor, room)
+            unsupported = np.broadcast_to(_unsupported(tuned, tally), tuned.floor.shape)[own]
+            return np.where(unsupported > _MOST_UNSUPPORTED * room, -1, room)
 
         tally = Tally(count, tuned.figure.shape[1], None if goal.is_count else wanted)
-        ceiling = goal.paths or goal.work / count / job.steps / (1 if quasi else _PAPERS_STEP)
+        step_cost = 1 if quasi else _PAPERS_STEP
+        ceiling = goal.paths or goal.work / count / job.steps / step_cost
+        if goal.is_count:
+            waves: Iterable[_Wave] = [_single_wave(job, int(ceiling), quasi)]
+        else:
+            waves = _growing_waves(job, tuned.paths, goal.paths or max(int(ceiling), FEWEST_EACH))
         try:
-            for first, size, paths in _waves(job, goal, tuned.paths, int(ceiling), quasi):
+            for wave in waves:
                 active = np.flatnonzero(~tally.done)
                 if not goal.paths and tally.steps > DEFAULT_WORK and _hopeless(tally, active, ceiling * count):
                     break
-                wave, work = blocks.cut(job, active, first, size, paths), len(active) * paths * job.steps
-                with contextlib.closing(self.spread.outcomes(functools.partial(task, job), wave, work)) as outcomes:
+                cut = blocks.cut(job, active, wave.first, wave.size, wave.paths)
+                work = len(active) * wave.paths * job.steps
+                with contextlib.closing(self.spread.outcomes(functools.partial(task, job), cut, work)) as outcomes:
                     for outcome in outcomes:
                         # A new tally replaces the old in one move, so Ctrl-C never finds half of one.
                         tally = tally.plus(outcome)
-                        _show(watch, tally, tuned, outcome.block.points, ceiling)
+                        watch(functools.partial(_progress, tally, tuned, outcome.block.points[-1], ceiling))
                         if tally.done.all():
                             return tally
         except KeyboardInterrupt as error:
@@ -166,38 +198,42 @@ def _unsupported(tuned: Tuned, tally: Tally) -> np.ndarray:
     return np.asarray(np.maximum(met / paths, unmet))
 
 
-def _waves(job: Job, goal: Goal, expected: float, ceiling: int, quasi: bool) -> Iterator[tuple[int, int, int]]:
-    """Each wave's first replicate, the size of its replicates, and its paths for each point.
+class _Wave(NamedTuple):
+    first: int  # replicate
+    size: int  # of a replicate
+    paths: int  # for each point
 
-    Quasi-random points gain from large replicates, so a run of unknown length doubles them.
-    """
-    if goal.is_count:
-        few = ceiling / (2 * REPLICATES)
-        yield (
-            0,
-            blocks.replicate_size(job, few if quasi else max(ceiling / _MOST_PLAIN_REPLICATES, min(at.LANES, few / 4))),
-            ceiling,
-        )
-        return
-    ceiling = ceiling if goal.paths else max(ceiling, FEWEST_EACH)
-    first, size = 0, min(2 * expected - 1, ceiling) / REPLICATES
+
+def _single_wave(job: Job, paths: int, quasi: bool) -> _Wave:
+    size = paths / (2 * REPLICATES)
+    if not quasi:
+        size = max(paths / _MOST_PLAIN_REPLICATES, min(at.LANES, size / 4))
+    return _Wave(0, blocks.replicate_size(job, size), paths)
+
+
+def _growing_waves(job: Job, expected: float, ceiling: int) -> Iterator[_Wave]:
+    """For a run of unknown length. Quasi-random points gain from large replicates, so their size keeps doubling."""
+    first = 0
+    size = min(2 * expected - 1, ceiling) / REPLICATES
     while ceiling:
-        actual, replicates = blocks.replicate_size(job, size), REPLICATES * max(1, first // (4 * REPLICATES))
-        paths = min(ceiling, replicates * actual)
-        yield first, actual, paths
-        size *= 2 if first else 1
-        first, ceiling, size = first + replicates, ceiling - paths, min(size, 1e9)
+        actual_size = blocks.replicate_size(job, size)
+        replicates = REPLICATES * max(1, first // (4 * REPLICATES))
+        paths = min(ceiling, replicates * actual_size)
+        yield _Wave(first, actual_size, paths)
+        if first:  # the second wave is as large as the first, so each doubles the total
+            size = min(2 * size, 1e9)
+        first += replicates
+        ceiling -= paths
 
 
 @np.errstate(all="ignore")
-def _show(watch: Watcher, tally: Tally, tuned: Tuned, own: np.ndarray, ceiling: float) -> None:
-    def latest() -> tuple[float, float, float]:
-        k, share = own[-1], tally.simulated.mean() / ceiling
-        mean, error = tally.mean[k], tally.stderr[k]
-        if tally.wanted:
-            share = max(
-                share, tally.done.mean(), np.fmin(0.7 * tally.wanted(mean, k) / error, 1).min() ** 2 / len(tally.done)
-            )
-        return share, (tuned.figure[k, 0] + mean[0]) * tuned.unit[k, 0], error[0] * tuned.unit[k, 0]
-
-    watch(latest)
+def _progress(tally: Tally, tuned: Tuned, point: int, ceiling: float) -> tuple[float, float, float]:
+    """The share of a job that is done, and one point's estimate with its error."""
+    mean = tally.mean[point]
+    error = tally.stderr[point]
+    share = tally.simulated.mean() / ceiling
+    if tally.wanted:
+        own_share = np.fmin(0.7 * tally.wanted(mean, np.asarray(point)) / error, 1).min() ** 2
+        share = max(share, tally.done.mean(), own_share / len(tally.done))
+    unit = tuned.unit[point, 0]
+    return share, (tuned.figure[point, 0] + mean[0]) * unit, error[0] * unit

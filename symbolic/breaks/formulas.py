@@ -16,14 +16,14 @@ from killedsde.symbolic.breaks.dates import MOST_DATES, Dates
 from killedsde.symbolic.breaks.gaps import NOTHING_SKIPPED, Skipped
 from killedsde.symbolic.breaks.landmarks import NO_MARKS, Landmarks, find_marks, gauges
 from killedsde.symbolic.breaks.pieces import Pieces
-from killedsde.symbolic.breaks.places import Places, find_places, nowhere
+from killedsde.symbolic.breaks.places import Motions, Places, find_motions, find_places, motionless
 from killedsde.symbolic.breaks.roots import Search, TooManyRoots
 from killedsde.symbolic.breaks.roughness import Rough, find_rough
 from killedsde.symbolic.breaks.switches import factors, jumps, splines, switches
 from killedsde.symbolic.breaks.tape import IN_BOTH, IN_T, IN_X, Evaluator, Node, Nodes, Tape, below
 from killedsde.symbolic.breaks.zeros import find_zero
 
-__all__ = ["Breaks", "Formulas", "Landmarks", "Places", "Rough"]
+__all__ = ["Breaks", "Formulas", "Landmarks", "Motions", "Places", "Rough"]
 
 CLOSED = 1e-7  # share of its first width at which a corridor counts as closed: no path is left in it
 _WIDEST = 100.0  # standard deviations: a first width counts as no more than this, since a barrier may stand for none
@@ -121,23 +121,44 @@ class Formulas:
         return float(before[closed.argmax()]) if closed.any() else None
 
     @np.errstate(all="ignore")
-    def places(
-        self, roles: Sequence[str], t: np.ndarray, low: np.ndarray, high: np.ndarray, wrt: Sequence[int] = ()
-    ) -> Places:
-        """The roots in x of the switches of these roles, at each time t[k], strictly between low[k] and high[k].
+    def places(self, roles: Sequence[str], t: np.ndarray, low: np.ndarray, high: np.ndarray, wrt: Any = None) -> Any:
+        """The roots in x of the switches of these roles, at each time t[k], strictly between low[k] and high[k]."""
+        if wrt is not None:
+            return self.motions(roles, t, low, high, wrt)
+        found = self._switches(roles)
+        if not found:
+            return Places(np.empty(0, int), np.empty(0))
+        try:
+            return find_places(self._evaluator, found, Boxes.of(t, t, low, high))
+        except TooManyRoots as crowd:
+            raise self._crowded(roles, crowd) from None
+
+    @np.errstate(all="ignore")
+    def motions(
+        self, roles: Sequence[str], t: np.ndarray, low: np.ndarray, high: np.ndarray, wrt: Sequence[int]
+    ) -> Motions:
+        """The same for each switch, with how it moves in time and in these parameters.
 
         All are firm but the payoff's kinks: a derivative in a parameter has to follow them.
         """
-        found = switches(tuple(node for role in roles for node in self._roles.get(role, ())), IN_X, IN_BOTH)
+        found = self._switches(roles)
         if not found:
-            return nowhere(len(wrt))
-        named = ((role, self._roles.get(role, ())) for role in roles)
-        firm = sum((jumps(own) if role == "f" else switches(own, IN_X, IN_BOTH) for role, own in named), ())
+            return motionless(len(wrt))
+        firm = self._switches([role for role in roles if role != "f"])
+        if "f" in roles:
+            firm += jumps(self._roles.get("f", ()))
         try:
-            return find_places(self._evaluator, found, Boxes.of(t, t, low, high), wrt, firm)
+            return find_motions(self._evaluator, found, Boxes.of(t, t, low, high), wrt, firm)
         except TooManyRoots as crowd:
-            crowded = [role for role in roles if switches(self._roles.get(role, ()), IN_X, IN_BOTH)]
-            raise _too_many(" or ".join(crowded), crowd) from None
+            raise self._crowded(roles, crowd) from None
+
+    def _switches(self, roles: Sequence[str]) -> Nodes:
+        """Those that depend on x."""
+        found: Nodes = switches(tuple(node for role in roles for node in self._roles.get(role, ())), IN_X, IN_BOTH)
+        return found
+
+    def _crowded(self, roles: Sequence[str], crowd: TooManyRoots) -> InputError:
+        return _too_many(" or ".join(role for role in roles if self._switches([role])), crowd)
 
     def knots(self, roles: Sequence[str]) -> np.ndarray:
         """The knots in x of all tables in these roles, in rising order. They are not among the `places`."""

@@ -14,38 +14,49 @@ _MOMENT = 1e-40  # after t = 0, long enough for a power of t not to underflow, a
 
 
 class Places(NamedTuple):
-    """Sorted by row, and then by x."""
+    """Sorted by row, and then by x. Switches that meet have one place."""
 
     row: np.ndarray  # which of the times
     x: np.ndarray
+
+
+class Motions(NamedTuple):
+    """The same with an entry for each switch at each place. Whoever follows them decides what to do if they part."""
+
+    row: np.ndarray
+    x: np.ndarray
     moves: np.ndarray  # whether it moves with t
-    velocity: np.ndarray  # dx/dparameter, as (place, parameter); NaN if that parts two firm switches which meet here
-    firm: np.ndarray  # whether one of the firm switches is among those that meet here
+    velocity: np.ndarray  # dx/dparameter, as (entry, parameter)
+    firm: np.ndarray  # whether its switch is one of the firm ones
 
 
-def nowhere(parameters: int) -> Places:
-    return Places(np.empty(0, int), np.empty(0), np.empty(0, bool), np.empty((0, parameters)), np.empty(0, bool))
+def find_places(evaluator: Evaluator, switches: Nodes, lines: Boxes) -> Places:
+    """The roots inside the lines, whose rows count from 0."""
+    found = [_roots(evaluator, switch, lines) for switch in switches]
+    roots = found[0] if len(found) == 1 else Roots.join(found).merged()[0]
+    return Places(roots.row, roots.at)
 
 
-def find_places(
-    evaluator: Evaluator, switches: Nodes, lines: Boxes, wrt: Sequence[int] = (), firm: Nodes = ()
-) -> Places:
-    """The roots inside the lines, whose rows count from 0. Where several meet, a `firm` one gives the velocity."""
-    found = [(switch, roots) for switch in switches if len((roots := _roots(evaluator, switch, lines)).at)]
+def find_motions(evaluator: Evaluator, switches: Nodes, lines: Boxes, wrt: Sequence[int], firm: Nodes) -> Motions:
+    found = {switch: roots for switch in switches if len((roots := _roots(evaluator, switch, lines)).at)}
     if not found:
-        return nowhere(len(wrt))
-    motions = [_motion(evaluator, switch, lines.t[0, roots.row], roots.at, wrt) for switch, roots in found]
-    is_firm = np.repeat([switch in firm for switch, _ in found], [len(roots.at) for _, roots in found])
-    if len(found) == 1:
-        return Places(found[0][1].row, found[0][1].at, *motions[0], is_firm)
-    every = Roots.join([roots for _, roots in found])
-    roots, chosen = every.merged()
-    moves, velocity = (np.concatenate(field) for field in zip(*motions, strict=True))
-    own = (roots.row + 1j * roots.gap[0]).searchsorted(every.row + 1j * every.at, "right")[is_firm] - 1
-    merged = velocity[chosen]
-    merged[own] = velocity[is_firm]
-    merged[own[~np.isclose(merged[own], velocity[is_firm], atol=0).all(axis=1)]] = np.nan
-    return Places(roots.row, roots.at, moves[chosen], merged, np.isin(np.arange(len(chosen)), own))
+        return motionless(len(wrt))
+    parts = []
+    for switch, roots in found.items():
+        moves, velocity = _motion(evaluator, switch, lines.t[0, roots.row], roots.at, wrt)
+        parts.append(Motions(roots.row, roots.at, moves, velocity, np.full(len(moves), switch in firm)))
+    if len(parts) == 1:
+        return parts[0]
+    # Roots that differ by rounding alone are given the very same x.
+    places, place_of_root = Roots.join(list(found.values())).merged()
+    every = Motions(*map(np.concatenate, zip(*parts, strict=True)))._replace(x=places.at[place_of_root])
+    order = place_of_root.argsort(kind="stable")
+    return Motions(*(field[order] for field in every))
+
+
+def motionless(parameters: int) -> Motions:
+    """With no entries."""
+    return Motions(np.empty(0, int), np.empty(0), np.empty(0, bool), np.empty((0, parameters)), np.empty(0, bool))
 
 
 def _roots(evaluator: Evaluator, switch: Node, lines: Boxes) -> Roots:

@@ -42,15 +42,20 @@ class Roots(NamedTuple):
         return Roots(self.row[which], self.at[which], self.gap[:, which])
 
     def merged(self) -> tuple["Roots", np.ndarray]:
-        """Sorted, with those whose gaps overlap as one. The earliest of them stands for all: also its index."""
+        """Sorted, with those whose gaps overlap as one, for which the earliest stands; and which one each became."""
         if len(self.row) < 2:
             return self, np.arange(len(self.row))
         order = np.lexsort((self.gap[0], self.row))
-        row, (left, right) = self.row[order], self.gap[:, order]
+        row = self.row[order]
+        left, right = self.gap[:, order]
         reach = np.maximum.accumulate(row + 1j * right).imag  # complex numbers are ordered by row first
-        starts = np.flatnonzero(np.r_[True, (row[1:] > row[:-1]) | (left[1:] > reach[:-1])])
-        chosen = np.minimum.reduceat(order, starts)
-        return Roots(row[starts], self.at[chosen], np.array((left[starts], np.maximum.reduceat(right, starts)))), chosen
+        is_first = np.append(True, (row[1:] > row[:-1]) | (left[1:] > reach[:-1]))
+        firsts = np.flatnonzero(is_first)
+        earliest = np.minimum.reduceat(order, firsts)
+        gap = np.array((left[firsts], np.maximum.reduceat(right, firsts)))
+        became = np.empty_like(order)
+        became[order] = is_first.cumsum() - 1
+        return Roots(row[firsts], self.at[earliest], gap), became
 
 
 NO_ROOTS = Roots(np.empty(0, int), np.empty(0), np.empty((2, 0)))

@@ -137,7 +137,7 @@ def test_paths_are_paid_beyond_the_mesh(monkeypatch, asked, barrier):
         """Less than a standard deviation to either side of the start."""
         low, high, box = extent(*arguments)
         middle = 1.6 if barrier else 0.0
-        return np.full_like(low, middle - 0.5), np.full_like(high, middle + 0.5), box
+        return reach.Extent(np.full_like(low, middle - 0.5), np.full_like(high, middle + 0.5), box)
 
     monkeypatch.setattr(reach, "extent", narrow)
     monkeypatch.setattr(plan.Plan, "deeper", lambda self: None)

@@ -160,13 +160,16 @@ def test_a_corridor_closes(lower, upper, expected):
 
 def test_places_with_their_motion():
     formulas = model(b="abs(x - p*t) + (x > 1) + (x^2 < q)", f="max(x - 1, 0) + (x > 7)")
-    found = formulas.places(["b", "f", "running"], np.array([0, 0.25]), np.array([0, -1]), np.array([7, 7]), [0, 1])
+    asked = ["b", "f", "running"], np.array([0, 0.25]), np.array([0, -1]), np.array([7, 7])
     root = math.sqrt(0.3)
-    assert found.row.tolist() == [0, 0, 1, 1, 1, 1]
-    assert found.x == pytest.approx([root, 1, -root, 0.5, root, 1], rel=3e-16)
-    assert found.moves.tolist() == [False, False, False, True, False, False]
+    assert formulas.places(*asked).row.tolist() == [0, 0, 1, 1, 1, 1]
+    assert formulas.places(*asked).x == pytest.approx([root, 1, -root, 0.5, root, 1], rel=3e-16)
+    found = formulas.motions(*asked, [0, 1])  # at x = 1 the drift's jump meets the payoff's kink, and both are listed
+    assert found.row.tolist() == [0, 0, 0, 1, 1, 1, 1, 1]
+    assert found.x == pytest.approx([root, 1, 1, -root, 0.5, root, 1, 1], rel=3e-16)
+    assert np.flatnonzero(found.moves).tolist() == [4] and np.flatnonzero(~found.firm).tolist() == [2, 7]
     pull = 0.5 / root
-    assert found.velocity == pytest.approx(np.array([[0, pull], [0, 0], [0, -pull], [0.25, 0], [0, pull], [0, 0]]))
+    assert found.velocity.T == pytest.approx(np.array([[0, 0, 0, 0, 0.25, 0, 0, 0], [pull, 0, 0, -pull, 0, pull, 0, 0]]))
 
 
 @pytest.mark.parametrize(
