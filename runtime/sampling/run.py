@@ -28,7 +28,7 @@ _WORTH_KEEPING = 0.2  # seconds; Ctrl-C in a shorter run is meant for the loop a
 _GUIDED_MARGIN = 0.75  # a residual's variance is uneven, and paths for it are cheap
 _FEW_POINTS = 16  # among more points some are unlucky,
 _CROWDING = 0.3  # so the margin shrinks by this power of their number
-_SURELY_MET = 0.1  # paths that have met less than this share of the surveyed residual may have missed it
+_SURELY_MET = 0.02  # paths that have met less than this share of the surveyed residual may have missed it
 _FEW_PATHS = 64  # the survey's tails are too fat, so beyond so many paths it is believed less and less
 _MOST_UNSUPPORTED = 0.6  # of the error that is asked for: what the paths may be unable to rule out
 _MOST_CANCELLED = 1e3  # a figure that is further below its scale than this is small because few paths live
@@ -193,7 +193,7 @@ def _unsupported(tuned: Tuned, tally: Tally) -> np.ndarray:
         # Beside a barrier most paths die at once, so the figure and the payments are far below the survey's scale.
         surviving = np.fmin(_MOST_CANCELLED * abs(tuned.figure) / np.maximum(tuned.scale, 1e-300), 1)
         expected = _SURELY_MET * tuned.surveyed * surviving
-        return np.asarray(np.maximum(expected - met, 0) * np.minimum(_FEW_PATHS / paths, 1) ** 0.5)
+        return np.asarray(np.maximum(expected - met, 0) * np.minimum(_FEW_PATHS / paths, 1))
     unmet = beyond.unmet(tuned.guide, tuned.starts, paths[:, 0])[:, None] / tuned.unit if tuned.guide else 0.0
     return np.asarray(np.maximum(met / paths, unmet))
 

@@ -159,7 +159,7 @@ def test_a_corridor_closes(lower, upper, expected):
 
 
 def test_places_with_their_motion():
-    formulas = model(b="abs(x - p*t) + (x > 1) + (x^2 < q)", f="max(x - 1, 0) + (x > 7)")
+    formulas = model(b="abs(x - p*t) + (x > 1) + (x^2 < q)", f="max(x^3 - 1, 0) + (x > 7)")
     asked = ["b", "f", "running"], np.array([0, 0.25]), np.array([0, -1]), np.array([7, 7])
     root = math.sqrt(0.3)
     assert formulas.places(*asked).row.tolist() == [0, 0, 1, 1, 1, 1]
@@ -169,7 +169,8 @@ def test_places_with_their_motion():
     assert found.x == pytest.approx([root, 1, 1, -root, 0.5, root, 1, 1], rel=3e-16)
     assert np.flatnonzero(found.moves).tolist() == [4] and np.flatnonzero(~found.firm).tolist() == [2, 7]
     pull = 0.5 / root
-    assert found.velocity.T == pytest.approx(np.array([[0, 0, 0, 0, 0.25, 0, 0, 0], [pull, 0, 0, -pull, 0, pull, 0, 0]]))
+    assert found.velocity[:, 0] == pytest.approx([0, 0, 0, 0, 0.25, 0, 0, 0])
+    assert found.velocity[:, 1] == pytest.approx([pull, 0, 0, -pull, 0, pull, 0, 0])
 
 
 @pytest.mark.parametrize(
@@ -191,7 +192,7 @@ def test_every_place_is_found(f, expected):
 
 def test_places_at_thousands_of_times():
     t = np.linspace(0, 1, 3001)
-    found = model(b="exp(x) > 1 + t^3").places(["b"], t, t - 5, t + 5)
+    found = model(b="exp(x) > 1 + t^3").motions(["b"], t, t - 5, t + 5, [])
     assert found.x == pytest.approx(np.log1p(t**3), abs=3e-16) and found.moves.all()
 
 
