@@ -1,5 +1,6 @@
 """One term's points: those that are settled at once, and the rest as the jobs that share a guide."""
 
+import copy
 import dataclasses
 import functools
 import math
@@ -14,6 +15,7 @@ from killedsde.display.progress import Progress
 from killedsde.request import Request
 from killedsde.running import endless
 from killedsde.running.asked import LABELS, Asked, alike
+from killedsde.running.pieces import Piece, estimate_groups
 from killedsde.running.retiming import Clock, choose_clock
 from killedsde.running.variants import Variant, Variants
 from killedsde.runtime.errors import InputError, KilledSDEError
@@ -31,6 +33,7 @@ from killedsde.runtime.sampling import blocks
 from killedsde.runtime.sampling.blocks import Block, Job, Outcome
 from killedsde.runtime.sampling.goal import Goal
 from killedsde.runtime.sampling.run import Estimates, Run
+from killedsde.runtime.sampling.spread import Spread
 from killedsde.symbolic.breaks.formulas import Formulas
 from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.quantities import kind
@@ -56,7 +59,7 @@ class Jobs:
     progress: Progress
 
     def __post_init__(self) -> None:
-        self._ordinary = self.variants.get(self.values)
+        self._key = self.variants.key(self.variants.get(self.values).request)
         self._tables = {k: value for k, value in enumerate(self.values.values()) if isinstance(value, Table)}
         self._zeros: dict[str, list[tuple[str, str, str]]] = {}  # by term, as last found
         self.dates = np.array(self.request.dates or ())
@@ -65,6 +68,19 @@ class Jobs:
     @property
     def request(self) -> Request:
         return self._ordinary.request
+
+    @property
+    def _ordinary(self) -> Variant:
+        """The module for these parameters, which knows of no ends but the barriers."""
+        return self.variants[self._key]
+
+    def apart(self, spread: Spread) -> "Jobs":
+        """A copy that keeps an account of its own, and shows no progress."""
+        jobs = copy.copy(self)
+        jobs.run = self.run.apart(spread)
+        jobs.progress = Progress(False)
+        jobs._zeros = dict(self._zeros)
+        return jobs
 
     def model(self, term: str, asked: Asked, variant: Variant | None = None) -> Model:
         constants = np.zeros(slots.PARAMETERS + asked.values.shape[1])
@@ -132,16 +148,9 @@ class Jobs:
             mean, stderr = endless.estimate(question, problem, self.request.varied)
             found.put(own, Estimates(mean, stderr, mean))
 
-        for own in _sharing(model, asked, np.flatnonzero(~settled & ~forever), goal):
-            if self.run.interrupted:
-                break
-            part = asked.take(own)
-            own_goal = goal._replace(share=goal.share * len(own) / len(asked.T))
-            self.progress.begin(own_goal.share)
-            if clock := choose_clock(self.request, model, asked.values[0], part.x0[0], part.T.max()):
-                found.put(own, self._retimed_job(clock, term, part, own_goal, tol[own]))
-            else:
-                found.put(own, self._job(term, part, own_goal, tol[own], model))
+        groups = list(_sharing(model, asked, np.flatnonzero(~settled & ~forever), goal))
+        if not self.run.interrupted:
+            estimate_groups(self, functools.partial(_with_one_guide, term), Piece(asked, goal, tol), groups, found)
         return found
 
     def _retimed_job(self, clock: Clock, term: str, asked: Asked, goal: Goal, tol: np.ndarray) -> Estimates:
@@ -184,6 +193,15 @@ class Jobs:
                     f"paths can reach the {end.side} barrier, but sigma vanishes there too fast for the method to "
                     "follow them"
                 )
+
+
+def _with_one_guide(term: str, jobs: Jobs, piece: Piece) -> Estimates:
+    asked, goal, tol, _ = piece
+    model = jobs.model(term, asked)
+    jobs.progress.begin(goal.share)
+    if clock := choose_clock(jobs.request, model, asked.values[0], asked.x0[0], asked.T.max()):
+        return jobs._retimed_job(clock, term, asked, goal, tol)
+    return jobs._job(term, asked, goal, tol, model)
 
 
 def _sharing(model: Model, asked: Asked, chosen: np.ndarray, goal: Goal) -> Iterator[np.ndarray]:

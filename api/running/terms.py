@@ -7,6 +7,7 @@ import numpy as np
 from killedsde.display.progress import Progress
 from killedsde.running.asked import LABELS, Asked, alike
 from killedsde.running.jobs import Jobs
+from killedsde.running.pieces import Piece, estimate_groups
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.planning.edges import settle
 from killedsde.runtime.planning.plan import make_plan
@@ -26,18 +27,15 @@ def estimate(jobs: Jobs, asked: Asked, goal: Goal, tol: np.ndarray | None = None
         tol = np.full((count, jobs.outputs), goal.tol or 0.0)
     found = Estimates.unknown(count, jobs.outputs)
     try:
-        for own in alike(*asked.values.T, asked.label):
-            own_goal = goal._replace(share=goal.share * len(own) / count)
-            found.put(own, _with_values(jobs, asked.take(own), own_goal, tol[own]))
-            if jobs.run.interrupted:
-                break
+        estimate_groups(jobs, _with_values, Piece(asked, goal, tol), alike(*asked.values.T, asked.label), found)
     except KeyboardInterrupt as error:
         jobs.run.interrupt(error, False)
     return found
 
 
-def _with_values(jobs: Jobs, asked: Asked, goal: Goal, tol: np.ndarray) -> Estimates:
+def _with_values(jobs: Jobs, piece: Piece) -> Estimates:
     """For points that have the same parameters."""
+    asked, goal, tol, _ = piece
     if len(jobs.request.terms) == 1:
         return jobs.estimate("main", asked, goal, tol)
     is_relative = goal.rtol or goal.is_default

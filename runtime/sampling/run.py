@@ -84,6 +84,21 @@ class Run:
     solved: bool = False  # whether any job had a guide
     interrupted: bool = False
 
+    def apart(self, spread: Spread) -> "Run":
+        """The same run on other workers, with an empty account."""
+        return Run(self.seed, self.law, self.guided, self.longest, spread, self.stream, self.started)
+
+    def add(self, part: "Run") -> None:
+        """Take over the account of a part that ran `apart`."""
+        self.law = part.law or self.law
+        self.paths = max(self.paths, part.paths)
+        self.simulated += part.simulated
+        self.steps += part.steps
+        self.warnings += part.warnings
+        self.stopped_at = part.stopped_at or self.stopped_at
+        self.solved = self.solved or part.solved
+        self.interrupted = self.interrupted or part.interrupted
+
     def interrupt(self, error: KeyboardInterrupt, has_estimate: bool) -> None:
         if not (has_estimate or self.simulated) or time.monotonic() - self.started < _WORTH_KEEPING:
             raise error
@@ -97,6 +112,7 @@ class Run:
         if goal.is_unchecked:
             figure = unchecked.figure_alone(plan, points, law, goal)
             self.solved = True
+            watch(lambda: (1.0, figure[-1, 0], np.nan))
             return Estimates(figure, np.full_like(figure, np.nan), figure)
         tuned = tuning.guided(plan, points, law, goal) if self.guided else tuning.plain(plan, points, law)
         return self.sample(task, tuned, points, goal, facts, watch)
@@ -125,6 +141,7 @@ class Run:
     def _tally(self, task: Task, tuned: Tuned, points: Points, goal: Goal, quasi: bool, watch: Watcher) -> Tally:
         """Waves of paths, until every point has reached its goal or the ceiling. `quasi` ones are Sobol' points."""
         job = dataclasses.replace(tuned.job, seed=self.seed, stream=self.stream)
+        run_block = functools.partial(task, job)
         count = len(points.T)
 
         def wanted(mean: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -153,7 +170,7 @@ class Run:
                     break
                 cut = blocks.cut(job, active, wave.first, wave.size, wave.paths)
                 work = len(active) * wave.paths * job.steps
-                with contextlib.closing(self.spread.outcomes(functools.partial(task, job), cut, work)) as outcomes:
+                with contextlib.closing(self.spread.outcomes(run_block, cut, work)) as outcomes:
                     for outcome in outcomes:
                         # A new tally replaces the old in one move, so Ctrl-C never finds half of one.
                         tally = tally.plus(outcome)

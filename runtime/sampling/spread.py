@@ -11,12 +11,16 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, Protocol, TypeVar
 
 from killedsde.runtime.errors import KilledSDEError
-from killedsde.runtime.sampling import parcel
+from killedsde.runtime.sampling.parcel import Courier, Parcel
 
+#: Work is counted in steps. About so many of the quickest take a second.
+STEPS_A_SECOND = 1e7
 _WORTH_THREADS = 3e5  # steps; fewer are done before a pool has started
 _BUNDLES = 64  # to a run, so that workers of uneven speed finish together
-_LEAST_BUNDLE, _MOST_BUNDLE = 1e6, 1e8  # steps: more than sending it costs, and seconds at most to lose or wait for
-_LEAST_OUT, _MOST_OUT = 4, 512  # bundles at a time: a run may outlast its forecast, and each one holds memory
+_LEAST_BUNDLE = 1e6  # steps: more than sending it costs
+_MOST_BUNDLE = 1e8  # and seconds at most to lose or to wait for
+_LEAST_OUT = 4  # bundles at a time, since a run may outlast its forecast
+_MOST_OUT = 512  # each one holds memory
 _PATIENCE = 10.0  # seconds; longer than a bundle takes
 
 
@@ -35,8 +39,18 @@ class Spread:
 
     def __init__(self, threads: int, executor: Executor | None) -> None:
         self.warnings: list[str] = []
-        self._threads, self._executor = threads, executor
+        self._threads = threads
+        self._executor = executor
+        self._courier: Courier | None = None  # of the last task, which may come again with more blocks
         self._said_waiting = False
+
+    @property
+    def has_executor(self) -> bool:
+        return self._executor is not None
+
+    @property
+    def has_workers(self) -> bool:
+        return self._threads > 1 or self.has_executor
 
     def outcomes(
         self, task: Callable[[Block], Outcome], blocks: Iterable[Block], work: float
@@ -76,45 +90,42 @@ class Spread:
         """Returns the blocks that were taken and not done, which is none unless the executor breaks."""
         size = min(max(work / _BUNDLES, _LEAST_BUNDLE), _MOST_BUNDLE)
         ahead = int(min(max(work / size + 2, _LEAST_OUT), _MOST_OUT))
-        bundles, send = _bundles(blocks, size), parcel.sender(executor, task)
-        taken: collections.deque[list[Block]] = collections.deque()
-        futures: collections.deque[Future[Any]] = collections.deque()
+        bundles = _bundles(blocks, size)
+        if self._courier is None or self._courier.task is not task:
+            self._courier = Courier(executor, task)
+        courier = self._courier
+        parcels: collections.deque[Parcel] = collections.deque()
         try:
             while True:
-                taken.extend(itertools.islice(bundles, ahead - len(taken)))
-                if not taken:
+                parcels.extend(map(Parcel, itertools.islice(bundles, ahead - len(parcels))))
+                if not parcels:
                     return []
                 try:
-                    futures.extend(map(send, itertools.islice(taken, len(futures), None)))
-                    self._wait(futures[0])
-                    outcomes, refusal = parcel.receive(futures[0])
+                    outcomes, refusal = self._first_answer(courier, parcels)
                 except KilledSDEError:
                     raise
                 except Exception as error:
                     # Each kind of executor has its own errors. If it was the task's, it will come again on threads.
                     self._give_up(error)
-                    return list(itertools.chain(*taken))
+                    return [block for parcel in parcels for block in parcel.blocks]
                 yield from outcomes
                 if refusal is not None:
                     raise refusal
-                taken.popleft()
-                futures.popleft()
+                parcels.popleft()
         finally:
-            for future in futures:
-                future.cancel()
+            for parcel in parcels:
+                parcel.cancel()
 
-    def _wait(self, future: Future[Any]) -> None:
-        """This is logged: a warning would come only with the result, and is about the estimate."""
-        if not self._said_waiting:
-            try:
-                future.exception(_PATIENCE)
-            except TimeoutError:
-                self._said_waiting = True
-                logging.getLogger("killedsde").warning(
-                    "killedsde is waiting for workers: no answer in %g s. A new worker has to compile first. "
-                    "If the cluster has none, start some, or stop with Ctrl-C.",
-                    _PATIENCE,
-                )
+    def _first_answer(self, courier: Courier, parcels: collections.deque[Parcel]) -> Any:
+        """A long wait is logged: a warning would come only with the result, and is about the estimate."""
+        while (answer := courier.first_answer(parcels, None if self._said_waiting else _PATIENCE)) is None:
+            self._said_waiting = True
+            logging.getLogger("killedsde").warning(
+                "killedsde is waiting for workers: no answer in %g s. A new worker has to compile first. "
+                "If the cluster has none, start some, or stop with Ctrl-C.",
+                _PATIENCE,
+            )
+        return answer
 
     def _give_up(self, error: Exception) -> None:
         self._executor = None
@@ -123,13 +134,35 @@ class Spread:
         )
 
 
+class TooLong(Exception):
+    """A `Rationed` spread was asked for more than its steps."""
+
+
+class Rationed(Spread):
+    """One thread, for a job that nobody can interrupt. It declines work that would take it past so many steps."""
+
+    def __init__(self, steps: float) -> None:
+        super().__init__(1, None)
+        self._left = steps
+
+    def outcomes(
+        self, task: Callable[[Block], Outcome], blocks: Iterable[Block], work: float
+    ) -> Generator[Outcome, None, None]:
+        self._left -= work
+        if self._left < 0:
+            raise TooLong
+        return super().outcomes(task, blocks, work)
+
+
 def _bundles(blocks: Iterator[Block], work: float) -> Iterator[list[Block]]:
-    bundle, size = [], 0.0
+    bundle = []
+    size = 0.0
     for block in blocks:
         bundle.append(block)
         size += block.work
         if size >= work:
             yield bundle
-            bundle, size = [], 0.0
+            bundle = []
+            size = 0.0
     if bundle:
         yield bundle

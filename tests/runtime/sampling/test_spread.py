@@ -14,7 +14,7 @@ import pytest
 
 import killedsde as ks
 from killedsde.runtime.native import store
-from killedsde.runtime.sampling import spread
+from killedsde.runtime.sampling import parcel, spread
 from killedsde.runtime.sampling.cores import all_cores
 from killedsde.runtime.sampling.spread import Spread
 
@@ -108,6 +108,38 @@ def test_it_says_once_that_it_waits(monkeypatch):
     executor = Scripted(lambda *task: honestly(*task) if said else held.append(task))
     assert list(Spread(1, executor).outcomes(NUMBER, blocks(99), 1e6)) == list(range(99))
     assert len(said) == 1 and "waiting for workers" in said[0]
+
+
+def number_of(ballast, block):
+    return block.number
+
+
+@pytest.mark.parametrize("workers", [1, 5])
+def test_a_large_task_goes_to_each_worker_and_not_with_each_bundle(monkeypatch, workers):
+    memories, sizes = [{} for _ in range(workers)], []
+
+    def in_turn(future, call, number):
+        monkeypatch.setattr(parcel, "_tasks", memories[number % workers])
+        sizes.append(len(call[1]))
+        honestly(future, call, number)
+
+    task, spreading = functools.partial(number_of, bytes(10**6)), Spread(1, Scripted(in_turn))
+    for _wave in range(2):
+        assert list(spreading.outcomes(task, blocks(400), 1e8)) == list(range(400))
+    assert workers <= sum(size > 10**6 for size in sizes) <= 3 * workers < len(sizes) / 8
+    assert not spreading.warnings
+
+
+def test_the_copies_of_a_task_in_flight_are_capped(monkeypatch):
+    held = []
+
+    def slow_with_the_task(future, call, number):
+        held.append(future) if len(call[1]) > 10**6 else honestly(future, call, number)
+
+    monkeypatch.setattr(parcel, "_MOST_IN_FLIGHT", 10**6)
+    courier = parcel.Courier(Scripted(slow_with_the_task), functools.partial(number_of, bytes(10**6)))
+    assert courier.first_answer([parcel.Parcel([block]) for block in blocks(50)], 0) is None
+    assert len(held) == 1
 
 
 def test_a_worker_of_another_release_is_refused(monkeypatch):
