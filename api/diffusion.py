@@ -80,10 +80,10 @@ class Diffusion:
         running: Any = 0,
     ) -> Estimator:
         """An estimator of value, delta, gamma, theta, mean_slope, survival, mean_time, density, density_dx,
-        density_dz or hitting_density.
+        density_dz, hitting_density or hitting_probability.
 
         `f` is the payoff, `rebate` is paid at the hit and `running` until then, and `side` picks a barrier for the
-        hitting density. `wrt` asks for the quantity's derivative in a parameter, or in each of a list of them.
+        last two. `wrt` asks for the quantity's derivative in a parameter, or in each of a list of them.
         """
         model = {"texts": self._texts(), "params": self._params, "reflect": self.reflect, "dates": self.dates}
         payments = {"f": f, "rebate": as_text("rebate", rebate), "running": as_text("running", running)}
@@ -93,6 +93,10 @@ class Diffusion:
 
     def _texts(self) -> dict[str, str]:
         return {name: text for name, text in vars(self).items() if isinstance(text, str) and name != "reflect"}
+
+    def _arguments(self) -> dict[str, Any]:
+        """The keywords that make this model again."""
+        return {**self._texts(), "params": dict(self._params), "reflect": self.reflect, "dates": self.dates}
 
     def _key(self) -> tuple[Any, ...]:
         params = frozenset((name, repr(stored(value))) for name, value in self._params.items())
@@ -110,7 +114,7 @@ class Diffusion:
         return hash(self._key())
 
     def __repr__(self) -> str:
-        shown = {**self._texts(), "params": self._params or None, "reflect": self.reflect, "dates": self.dates}
+        shown = self._arguments() | {"params": self._params or None}
         given = {key: value for key, value in shown.items() if value is not None and (key, value) != ("discount", "0")}
         return f"Diffusion({', '.join(f'{key}={value!r}' for key, value in given.items())})"
 

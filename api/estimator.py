@@ -11,19 +11,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from killedsde import laws
+from killedsde.averaging.estimate import estimate
+from killedsde.averaging.inputs import gather
+from killedsde.averaging.solves import Modules, Solver
 from killedsde.checking import arguments, missed_dates, options, parameters
 from killedsde.checking.parameters import parameter_values, stored
 from killedsde.display.progress import Progress
 from killedsde.request import Request
 from killedsde.result import Result
-from killedsde.running import terms
-from killedsde.running.jobs import Asked, Jobs
-from killedsde.running.variants import Variants
 from killedsde.runtime.chain.driver import MOST_STEPS
+from killedsde.runtime.distribution import Distribution
 from killedsde.runtime.errors import EstimateWarning, InputError
 from killedsde.runtime.laws import Beta, Law
 from killedsde.runtime.native import store
 from killedsde.runtime.sampling.run import Run
+from killedsde.table import Table
 from killedsde.weights import Weights
 
 
@@ -35,7 +38,8 @@ class Estimator:
     """
 
     def __init__(self, request: Request, source: str) -> None:
-        self._request, self._variants = request, Variants(request, source)
+        self._request = request
+        self._modules = Modules(request, source)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (self._request,)
@@ -55,12 +59,12 @@ class Estimator:
     @property
     def parameters(self) -> tuple[str, ...]:
         """The names of those that the quantity depends on."""
-        return self._request.names
+        return tuple(parameters.needed(self._request.names, [], self._request.params))
 
     @property
     def source(self) -> str:
         """The text of the module that runs."""
-        return self._variants.last.source
+        return self._modules.own.last.source
 
     @property
     def path(self) -> Path:
@@ -70,12 +74,12 @@ class Estimator:
     @property
     def weights(self) -> Weights:
         """The weights that the estimator rests on, as SymPy expressions, by name."""
-        return self._variants.last.weights
+        return self._modules.own.last.weights
 
     def run(
         self,
-        x0: ArrayLike,
-        T: ArrayLike,
+        x0: ArrayLike | Distribution,
+        T: ArrayLike | Distribution,
         *,
         z: ArrayLike | None = None,
         paths: float | None = None,
@@ -88,21 +92,24 @@ class Estimator:
         progress: bool | None = None,
         rtol: float | None = None,
         guide: bool = True,
+        side: ArrayLike | None = None,
     ) -> Result:
         """Estimate from x0 at time T, and at z for a density. These three and the parameters broadcast.
+
+        x0 and T may be formulas in parameters. They and any parameter may be laws, and the answer is then the mean.
 
         Give `paths`; or the standard error to reach, as `tol` or as a share `rtol` of each value, with `paths` as
         the ceiling. With none of them it aims at rtol=1e-5, within about a second's work. `paths=0` gives the guide's
         figure alone, which is quick but unchecked.
         """
-        started, values = time.perf_counter(), self._parameters(params)
-        points = self._points(x0, T, z)
-        arrays = {f"parameter {name!r}": value for name, value in values.items() if isinstance(value, np.ndarray)}
-        shape = options.broadcast_shape(points | arrays)
+        started = time.perf_counter()
+        points = self._points(x0, T, z, side)
+        values = self._parameters(params, points)
         goal = options.checked_goal(paths, tol, rtol)
         seed = options.checked_seed(seed)
         spread = options.checked_spread(threads, executor)
-        longest = float(np.max(points["T"], where=points["T"] < np.inf, initial=0))
+        horizons = points["T"] if isinstance(points["T"], np.ndarray) else np.zeros(1)
+        longest = float(np.max(horizons, where=horizons < np.inf, initial=0))
         self._check_jumps(jumps, longest)
         if not isinstance(guide, bool | np.bool_):
             raise InputError(f"guide must be True or False, not {guide!r}")
@@ -112,16 +119,20 @@ class Estimator:
             raise InputError(f"paths=0 gives the guide's figure alone, and {cause}")
 
         run = Run(seed, jumps, bool(guide), longest, spread)
-        run.warnings += self._missed_dates(points["T"])
-        finite = parameters.for_formulas(values)
+        run.warnings += self._missed_dates(horizons)
+        tables = {name: value for name, value in values.items() if isinstance(value, Table)}
         with contextlib.closing(Progress(progress)) as bar:
-            found = terms.estimate(Jobs(self._variants, finite, run, bar), Asked.of(points, finite, shape), goal)
+            solver = Solver(self._modules, tables, run, bar)
+            inputs = gather(self._request, points, values, solver.costly, run.guided and self.scheme == "lamperti")
+            found = estimate(solver, inputs, goal)
+        if run.longest > longest:  # T's law or formula has only now been read
+            self._check_jumps(jumps, run.longest)
         if goal.is_unchecked:
             found.stderr[:] = np.nan
         notes = list(dict.fromkeys(run.warnings + run.spread.warnings + options.shortfall(run, goal, found)))
         for note in notes:
             warnings.warn(note, EstimateWarning, stacklevel=2)
-        shape += (len(self._request.varied),) * isinstance(self._request.wrt, tuple)
+        shape = (*inputs.shape, len(self._request.wrt)) if isinstance(self._request.wrt, tuple) else inputs.shape
         mean, stderr, figure = (array.reshape(shape) if shape else float(array[0, 0]) for array in found)
         asked: dict[str, Any] = {
             "paths": goal.paths,
@@ -144,20 +155,24 @@ class Estimator:
             guide=figure if run.solved else None,
         )
 
-    def _parameters(self, params: Mapping[str, Any] | None) -> dict[str, Any]:
+    def _parameters(self, params: Mapping[str, Any] | None, points: Mapping[str, Any]) -> dict[str, Any]:
+        """Those that the formulas, x0, T and the laws mention."""
         request = self._request
         given = parameter_values(params, request.formulas.values())
         values = request.params | given
-        for name in request.names:
+        names = parameters.needed(request.names, points.values(), values)
+        for name in names:
             if name not in values:
-                arguments.refuse_missing(name, request.formulas.values(), values.keys() - set(request.names))
-        for name in given.keys() - request.params.keys() - set(request.names):
-            known = ", ".join(request.names) or "none"
-            hint = arguments.suggestion(name, request.names)
-            raise InputError(f"unknown parameter {name!r}.{hint} The parameters are: {known}.")
+                own = [parsed for what, value in (values | points).items() for parsed in laws.formulas_in(value, what)]
+                arguments.refuse_missing(name, [*request.formulas.values(), *own], values.keys() - set(names))
+        known = f"The parameters are: {', '.join(names) or 'none'}."
+        for name in given.keys() - request.params.keys() - set(parameters.needed(names, request.params.values(), {})):
+            raise InputError(f"unknown parameter {name!r}.{arguments.suggestion(name, names)} {known}")
+        for name in set(request.wanted) - set(names):
+            raise InputError(f"wrt: {name!r} is not a parameter of {self.quantity} here, nor of x0 or T. {known}")
         parameters.check(values, request.formulas)
         parameters.warn_of_logarithms(values, request.formulas)
-        return {name: values[name] for name in request.names}
+        return {name: values[name] for name in names}
 
     def _missed_dates(self, T: np.ndarray) -> list[str]:
         request = self._request
@@ -166,11 +181,17 @@ class Estimator:
             return []
         return missed_dates.warnings_for(np.array(request.dates), T)
 
-    def _points(self, x0: Any, T: Any, z: Any) -> dict[str, np.ndarray]:
-        points = {"x0": arguments.reals("x0", x0), "T": arguments.horizons(T)}
+    def _points(self, x0: Any, T: Any, z: Any, side: Any) -> dict[str, Any]:
+        points = {"x0": parameters.point("x0", x0), "T": parameters.point("T", T)}
+        if side is not None:
+            if "side" not in self._request.kind.takes or self._request.side != "both":
+                raise InputError("side in a run is for a hitting density or probability that was compiled with no side")
+            points["side"] = arguments.sides(side)
         if "z" in self._request.kind.takes:
             if z is None:
                 raise InputError(f"{self.quantity} needs z, the point at which to take the density")
+            if isinstance(z, Distribution):
+                raise InputError("z cannot have a law: only x0, T and parameters can")
             points["z"] = arguments.reals("z", z)
         elif z is not None:
             warnings.warn(f"z does not enter {self.quantity}, and is ignored", stacklevel=3)
@@ -189,11 +210,11 @@ class Estimator:
         if jumps and jumps.expected_jumps(horizon) > 10 * MOST_STEPS:
             raise InputError(f"{jumps} would take over {10 * MOST_STEPS} steps a path. Make the jumps rarer.")
 
-    def _describe(self, values: dict[str, Any], points: dict[str, np.ndarray]) -> dict[str, Any]:
+    def _describe(self, values: dict[str, Any], points: dict[str, Any]) -> dict[str, Any]:
         request = self._request
         problem: dict[str, Any] = {"quantity": request.quantity, "scheme": request.scheme, **request.texts}
         problem |= request.options | {"params": {name: stored(value) for name, value in values.items()}}
-        return problem | {name: stored(array) for name, array in points.items()}
+        return problem | {"sides" if name == "side" else name: stored(value) for name, value in points.items()}
 
 
 def _restore(request: Request) -> Estimator:

@@ -10,6 +10,7 @@ import sympy as sp
 
 from killedsde.checking.arguments import STATE_NAMES, one_of, point_at, refuse_missing, suggestion
 from killedsde.codegen.emit import emit
+from killedsde.laws import names_in
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import store
 from killedsde.symbolic import inputs
@@ -80,8 +81,24 @@ class Request:
         return tuple(dict.fromkeys(name for parsed in self.formulas.values() for name in parsed.names))
 
     @property
-    def varied(self) -> tuple[str, ...]:
+    def wanted(self) -> tuple[str, ...]:
+        """The names in `wrt`."""
         return (self.wrt,) if isinstance(self.wrt, str) else self.wrt or ()
+
+    @functools.cached_property
+    def varied(self) -> tuple[str, ...]:
+        """Those of them that generated code differentiates in. The rest act through x0, T or a law."""
+        return tuple(name for name in self.wanted if name in self.names)
+
+    @functools.cached_property
+    def is_timed(self) -> bool:
+        """Whether it depends on time, tables aside."""
+        return self.problem.timed
+
+    @property
+    def all_dates(self) -> tuple[float, ...]:
+        """The times at which something is set to happen."""
+        return self.dates or ()
 
     @property
     def walls(self) -> tuple[str, ...]:
@@ -108,6 +125,7 @@ class Request:
         wrt = tuple(numbered[sp.Symbol(name)] for name in self.varied)
         options: dict[str, Any] = {"monitored": self.dates is not None, "knocks_in": self.knock == "in", "wrt": wrt}
         problem = Problem(self.quantity, self.scheme, self.side, walls=self.walls, **given, **options)
+        problem = kind(self.quantity).as_solved(problem)
         return retimed(problem) if self.retimed else problem
 
     @functools.cached_property
@@ -205,19 +223,21 @@ def _check(made: Request) -> None:
             if name not in made.params:
                 refuse_missing(name, [payoff], ())
             warnings.warn(f"f does not depend on the state x: {name} is a parameter", stacklevel=4)
-    for name in made.varied:
-        if name not in made.names:
+    declared = [*made.params, *(name for value in made.params.values() for name in names_in(value))]
+    for name in made.wanted:
+        if name not in made.names and name not in declared:
             hint = " For the derivative in x0 there are delta, gamma and density_dx." * (name in ("x", "x0"))
             hint += " For that in time there is theta." * (name in ("t", "T"))
             known = ", ".join(made.names) or "none"
             problem = f"wrt: {name!r} is not a parameter of {made.quantity} here."
-            raise InputError(f"{problem}{hint or suggestion(name, made.names)} The parameters are: {known}.")
+            advice = "One that is only in x0, T or a law must have a value in the model's params."
+            raise InputError(f"{problem}{hint or suggestion(name, made.names)} The parameters are: {known}. {advice}")
     if made.knock == "in" and not made.problem.levels.keys() - set(made.walls):
         raise InputError('knock="in" needs a barrier to knock in at' + ", and a wall is none" * bool(made.walls))
     if made.knock == "in" and "running" in made.texts:
         raise InputError('knock="in" cannot be combined with a running payment')
-    if made.dates is not None and "side" in made.kind.takes:
-        raise InputError(f"{made.quantity} does not exist for barriers that are checked on dates: use survival")
+    if made.dates is not None and "side" in made.kind.takes and made.kind.adjoint:
+        raise InputError(f"{made.quantity} does not exist for barriers checked on dates: use hitting_probability")
 
 
 def _check_variant(made: Request) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from killedsde import laws
 from killedsde.checking.arguments import real
 from killedsde.display import plotting
 from killedsde.runtime.errors import InputError
@@ -90,8 +91,13 @@ class Result:
 
     def _points(self) -> dict[str, np.ndarray]:
         """x0, T and z, the parameters that are arrays, and the names in `wrt` if that is a list."""
-        points: dict[str, Any] = {name: self.problem[name] for name in ("x0", "T", "z") if name in self.problem}
-        arrays = {name: value for name, value in self.problem.get("params", {}).items() if isinstance(value, list)}
+        points: dict[str, Any] = {}
+        for name in ("x0", "T", "z", "sides"):
+            if name in self.problem:
+                points |= _law_columns(name, self.problem[name]) or {name.removesuffix("s"): self.problem[name]}
+        arrays: dict[str, Any] = {}
+        for name, value in self.problem.get("params", {}).items():
+            arrays |= {name: value} if isinstance(value, list) else _law_columns(name, value)
         reserved = {*points, "wrt", *_FIGURES}
         for name, value in arrays.items():
             heading = name
@@ -99,7 +105,7 @@ class Result:
                 while heading in reserved or heading in arrays or heading in points:
                     heading += "_"
             points[heading] = value
-        points = {name: np.array(value, float) for name, value in points.items()}
+        points = {name: _column(value) for name, value in points.items()}
         if isinstance(names := self.problem.get("wrt"), list):
             points = {name: value[..., None] for name, value in points.items()} | {"wrt": np.array(names)}
         return {name: np.broadcast_to(value, np.shape(self.mean)).ravel() for name, value in points.items()}
@@ -116,8 +122,9 @@ class Result:
     def to_csv(self) -> str:
         """A row for each point, with all digits. `low` and `high` are the ends of the 95% interval."""
         text, columns = io.StringIO(), self._columns()
-        if "wrt" in columns:
-            columns["wrt"] = np.array([_inert(str(name)) for name in columns["wrt"]])
+        for name, column in columns.items():
+            if column.dtype.kind == "U":
+                columns[name] = np.array([_inert(str(cell)) for cell in column])
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(map(_inert, columns))
         writer.writerows(zip(*(values.tolist() for values in columns.values()), strict=True))
@@ -173,6 +180,26 @@ class Result:
         the rest, and for each name in `wrt`. Along T, the value at T=inf is a dashed level.
         """
         return plotting.draw(self._points(), self.mean, self.ci(level), self._label, ax, style)
+
+
+def _law_columns(name: str, value: Any) -> dict[str, Any]:
+    """The arguments that are arrays, if this is a stored law."""
+    if not laws.is_stored(value):
+        return {}
+    arguments = vars(laws.from_stored(value))
+    return {f"{name}_{field}": item for field, item in arguments.items() if isinstance(item, np.ndarray)}
+
+
+def _column(value: Any) -> np.ndarray:
+    """Numbers, or else the text of a formula or a law."""
+    if laws.is_stored(value):
+        ((law, arguments),) = value.items()
+        shown = (item if isinstance(item, str) else f"{item:.10g}" for item in arguments)
+        return np.array(f"{law.title()}({', '.join(shown)})")
+    try:
+        return np.array(value, float)
+    except ValueError:
+        return np.array(value)
 
 
 def _inert(name: str) -> str:

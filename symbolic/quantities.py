@@ -13,7 +13,7 @@ import sympy as sp
 
 from killedsde.symbolic.inputs import row, slot
 from killedsde.symbolic.jets import Point
-from killedsde.symbolic.language.functions import is_regular
+from killedsde.symbolic.language.functions import heaviside, is_regular
 from killedsde.symbolic.language.parser import X
 from killedsde.symbolic.paper import recurrences
 from killedsde.symbolic.problem import Problem
@@ -40,6 +40,11 @@ class Quantity:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+
+    @staticmethod
+    def as_solved(problem: Problem) -> Problem:
+        """A quantity that is a case of another says so here."""
+        return problem
 
     def read(self, u: Solution, point: Point) -> sp.Expr:
         return u.value
@@ -68,6 +73,20 @@ class Value(Quantity):
 
 class Survival(Value):
     recurrence = recurrences.Value
+
+
+class HittingProbability(Value):
+    """P(τ ≤ T, at a side): the value of a rebate of 1 there."""
+
+    takes = frozenset({"side", "wrt"})
+
+    @staticmethod
+    def as_solved(problem: Problem) -> Problem:
+        rebate = sp.S.One
+        if problem.side != "both" and len(problem.levels) == 2:
+            above_the_middle = X - (problem.levels["lower"] + problem.levels["upper"]) / 2
+            rebate = heaviside(above_the_middle if problem.side == "upper" else -above_the_middle, sp.S.Half)
+        return dataclasses.replace(problem, quantity="value", side="both", f=sp.S.Zero, rebate=rebate)
 
 
 class Price(Value):
@@ -171,6 +190,7 @@ QUANTITIES: dict[str, type[Quantity] | tuple[type[Quantity], type[Quantity]]] = 
     "density_dx": DensityDx,
     "density_dz": DensityDz,
     "hitting_density": HittingDensity,
+    "hitting_probability": HittingProbability,
 }
 
 

@@ -98,6 +98,13 @@ def horizons(value: Any) -> np.ndarray:
     return array
 
 
+def sides(value: Any) -> np.ndarray:
+    array = reals("side", value)
+    if not np.isin(array, (-1, 0, 1)).all():
+        raise InputError("in a run, side holds 1 for the upper barrier, -1 for the lower, and 0 for either")
+    return array
+
+
 def checked_dates(value: Any) -> tuple[float, ...]:
     dates = np.unique(reals("dates", value))
     if len(dates) > MOST_DATES or (dates < 0).any():

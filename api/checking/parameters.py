@@ -1,4 +1,4 @@
-"""The values of parameters: numbers, arrays and tables."""
+"""The values of parameters: numbers, arrays, tables and laws."""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -7,16 +7,57 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from killedsde import laws
 from killedsde.checking import infinities
-from killedsde.checking.arguments import MOST_VALUES, point_at, reals
+from killedsde.checking.arguments import MOST_VALUES, horizons, point_at, reals
+from killedsde.runtime.distribution import Distribution
 from killedsde.runtime.errors import InputError
 from killedsde.symbolic.language.functions import standard
 from killedsde.symbolic.language.parser import Parsed
+from killedsde.symbolic.language.text import as_text
 from killedsde.symbolic.language.tokens import plain_name
 from killedsde.table import Table
 
 
+def as_law(what: str, value: Any) -> Distribution | None:
+    """None if it is no law, not even a stored one."""
+    if isinstance(value, list | tuple) and value and isinstance(value[0], Distribution):
+        raise InputError(f"{what} takes one law, not a list of them. A law's arguments may be arrays")
+    if laws.is_stored(value):
+        value = laws.from_stored(value)
+    if not isinstance(value, Distribution):
+        return None
+    laws.formulas_in(value, what)
+    return value
+
+
+def point(name: str, value: Any) -> Any:
+    """x0 or T: an array, a formula as text, or a law."""
+    if (law := as_law(name, value)) is not None:
+        return law
+    if laws.is_formula(value):
+        text = as_text(name, value)
+        try:
+            value = float(text)
+        except ValueError:
+            parsed = laws.read_formula(name, text)
+            if parsed.names:
+                return text
+            value = float(parsed.expression)
+    return horizons(value) if name == "T" else reals(name, value)
+
+
+def needed(names: Iterable[str], mentions: Iterable[Any], values: Mapping[str, Any]) -> list[str]:
+    """These names, those in these laws and formulas, and those in the laws of any of them."""
+    found = list(dict.fromkeys([*names, *(name for value in mentions for name in laws.names_in(value))]))
+    for name in found:  # which grows meanwhile
+        found += [other for other in laws.names_in(values.get(name)) if other not in found]
+    return found
+
+
 def _parameter(what: str, value: Any) -> Any:
+    if (law := as_law(what, value)) is not None:
+        return law
     if isinstance(value, Table | Mapping):  # a stored result holds a table as a dictionary
         return value if isinstance(value, Table) else Table.from_dict(value)
     if isinstance(value, list | tuple) and any(isinstance(item, Table) for item in value):
@@ -32,6 +73,10 @@ def stored(value: Any) -> Any:
     """A parameter's value or a point's, as a problem file has it."""
     if isinstance(value, Table):
         return value.to_dict()
+    if isinstance(value, Distribution):
+        return laws.to_stored(value)
+    if isinstance(value, str):
+        return value
     return infinities.to_plain(value)
 
 
@@ -43,7 +88,7 @@ def for_formulas(values: Mapping[str, Any]) -> dict[str, Any]:
 def _infinite(values: Mapping[str, Any]) -> list[str]:
     """The names of those that hold an infinity anywhere."""
     numbers = {name: value.values if isinstance(value, Table) else value for name, value in values.items()}
-    return [name for name in numbers if np.isinf(numbers[name]).any()]
+    return [name for name in numbers if not isinstance(numbers[name], Distribution) and np.isinf(numbers[name]).any()]
 
 
 def check(values: Mapping[str, Any], formulas: Mapping[str, Parsed]) -> None:
@@ -121,7 +166,7 @@ def warn_of_logarithms(values: Mapping[str, Any], formulas: Mapping[str, Parsed]
 
 
 def parameter_values(params: Any, formulas: Iterable[Parsed]) -> dict[str, Any]:
-    """Each is a float, an array or a table."""
+    """Each is a float, an array, a table or a law."""
     if not isinstance(params, Mapping | None):
         raise InputError(f"params must be a dictionary of names and numbers, not {type(params).__name__}")
     values: dict[str, Any] = {}

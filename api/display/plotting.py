@@ -20,6 +20,7 @@ def draw(
 ) -> Any:
     if ax is None:
         ax = pyplot().subplots(layout="constrained")[1]
+    points = {name: values for name, values in points.items() if values.dtype.kind != "U" or name == "wrt"}
     if "wrt" in points:  # a curve for each name
 
         def by_name(values: Any) -> np.ndarray:
@@ -30,6 +31,9 @@ def draw(
     length = next((n for n in np.shape(mean)["wrt" in points :][::-1] if n > 1), 1)
     points = {name: values.reshape(-1, length) for name, values in points.items()}
     along = next((name for name in reversed(points) if len(set(points[name][0])) > 1), "x0")
+    if along not in points:  # one point, whose x0 is a formula or a law
+        along = "point"
+        points[along] = np.zeros((np.size(mean) // length, length))
     others = [name for name in points if name != along and len(set(points[name][:, 0])) > 1]
     mean, low, high = (np.reshape(values, (-1, length)) for values in (mean, *band))
     for k, x in enumerate(points[along]):

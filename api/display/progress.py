@@ -52,7 +52,7 @@ class Progress:
             self._bar = tqdm(total=1.0, leave=False, bar_format="{percentage:3.0f}%|{bar}| {elapsed} {desc}")
         share, mean, error = latest()
         self._bar.n = min(self._done + self._share * share, 1)
-        self._bar.set_description_str(f"{mean:.6g} ± {error:.2g}")
+        self._bar.set_description_str(f"{mean:.6g}" if math.isnan(error) else f"{mean:.6g} ± {error:.2g}")
 
     def close(self) -> None:
         if self._bar is not None:

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
+from killedsde.laws import is_formula, read_formula
+from killedsde.runtime.distribution import Distribution
 from killedsde.symbolic.language.functions import standard
 
 _GREEK = re.compile(r"(?<![A-Za-z])(beta|sigma|zeta|Delta)(?![A-Za-z])")
@@ -100,12 +102,20 @@ def model(
     if dates is not None:
         rows.append(rf"\text{{checked on dates}}\quad & {_dates(dates)}")
     if params:
-        shown = [f"{_name(name)} = {_value(value)}" for name, value in params.items()]
+        shown = [
+            _name(name) + (r" \sim " if isinstance(value, Distribution) else " = ") + _value(value)
+            for name, value in params.items()
+        ]
         rows.append(r"\text{with}\quad &" + r",\ ".join(shown))
     return _aligned(rows)
 
 
 def _value(value: object) -> str:
+    if isinstance(value, Distribution):
+        shown = map(_value, vars(value).values())
+        return _word(type(value).__name__) + "(" + r",\ ".join(shown) + ")"
+    if is_formula(value):
+        return formula(read_formula("a law", value).expression)
     if not isinstance(value, float):
         return r"\ldots"
     if math.isinf(value):

@@ -1,0 +1,155 @@
+"""A run whose inputs vary: the rule from the guides, then paths at its nodes, and the error bar of the whole.
+
+The weights are fixed before any path is run, so the estimate is an unbiased one of the rule's own sum. The rule's error
+is a floor under the error bar.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from killedsde.averaging.inputs import Inputs
+from killedsde.averaging.level import Answers
+from killedsde.averaging.rule import Rule
+from killedsde.averaging.solves import Modules, Solver
+from killedsde.averaging.weighing import TINY
+from killedsde.runtime.sampling.goal import DEFAULT_RTOL, Goal
+from killedsde.runtime.sampling.run import Estimates
+
+_RULES_SHARE = 0.1  # of the tolerance, which the rule's error may take
+_UNCHECKED_RTOL, _COUNTED_RTOL = 1e-6, 1e-6  # of the rule, where no tolerance is given
+_GUIDES_MARGIN = 0.3  # the guides' relative error, over the rule's
+_CANCELLED = 1e-2  # a value that cancels to less than this share of its parts is measured against that share
+_ROUGHEST = 1e-3  # however loose the tolerance, the rule is this good, or it could miss where the answer lies
+_MOST_GUIDES, _MOST_GUIDES_BY_DEFAULT = 20_000, 2000
+_FEWEST_PATHS = 64
+
+
+def _rules_rtol(goal: Goal) -> float:
+    if goal.is_unchecked:
+        return goal.rtol or _UNCHECKED_RTOL
+    if goal.is_count:
+        return _COUNTED_RTOL
+    return _RULES_SHARE * (goal.rtol or (0.0 if goal.tol else DEFAULT_RTOL))
+
+
+def _allowed(goal: Goal, tol: np.ndarray | float, answers: Answers) -> np.ndarray:
+    """The rule's error, by [point, channel]. Beside derivatives the value is not asked for."""
+    size = np.maximum(abs(answers.value), _CANCELLED * answers.scale)
+    allowed = np.full(size.shape, math.inf)
+    own = _outputs(size)
+    _outputs(allowed)[:] = np.minimum(np.maximum(_rules_rtol(goal) * own, _RULES_SHARE * tol), _ROUGHEST * own) + TINY
+    return allowed
+
+
+def _outputs(channels: np.ndarray) -> np.ndarray:
+    return channels[:, 1:] if channels.shape[1] > 1 else channels
+
+
+def resolved(solver: Solver, inputs: Inputs, goal: Goal, tol: np.ndarray | float) -> tuple[Rule, Answers]:
+    noise = min(_rules_rtol(goal) or _UNCHECKED_RTOL, _ROUGHEST) * (1 if goal.is_unchecked else _GUIDES_MARGIN)
+    rule = Rule(solver, inputs.rows, inputs.axes, inputs.interpolates, noise)
+    has_tolerance = bool(goal.rtol or goal.tol) and not goal.is_unchecked
+    most_guides = _MOST_GUIDES if has_tolerance else _MOST_GUIDES_BY_DEFAULT
+    most_guides += inputs.rows.size  # which is what solving for each point separately would take
+    return rule, rule.resolve(functools.partial(_allowed, goal, tol), most_guides, has_tolerance)
+
+
+def estimate(solver: Solver, inputs: Inputs, goal: Goal, tol: np.ndarray | None = None) -> Estimates:
+    """By [point, output]. `tol` is the standard error to reach in each, in place of the goal's."""
+    if not inputs.axes and solver.request.wanted == solver.request.varied:
+        return solver.estimate(solver.modules, inputs.rows, goal, tol)
+    if not inputs.axes:
+        return _without_axes(solver, inputs, goal)
+    absolute = (goal.tol or 0.0) if tol is None else tol
+    rule, answers = resolved(solver, inputs, goal, absolute)
+    figure, error = _outputs(answers.value), _outputs(answers.error)
+    if goal.is_unchecked:
+        _reword_warnings(solver, inputs)
+        solver.run.solved = True
+        return Estimates(figure, np.full(figure.shape, np.nan), figure)
+    wanted = goal.errors(figure, np.asarray(absolute), _outputs(answers.scale))
+    room = np.sqrt(np.maximum(1 - (error / (wanted + TINY)) ** 2, 0.25)) * wanted
+    mean, stderr = _by_paths(solver, rule, goal, room)
+    _reword_warnings(solver, inputs)
+    return Estimates(mean, np.hypot(stderr, error), figure)
+
+
+def _reword_warnings(solver: Solver, inputs: Inputs) -> None:
+    """Those that name a node, which means nothing to the user."""
+    if any(axis.is_random and not axis.is_time for axis in inputs.axes):
+        past = "Under the laws x0 is sometimes past the barrier, and the process is then killed at once."
+        solver.run.warnings[:] = [past if "is past the barrier" in note else note for note in solver.run.warnings]
+
+
+def _without_axes(solver: Solver, inputs: Inputs, goal: Goal) -> Estimates:
+    """A name in `wrt` may be in nothing but a formula that turned out not to need it. Its derivative is 0."""
+    found = Estimates(*np.zeros((3, inputs.rows.size, solver.channels - 1)))
+    for whole, part in zip(found, solver.estimate(solver.modules, inputs.rows, goal), strict=True):
+        whole[:, np.array(solver.direct, int) - 1] = part
+    return found
+
+
+def _by_paths(solver: Solver, rule: Rule, goal: Goal, room: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rule's sum and its standard error, by [point, output]. `room` is the standard error to reach."""
+    matrices = rule.matrices()
+    if solver.channels == 1:
+        on_values, on_derivatives = {0: matrices[0]}, {}
+    else:
+        on_values = {channel - 1: matrix for channel, matrix in matrices.items() if channel}
+        on_derivatives = {channel - 1: matrices[0] for channel in solver.direct}
+    if on_values and on_derivatives:
+        room = room / math.sqrt(2)
+        goal = goal._replace(share=goal.share / 2)
+    mean, stderr = np.zeros(room.shape), np.zeros(room.shape)
+
+    def add(output: int, matrix: Any, found: Estimates, column: int) -> None:
+        mean[:, output] += matrix @ found.mean[:, column]
+        stderr[:, output] = np.hypot(stderr[:, output], _norms(matrix, found.stderr[:, column]))
+
+    if on_values:
+        tols = [_tolerances(matrix, rule.figures[:, 0], room[:, output]) for output, matrix in on_values.items()]
+        found = _at_nodes(solver, solver.modules.kin(wrt=None), rule, goal, np.min(tols, axis=0)[:, None])
+        for output, matrix in on_values.items():
+            add(output, matrix, found, 0)
+    if on_derivatives:
+        tols = [_tolerances(matrices[0], rule.figures[:, 1 + output], room[:, output]) for output in on_derivatives]
+        found = _at_nodes(solver, solver.modules, rule, goal, np.column_stack(tols))
+        for column, (output, matrix) in enumerate(on_derivatives.items()):
+            add(output, matrix, found, column)
+    return mean, stderr
+
+
+def _at_nodes(solver: Solver, modules: Modules, rule: Rule, goal: Goal, tol: np.ndarray) -> Estimates:
+    paths = goal.paths
+    if paths:  # they are for a point, and are shared among its nodes
+        paths = max(min(paths, _FEWEST_PATHS), -(-paths * min(rule.rows.size, rule.nodes.size) // rule.nodes.size))
+    if goal.is_count:
+        return solver.at_nodes(modules, rule.nodes, goal._replace(paths=paths))
+    sized = Goal(paths, None if goal.is_default else 1.0, None, goal.share, sized=True)
+    return solver.at_nodes(modules, rule.nodes, sized, tol)
+
+
+@np.errstate(all="ignore")
+def _tolerances(matrix: Any, figures: np.ndarray, room: np.ndarray) -> np.ndarray:
+    """The error that each node may have. Half of a point's variance goes by size, and half is spread evenly."""
+    entries = matrix.tocoo()
+    parts = abs(entries.data * figures[entries.col])
+    totals = np.bincount(entries.row, parts)[entries.row]
+    counts = np.bincount(entries.row)[entries.row]
+    shares = (np.nan_to_num(parts / totals) + 1 / counts) / 2
+    found = np.full(len(figures), 1e300)
+    np.fmin.at(found, entries.col, room[entries.row] * np.sqrt(shares) / abs(entries.data))
+    return found
+
+
+@np.errstate(all="ignore")
+def _norms(matrix: Any, errors: np.ndarray) -> np.ndarray:
+    """Independent errors, added through a matrix. They are scaled first, since their squares may underflow."""
+    entries = matrix.tocoo()
+    parts = abs(entries.data * errors[entries.col])
+    totals = np.bincount(entries.row, parts, matrix.shape[0])
+    scaled = np.where(parts > 0, parts / totals[entries.row], 0)
+    return np.asarray(totals * np.sqrt(np.bincount(entries.row, scaled**2, matrix.shape[0])))

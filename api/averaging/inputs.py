@@ -1,0 +1,126 @@
+"""From what a user gave for x0, T and the parameters to rows of numbers, and the axes along which the rest vary."""
+
+import graphlib
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from killedsde import laws
+from killedsde.averaging.axes import Axis, label_of
+from killedsde.averaging.rows import HORIZON, POINTS, START, Rows, is_array
+from killedsde.averaging.shapes import SHAPES, Shape
+from killedsde.checking.options import broadcast_shape
+from killedsde.request import Request
+from killedsde.runtime.distribution import Distribution
+from killedsde.runtime.errors import InputError
+from killedsde.table import Table
+
+#: An array with more distinct values than this is interpolated: if each needs a guide, and if all share one.
+MANY_GUIDES, MANY_POINTS = 48, 256
+_GUIDES_FOR_AN_AXIS = 12  # about how many nodes a smooth answer needs
+
+
+class Inputs(NamedTuple):
+    shape: tuple[int, ...]
+    rows: Rows  # one for each point of the run
+    axes: list[Axis]  # the outermost first
+    interpolates: bool  # whether many single values may be served by a polynomial
+
+
+def gather(
+    request: Request, points: Mapping[str, Any], values: Mapping[str, Any], costly: set[str], interpolates: bool
+) -> Inputs:
+    """`costly` are the columns of which each value needs a guide of its own."""
+    given = {POINTS[name]: value for name, value in points.items()} | dict(values)
+    columns: dict[str, Any] = {}
+    labels: dict[str, str] = {}
+    axes: dict[str, Axis] = {}
+
+    def add_axis(name: str, shape: type[Shape], arguments: list[sp.Expr]) -> None:
+        axes[name] = Axis(name, shape, tuple(arguments), request.wanted, name not in costly)
+
+    for name, value in given.items():
+        if isinstance(value, Distribution):
+            arguments = []
+            for field, item in vars(value).items():
+                what = f"the {field} of {label_of(name)}"
+                if laws.is_formula(item):
+                    arguments.append(laws.read_formula(what, item).expression)
+                else:
+                    columns[what] = item
+                    arguments.append(sp.Symbol(what))
+            add_axis(name, SHAPES[type(value)], arguments)
+        elif laws.is_formula(value):
+            add_axis(name, Shape, [laws.read_formula(label_of(name), value).expression])
+        else:
+            columns[name] = value
+            labels[name] = label_of(name)
+    for axis in axes.values():
+        for name in axis.needs:
+            if isinstance(columns.get(name), Table):
+                raise InputError(f"{name!r} is a table, and cannot be in the formula or the law of {axis.label}")
+
+    arrays = {name: value for name, value in columns.items() if is_array(value)}
+    shape = broadcast_shape({labels.get(name, name): array for name, array in arrays.items()})
+    for name, array in arrays.items():
+        columns[name] = np.broadcast_to(array, shape).ravel() if array.size > 1 else array.flat[0]
+    rows = Rows(math.prod(shape), columns)
+
+    large = _large(rows, costly) if interpolates else []
+    rows = _with_formulas_read(rows, axes, large)
+    if interpolates:
+        large = _large(rows, costly)
+    if interpolates and (large or axes):
+        large += [name for name in (HORIZON, START) if name not in costly and _count(rows, name) > MANY_POINTS]
+    for name in large:
+        hidden = f"the values of {label_of(name)}"
+        rows.columns[hidden] = rows.columns.pop(name)
+        add_axis(name, Shape, [sp.Symbol(hidden)])
+    return Inputs(shape, rows, _ordered(request, axes), interpolates)
+
+
+def _count(rows: Rows, name: str) -> int:
+    column = rows.columns.get(name)
+    return len(np.unique(column)) if is_array(column) and rows.size > MANY_GUIDES else 1
+
+
+def _large(rows: Rows, costly: set[str]) -> list[str]:
+    """The costly columns to interpolate in, if that takes far fewer guides than solving for each value."""
+    names = [name for name in rows.varying() if name in costly and _count(rows, name) > MANY_GUIDES]
+    guides = len(rows.only(names).distinct()[0])
+    return names if 2 * _GUIDES_FOR_AN_AXIS ** len(names) < guides else []
+
+
+def _with_formulas_read(rows: Rows, axes: dict[str, Axis], large: list[str]) -> Rows:
+    """A formula whose parameters all keep still is only a column. Those are taken out of `axes`."""
+    for name in (START, HORIZON):
+        axis = axes.get(name)
+        if axis and not axis.is_random and not axis.moves and not axis.needs & {*axes, *large}:
+            value = axes.pop(name).law(rows).origin
+            rows = rows.having(name, np.maximum(value, 0) if axis.is_time else value)
+    return rows
+
+
+def _ordered(request: Request, axes: dict[str, Axis]) -> list[Axis]:
+    """An axis comes after those that it depends on, and x0 after those that move a barrier, at which it is cut.
+
+    Otherwise T comes first, since few nodes then stand for many rows. Random parameters come late: the logarithm of
+    one guide's answer is often nearly a parabola in them, and that of a mean is less so.
+    """
+    barriers = {name for side in ("lower", "upper") if side in request.texts for name in request.formulas[side].names}
+    before = {name: axis.needs & axes.keys() for name, axis in axes.items()}
+    if START in axes:
+        before[START] |= axes.keys() - {START} if axes[START].is_cheap else barriers & axes.keys()
+    try:
+        graphlib.TopologicalSorter(before).prepare()
+    except graphlib.CycleError as error:
+        names = " and ".join(map(repr, sorted(set(error.args[1]))))
+        raise InputError(f"a law cannot depend on its own value, as that of {names} does") from None
+    ordered: dict[str, Axis] = {}
+    while waiting := [axis for name, axis in axes.items() if name not in ordered and before[name] <= ordered.keys()]:
+        first = min(waiting, key=lambda axis: (not axis.is_time, axis.is_random, axis.name != START, axis.name))
+        ordered[first.name] = first
+    return list(ordered.values())

@@ -1,0 +1,245 @@
+"""One axis of the rule. It turns its rows into the rows at its nodes, and their answers back into its own."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from killedsde.averaging.cuts import Cuts
+from killedsde.averaging.mesh import ABOVE, BELOW, Mesh
+from killedsde.averaging.panels import Panel
+from killedsde.averaging.rows import Rows, is_array, pick
+from killedsde.averaging.shapes import Shape
+from killedsde.averaging.weighing import Weighed, weigh
+
+#: The answer beyond the last node is taken to be within so many times that on it. Where it grows much faster, the
+#: product with the law's density has not yet begun to fall, and even this bound is too large to be left.
+_BEYOND = 10.0
+_OF_LAST_TERMS = 0.5  # the error of a mean, as a share of the last two terms' sizes. Their signs cancel most of it
+_NOISE = 3.0  # an error below so many times that of the nodes is not the panel's own
+_WORTH_MENDING = 0.1  # of the allowed error
+
+
+class Answers(NamedTuple):
+    """By [row, channel]."""
+
+    value: np.ndarray
+    error: np.ndarray  # of the rule
+    scale: np.ndarray  # what the value would be if nothing in it cancelled
+
+
+@dataclasses.dataclass
+class _Part:
+    """Rows that are in one panel, or that are solved for separately."""
+
+    rows: np.ndarray
+    children: np.ndarray  # by [row, node]
+    mesh: Mesh
+    panel: Panel | None
+
+
+class _Fault(NamedTuple):
+    """An error that refining would lessen: a panel's, or that of a tail on one side."""
+
+    part: _Part
+    side: int | None
+    errors: np.ndarray  # by [row of the part, channel]
+    earlier: np.ndarray
+
+
+@dataclasses.dataclass
+class Level:
+    cuts: Cuts
+    kept: set[str]  # the columns that later levels and the solver need
+    costly: set[str]
+    interpolates: bool
+
+    def __post_init__(self) -> None:
+        self.axis = self.cuts.axis
+        self._meshes: dict[tuple[float, ...], Mesh] = {}
+        self._parts: list[_Part] = []
+        self._faults: list[_Fault] = []
+        #: By channel, from children to rows: the rule itself, and then what the laws' motion adds to each derivative.
+        self.matrices: dict[int, Any] = {}
+
+    @np.errstate(all="ignore")
+    def expand(self, rows: Rows) -> Rows:
+        """The children: each kind of row at each node of the panels that its law meets."""
+        self._size, self._law, self._rates = rows.size, self.axis.law(rows), self.axis.rates(rows)
+        self._parts = []
+        remaining = rows.only(self.kept - {self.axis.name})
+        _, kinds = remaining.distinct()
+        sharing = remaining.only(self.costly)
+        parents, places, count = [], [], 0
+        for family in sharing.groups():
+            key = tuple(sharing.columns[name][family[0]] for name in sharing.varying())
+            mesh = self._meshes.setdefault(key, Mesh(self.cuts))
+            law = self._law.take(family)
+            mesh.cover(rows.take(family), law, self.interpolates)
+            values = np.broadcast_to(law.origin, len(family))
+            is_single = np.broadcast_to((law.width == 0) & (not self.axis.moves), len(family))
+            alone = np.ones(len(family), bool)
+            for panel in self._panels(mesh):
+                first, last = (np.clip(law.standard(edge), *law.span) for edge in (panel.low, panel.high))
+                inside = np.where(is_single, panel.holds_between_nodes(values), first < last)
+                if not (panel.count and inside.any()):
+                    continue
+                alone &= ~inside
+                _, firsts, which = np.unique(kinds[family[inside]], return_index=True, return_inverse=True)
+                children = count + which[:, None] * panel.count + np.arange(panel.count)
+                self._parts.append(_Part(family[inside], children, mesh, panel))
+                parents.append(family[inside][firsts].repeat(panel.count))
+                places.append(np.tile(panel.places, len(firsts)))
+                count += len(parents[-1])
+            if alone.any():
+                self._parts.append(_Part(family[alone], count + np.arange(alone.sum())[:, None], mesh, None))
+                parents.append(family[alone])
+                places.append(values[alone].clip(min=0 if self.axis.is_time else -math.inf))
+                count += len(parents[-1])
+        return remaining.take(np.concatenate(parents)).having(self.axis.name, np.concatenate(places))
+
+    def _panels(self, mesh: Mesh) -> list[Panel]:
+        """In T, all that lies before the first node counts as T = 0."""
+        if not self.axis.is_time:
+            return mesh.panels
+        return [Panel(-math.inf, mesh.panels[0].low if mesh.panels else 0.0, 1, False), *mesh.panels]
+
+    def _columns(self, rows: np.ndarray) -> tuple[Shape, dict[int, list[Any]]]:
+        """The law of these rows and its rates, as columns. What they all share is one number."""
+
+        def column(values: Any) -> Any:
+            own = pick(values, rows)
+            if not is_array(own):
+                return own
+            return own[0] if (own == own[0]).all() else own[:, None]
+
+        law = self.axis.shape([column(values) for values in self._law.arguments])
+        return law, {channel: [column(values) for values in own] for channel, own in self._rates.items()}
+
+    def _weighed(self, part: _Part, values: np.ndarray) -> Weighed:
+        if part.panel is None:
+            weights = np.zeros(values.shape)
+            weights[:, 0] = 1
+            return Weighed(weights, np.zeros(values.shape[:2]), np.zeros(values.shape[:2]))
+        law, rates = self._columns(part.rows)
+        key = [np.asarray(array).tobytes() for array in (values, *law.arguments, *sum(rates.values(), []))]
+        if not (part.panel.kept and part.panel.kept[0] == key):
+            part.panel.kept = key, weigh(part.panel, law, rates, values)
+        found: Weighed = part.panel.kept[1]
+        share = np.where(law.width > 0, _OF_LAST_TERMS, 1.0)
+        return found._replace(errors=share * found.errors, earlier=share * found.earlier)
+
+    @np.errstate(all="ignore")
+    def combine(self, children: Answers, noise: float) -> Answers:
+        """`noise` is the relative error that the guides' figures may have."""
+        from scipy import sparse
+
+        self._faults = []
+        own = np.zeros((self._size, children.value.shape[1]))
+        doubt = children.error + noise * children.scale
+        weights = []
+        for part in self._parts:
+            weighed = self._weighed(part, children.value[part.children].swapaxes(1, 2))
+            weights.append(weighed.weights)
+            if part.panel is None:
+                continue
+            errors = np.nan_to_num(weighed.errors, nan=math.inf, posinf=math.inf)
+            own[part.rows] += errors
+            sizes, doubts = abs(weighed.weights), doubt[part.children].swapaxes(1, 2)
+            inherited = (sizes[:, :1] * doubts).sum(axis=2)
+            inherited[:, 1:] += (sizes[:, 1:] * doubts[:, :1]).sum(axis=2)
+            mendable = np.where(errors < _NOISE * inherited, 0, errors)
+            self._faults.append(_Fault(part, None, mendable, weighed.earlier))
+            for side, tail in self._tails(part, children.value):
+                own[part.rows] += tail
+                self._faults.append(_Fault(part, side, tail, tail))
+
+        rows = np.concatenate([part.rows.repeat(part.children.shape[1]) for part in self._parts])
+        columns = np.concatenate([part.children.ravel() for part in self._parts])
+        self.matrices = {}
+        for channel in (0, *self._rates):
+            entries = np.concatenate([block[:, channel].ravel() for block in weights])
+            self.matrices[channel] = sparse.csr_array((entries, (rows, columns)), (self._size, len(children.value)))
+        sizes = {channel: abs(matrix) for channel, matrix in self.matrices.items()}
+        error = np.nan_to_num(own + _applied(sizes, children.error), nan=math.inf, posinf=math.inf)
+        return Answers(_applied(self.matrices, children.value), error, _applied(sizes, children.scale))
+
+    def _tails(self, part: _Part, values: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        """The error of leaving out what lies beyond the mesh, if this panel is at its end."""
+        panel, panels = part.panel, part.mesh.panels
+        assert panel
+        found: list[tuple[int, np.ndarray]] = []
+        if not panels or not (panel is panels[0] or panel is panels[-1] or panel.count == 1):
+            return found
+        law, rates = self._columns(part.rows)
+        if panel.count == 1:
+            mass = law.below(panel.high) - law.below(0.0)
+            change = self._at_first_node(part, values) - values[part.children[:, 0]]
+            return [(BELOW, self._left_out(law, rates, mass, change))]
+        if panel is panels[0] and not self.axis.is_time:
+            found.append((BELOW, self._left_out(law, rates, law.below(panel.low), values[part.children[:, 0]])))
+        if panel is panels[-1]:
+            found.append((ABOVE, self._left_out(law, rates, law.above(panel.high), values[part.children[:, 1]])))
+        return found
+
+    def _at_first_node(self, part: _Part, values: np.ndarray) -> np.ndarray:
+        """For the rows of the part that counts as T = 0. It is infinite for a row whose law ends before that node."""
+        found = np.full((self._size, values.shape[1]), math.inf)
+        for other in self._parts:
+            if other.panel is part.mesh.panels[0]:
+                found[other.rows] = values[other.children[:, 0]]
+        return found[part.rows]
+
+    def _left_out(self, law: Shape, rates: dict[int, list[Any]], mass: Any, values: np.ndarray) -> np.ndarray:
+        errors = _BEYOND * mass * abs(values)
+        for channel, rate in rates.items():
+            speed = sum(abs(move * value) for move, value in zip(law.moves(1.0), rate, strict=True))
+            errors[:, channel : channel + 1] += errors[:, :1] * _BEYOND * speed / law.width
+        return np.where(mass > 0, np.nan_to_num(errors, nan=math.inf, posinf=math.inf), 0)
+
+    @np.errstate(all="ignore")
+    def pass_down(self, urgency: np.ndarray) -> np.ndarray:
+        """Urgency is one over the error that a row may have, by [row, channel]. This is that of the children."""
+        found = np.zeros((self.matrices[0].shape[1], urgency.shape[1]))
+        for channel, matrix in self.matrices.items():
+            entries = matrix.tocoo()
+            sizes = np.nan_to_num(abs(entries.data))
+            if channel == 0:
+                np.maximum.at(found, entries.col, sizes[:, None] * urgency[entries.row])
+            else:
+                np.maximum.at(found[:, 0], entries.col, sizes * urgency[entries.row, channel])
+        return found
+
+    @np.errstate(all="ignore")
+    def badness(self, urgency: np.ndarray) -> np.ndarray:
+        """For each fault, its largest share of the error that a point of the run may have."""
+        return np.array([_share(fault.errors, urgency[fault.part.rows]).max() for fault in self._faults])
+
+    @np.errstate(all="ignore")
+    def refine(self, urgency: np.ndarray, worst: float) -> bool:
+        """Mend the faults that matter. `worst` is the largest badness on any level. False if none could be."""
+        changed = False
+        for fault, badness in zip(self._faults, self.badness(urgency), strict=True):
+            part = fault.part
+            if not badness > min(_WORTH_MENDING, worst / 3):
+                continue
+            if fault.side is not None:
+                changed |= part.mesh.extend(fault.side)
+            else:
+                assert part.panel
+                convergence = badness / _share(fault.earlier, urgency[part.rows]).max()
+                changed |= part.mesh.refine(part.panel, self._law.take(part.rows), convergence)
+        return changed
+
+
+def _share(errors: np.ndarray, urgency: np.ndarray) -> np.ndarray:
+    return np.where((urgency > 0) & (errors > 0), errors * urgency, 0)
+
+
+def _applied(matrices: dict[int, Any], children: np.ndarray) -> np.ndarray:
+    found = np.asarray(matrices[0] @ children)
+    for channel, matrix in matrices.items():
+        if channel:
+            found[:, channel] += matrix @ children[:, 0]
+    return found

@@ -1,0 +1,131 @@
+"""The panels along one axis, for rows that share their guides at each node."""
+
+import dataclasses
+import itertools
+import math
+
+import numpy as np
+
+from killedsde.averaging.cuts import Cuts
+from killedsde.averaging.inputs import MANY_GUIDES, MANY_POINTS
+from killedsde.averaging.panels import MOST_NODES, Panel
+from killedsde.averaging.rows import START, Rows
+from killedsde.averaging.shapes import DEEPEST, Shape
+
+BELOW, ABOVE = 0, 1
+_FIRST_DEPTH, _DEEPER = 6.5, 1.45  # standard deviations that a law is first followed for, and the factor for more
+_FEWEST_NODES, _NODES_TO_JUDGE = 5, 9  # a panel's first; and those after which slow convergence means a split
+_SLOW = 0.25  # two more nodes that leave this share of the error
+_FEW_VALUES = 10  # in a panel, which are as well solved for separately
+_TIME_RATIO = 8.0  # between the ends of a panel in T
+_FIRST_TIME, _EARLIEST = 1 / 64, 1e-14  # shares of a row's and of the mesh's largest T: where nodes begin, and may
+_SOONEST = 1e-4  # nor do they begin before this share of the mesh's, until the error calls for it
+_ROOM = 0.05  # for a derivative, the least length of the mesh, as a share of the input's own scale
+_SHORTEST = 1e-13  # a panel's length, as a share of its place and of the mesh
+_DEVIATIONS, _MOST_FIRST_PANELS = 16.0, 32  # to a first panel in x0 where that costs no guides, and their number
+
+
+@dataclasses.dataclass
+class Mesh:
+    cuts: Cuts
+    panels: list[Panel] = dataclasses.field(default_factory=list)  # rising and contiguous
+    depths: list[float] = dataclasses.field(default_factory=lambda: [_FIRST_DEPTH, _FIRST_DEPTH])
+    earliest: float = math.inf  # the T that nodes must go down to, if the error has asked for that
+
+    def cover(self, rows: Rows, law: Shape, interpolates: bool) -> None:
+        """Add panels until all these rows' laws are covered."""
+        axis = self.cuts.axis
+        low = np.broadcast_to(law.reach(self.depths[BELOW])[0], rows.size)
+        high = np.broadcast_to(law.reach(self.depths[ABOVE])[1], rows.size)
+        is_spread = np.broadcast_to(law.width > 0, rows.size)
+        is_single = ~is_spread & (abs(low) < 1e100)  # which leaves out what stands for infinity
+        many = MANY_POINTS if axis.is_cheap else MANY_GUIDES
+        covered = is_spread
+        if axis.moves or (interpolates and is_single.sum() > many and len(np.unique(low[is_single])) > many):
+            covered = is_spread | is_single
+        if axis.is_time:
+            covered = covered & (high > 0)
+        if not covered.any():
+            return
+        first, last = float(low[covered].min()), float(high[covered].max())
+        if axis.is_time:
+            first = float(np.maximum(low, _FIRST_TIME * high)[covered].min())
+            first = min(max(first, _SOONEST * last), self.earliest)
+        if self.panels and self.panels[0].low <= first and last <= self.panels[-1].high:
+            return
+        if axis.is_random and is_spread.any():
+            self.cuts.require_possible(rows, float(low[is_spread].min()), float(high[is_spread].max()))
+        if self.panels:
+            self.panels[:0] = self._laid(rows, law, first, self.panels[0].low)
+            self.panels += self._laid(rows, law, self.panels[-1].high, last)
+        else:
+            self.panels = self._laid(rows, law, *self._with_room(rows, first, last))
+
+    def _with_room(self, rows: Rows, low: float, high: float) -> tuple[float, float]:
+        """A slope cannot be read off a range that is too short, since the errors at its nodes are divided by that."""
+        axis, middle = self.cuts.axis, (low + high) / 2
+        if not axis.moves:
+            room = 1e3 * _SHORTEST * abs(middle)
+        elif axis.name == START:
+            room = 10 * _ROOM * self.cuts.deviation(rows, middle)
+            room = room if room < math.inf else _ROOM * (abs(middle) or 1)
+        elif axis.is_time:
+            room = 4 * _ROOM * middle
+        else:
+            room = _ROOM * (abs(middle) or 1)
+        return min(low, middle - room), max(high, middle + room)
+
+    def _laid(self, rows: Rows, law: Shape, low: float, high: float) -> list[Panel]:
+        if not low < high:
+            return []
+        axis, panels = self.cuts.axis, []
+        for left, right in itertools.pairwise([low, *self.cuts.between(rows, low, high), high]):
+            if axis.is_time:
+                edges = np.geomspace(left, right, 1 + math.ceil(math.log(right / left, _TIME_RATIO)))
+            elif axis.is_cheap and axis.name == START:
+                count = (right - left) / (_DEVIATIONS * self.cuts.deviation(rows, (left + right) / 2))
+                edges = np.linspace(left, right, 2 + int(min(count, _MOST_FIRST_PANELS)))
+            else:
+                edges = np.array([left, right])
+            panels += [self._panel(law, *ends) for ends in itertools.pairwise(edges.tolist())]
+        return panels
+
+    @np.errstate(all="ignore")
+    def _panel(self, law: Shape, low: float, high: float) -> Panel:
+        axis = self.cuts.axis
+        panel = Panel(low, high, MOST_NODES if axis.is_cheap else _FEWEST_NODES, axis.is_time)
+        is_shared = all(np.ndim(value) == 0 or np.ptp(value) == 0 for value in law.arguments)
+        if is_shared and not axis.is_cheap and law.is_unbounded:
+            law = law.take(0)
+            if law.width > 0 and low < law.centre < high:
+                density = law.density(law.standard(panel.at(np.linspace(-1, 1, 33))))
+                panel.weights = tuple(float(f"{value:.2g}") for value in density / density.max())
+        return panel
+
+    def refine(self, panel: Panel, law: Shape, convergence: float) -> bool:
+        """`law` is that of the rows in the panel. False if nothing more can be done."""
+        axis = self.cuts.axis
+        values = np.unique(law.origin) if not (axis.moves or np.any(law.width > 0)) else None
+        if panel.count < _NODES_TO_JUDGE or (panel.count < MOST_NODES and convergence < _SLOW):
+            panel.count += 2
+            return True
+        size = max(abs(panel.low), abs(panel.high), 0 if axis.is_time else self.panels[-1].high - self.panels[0].low)
+        if values is None and panel.high - panel.low < 1e3 * _SHORTEST * size:
+            return False
+        middle = float(panel.at(0.0))
+        halves = [self._panel(law, panel.low, middle), self._panel(law, middle, panel.high)]
+        for half in halves:
+            if values is not None and ((half.low < values) & (values <= half.high)).sum() <= _FEW_VALUES:
+                half.count = 0
+        place = self.panels.index(panel)
+        self.panels[place : place + 1] = halves
+        return True
+
+    def extend(self, side: int) -> bool:
+        """Follow the laws further on one side. False if they cannot be."""
+        if side == BELOW and self.cuts.axis.is_time:
+            self.earliest = self.panels[0].low / _TIME_RATIO
+            return self.earliest > _EARLIEST * self.panels[-1].high
+        depth = self.depths[side]
+        self.depths[side] = min(_DEEPER * depth, DEEPEST)
+        return depth < DEEPEST

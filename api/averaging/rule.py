@@ -1,0 +1,111 @@
+"""The rule for all axes together, refined until its error is small. It is chosen from the guides' figures alone."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from killedsde.averaging.axes import Axis
+from killedsde.averaging.cuts import Cuts
+from killedsde.averaging.level import Answers, Level
+from killedsde.averaging.rows import POINTS, Rows
+from killedsde.averaging.solves import Solver
+from killedsde.checking.arguments import limit_points
+
+_MOST_ROUNDS = 120
+_FINEST = 1e-11  # the relative error that guides may be asked for
+_NEGLIGIBLE = 0.01  # of the allowed error: if no fault is larger, the rest is the guides' own
+
+
+@dataclasses.dataclass
+class Rule:
+    solver: Solver
+    rows: Rows
+    axes: list[Axis]
+    interpolates: bool
+    noise: float  # the relative error that the guides' figures are asked for
+
+    def __post_init__(self) -> None:
+        request = self.solver.request
+        self.levels = []
+        for k, axis in enumerate(self.axes):
+            inner = self.axes[k + 1 :]
+            kept = {*POINTS.values(), *request.names}.union(*(later.needs for later in inner))
+            self.levels.append(Level(Cuts(request, axis, inner), kept, self.solver.costly, self.interpolates))
+        self._known: tuple[Rows, np.ndarray] | None = None
+        self.guides = 0  # that have been solved for
+
+    def _evaluate(self) -> Answers:
+        rows = self.rows
+        for level in self.levels:
+            rows = level.expand(rows)
+            limit_points([rows.size], "with the nodes for its laws, the run")
+        firsts, self._node_of = rows.distinct()
+        self.nodes = rows.take(firsts)
+        self.figures = self._figures(self.nodes)
+        values = self.figures[self._node_of]
+        answers = Answers(values, np.zeros(values.shape), abs(values))
+        for level in self.levels[::-1]:
+            answers = level.combine(answers, self.noise)
+        return answers
+
+    def _figures(self, nodes: Rows) -> np.ndarray:
+        """By [node, channel]. Each is solved for once."""
+        old, known = self._known or (nodes.take(np.zeros(0, int)), np.zeros((0, self.solver.channels)))
+        firsts, kinds = old.joined(nodes).distinct()
+        sources = firsts[kinds[old.size :]]
+        is_new = sources >= old.size
+        if is_new.any():
+            new = nodes.take(np.flatnonzero(is_new))
+            self.guides += len(new.only(self.solver.costly).distinct()[0])
+            known = np.concatenate([known, self.solver.figures(new, self.noise)])
+            sources[is_new] = old.size + np.arange(new.size)
+            self._known = old.joined(new), known
+        return known[sources]
+
+    def resolve(self, allowed: Callable[[Answers], np.ndarray], most_guides: int, tightens: bool) -> Answers:
+        """Refine until each error is within what `allowed` says, or until that cannot be done.
+
+        With `tightens`, the guides are made finer if it is their own errors that stand in the way.
+        """
+        for _ in range(_MOST_ROUNDS):
+            answers = self._evaluate()
+            with np.errstate(all="ignore"):
+                room = allowed(answers)
+                excess = np.where(answers.error <= room, 0, np.nan_to_num(answers.error / room, nan=np.inf))
+                urgency = np.where(excess > 0, np.nan_to_num(1 / room, nan=1.0), 0)
+            if not excess.any() or self.guides > most_guides:
+                break
+            if self._refine(urgency):
+                continue
+            if not tightens or self.noise <= _FINEST:
+                break
+            self.noise = max(self.noise / np.clip(3 * excess.max(), 10, 1e3), _FINEST)
+            self._known = None
+        return answers
+
+    def _refine(self, urgency: np.ndarray) -> bool:
+        urgencies = [urgency]
+        for level in self.levels[:-1]:
+            urgencies.append(level.pass_down(urgencies[-1]))
+        pairs = list(zip(self.levels, urgencies, strict=True))
+        worst = max(level.badness(own).max(initial=0) for level, own in pairs)
+        if worst < _NEGLIGIBLE:
+            return False
+        changes = [level.refine(own, worst) for level, own in pairs]
+        return any(changes)
+
+    def matrices(self) -> dict[int, Any]:
+        """From the nodes to the run's points, by channel as a level's are."""
+        from scipy import sparse
+
+        count = len(self._node_of)
+        found = {0: sparse.csr_array((np.ones(count), (np.arange(count), self._node_of)))}
+        for level in self.levels[::-1]:
+            inner = found
+            found = {channel: level.matrices[0] @ matrix for channel, matrix in inner.items()}
+            for channel in level.matrices.keys() - {0}:
+                moved = level.matrices[channel] @ inner[0]
+                found[channel] = found[channel] + moved if channel in found else moved
+        return found

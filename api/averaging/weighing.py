@@ -1,0 +1,154 @@
+"""One panel under the laws of its rows: the weight of each node, and the error that is left.
+
+The answer f is taken for g·r, where r is the polynomial through f/g. If f keeps its sign and its logarithm is the
+smoother, g is the exponential of the polynomial through log|f|, and else g is 1. So a far tail gets relative digits
+from few nodes, and the rule is still linear in the values that paths later give. Derivatives of f share its g.
+
+A *channel* is the value, or its derivative in one parameter. The value is channel 0.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from killedsde.averaging.panels import Panel
+from killedsde.averaging.shapes import Shape
+
+#: Below this a value has no relative digits to speak of.
+TINY = 1e-280
+_FAVOUR = 10.0  # the logarithm is taken unless its last terms are so many times larger: its error is a relative one
+_WILDEST = 200.0  # e-folds that g may rise above its nodes
+_RESOLVED = 1e-5  # the last Legendre terms of an integrand, over its size. Gauss's rule errs by about the square
+_MOST_PIECES = 256
+_MOST_ENTRIES = 2_000_000  # in one array of basis values
+
+
+class Weighed(NamedTuple):
+    """By row first."""
+
+    weights: np.ndarray  # [row, channel, node]: for the value, and for what the law's own motion adds to a derivative
+    errors: np.ndarray  # [row, channel]
+    earlier: np.ndarray  # the same with two nodes fewer, which shows how fast they fall
+
+
+class _Fitted(NamedTuple):
+    """By row first."""
+
+    logs: np.ndarray  # [row, term]: Newton's coefficients of log g
+    at_nodes: np.ndarray  # [row, node]: g
+    ratios: np.ndarray  # [row, channel, term]: those of f/g
+    doubts: np.ndarray  # [row, channel, term]: the size of each term, relative to g
+
+    def take(self, chosen: np.ndarray) -> "_Fitted":
+        return _Fitted(*(values[chosen] for values in self))
+
+
+def _fit(panel: Panel, values: np.ndarray) -> _Fitted:
+    inverse, f = panel.nodes.inverse, values[:, 0]
+    signed = (f > TINY).all(axis=1) | (f < -TINY).all(axis=1)
+    logs = np.log(np.where(signed[:, None], abs(f), 1)) @ inverse.T
+    plain_error = abs(f @ inverse[-2:].T).sum(axis=1) / abs(f).max(axis=1)
+    is_logged = signed & (abs(logs[:, -2:]).sum(axis=1) < _FAVOUR * plain_error)
+    logs[~is_logged] = 0
+    at_nodes = np.where(is_logged[:, None], abs(f), 1)
+    over_g = values / at_nodes[:, None]
+    ratios = over_g @ inverse.T
+    doubts = abs(ratios) + abs(logs)[:, None] * abs(over_g).mean(axis=2, keepdims=True)
+    return _Fitted(logs, at_nodes, ratios, doubts)
+
+
+@functools.cache
+def _gauss(points: int, pieces: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Places and weights on [0, 1], and the last two Legendre polynomials at the places of one piece."""
+    places, weights = np.polynomial.legendre.leggauss(points)
+    last = np.polynomial.legendre.legvander(places, points - 1)[:, -2:] * (points > 1) * np.sqrt(2 * points)
+    shares = (np.arange(pieces)[:, None] + (1 + places) / 2) / pieces
+    return shares.ravel(), np.tile(weights / 2 / pieces, pieces), last
+
+
+def _sum(factors: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Over the places: [row, place] by [row, place, term]. Rows that share a law share their basis."""
+    return np.asarray(factors @ basis[0] if len(basis) == 1 else np.einsum("rp,rpk->rk", factors, basis))
+
+
+def _polynomial(terms: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """By [row, place]."""
+    return np.asarray(terms @ basis[0].T if len(basis) == 1 else np.einsum("rk,rpk->rp", terms, basis))
+
+
+def _g(fitted: _Fitted, basis: np.ndarray) -> np.ndarray:
+    ceiling = np.log(fitted.at_nodes.max(axis=1, keepdims=True)) + _WILDEST
+    return np.asarray(np.exp(np.minimum(_polynomial(fitted.logs, basis), ceiling)))
+
+
+def _chained(in_arguments: list[Any], rates: list[Any]) -> Any:
+    """A derivative in a parameter, from those in the law's arguments and theirs in the parameter."""
+    return sum(slope * rate for slope, rate in zip(in_arguments, rates, strict=True))
+
+
+@np.errstate(all="ignore")
+def weigh(panel: Panel, law: Shape, rates: dict[int, list[Any]], values: np.ndarray) -> Weighed:
+    """`values` are by [row, channel, node]. `rates` are the derivatives of the law's arguments, by channel.
+
+    Arguments and rates are numbers, or columns with an entry for each row.
+    """
+    fitted = _fit(panel, values)
+    found = Weighed(np.zeros(values.shape), np.zeros(values.shape[:2]), np.zeros(values.shape[:2]))
+    waiting, pieces = np.arange(len(values)), law.pieces
+    while len(waiting):
+        batches = -(-len(waiting) * pieces * law.points * panel.count // _MOST_ENTRIES)
+        unresolved = []
+        for own in np.array_split(waiting, batches):
+            own_rates = {channel: Shape(rates[channel]).take(own).arguments for channel in rates}
+            part, resolved = _integrate(panel, law.take(own), own_rates, fitted.take(own), pieces)
+            for whole, values_of_part in zip(found, part, strict=True):
+                whole[own] = values_of_part
+            unresolved.append(own[~resolved])
+        waiting, pieces = np.concatenate(unresolved), 2 * pieces
+        if pieces > _MOST_PIECES:
+            found.errors[waiting] += abs(found.weights[waiting, :1] * values[waiting]).sum(axis=2)
+            break
+    return found
+
+
+def _integrate(
+    panel: Panel, law: Shape, rates: dict[int, list[Any]], fitted: _Fitted, pieces: int
+) -> tuple[Weighed, np.ndarray]:
+    """By a Gauss rule in so many pieces; and for each row whether that was enough."""
+    shares, rule, last_legendre = _gauss(law.points, pieces)
+    first, last = (np.atleast_2d(np.clip(law.standard(edge), *law.span)) for edge in (panel.low, panel.high))
+    s = first + (last - first) * shares
+    basis, slopes = panel.basis(law.place(s), bool(rates))
+    masses = (last - first) * rule * law.density(s) * _g(fitted, basis)
+
+    integrand = masses * _polynomial(fitted.ratios[:, 0], basis)
+    left_out = abs(integrand.reshape(len(masses), pieces, -1) @ last_legendre).sum(axis=(1, 2))
+    resolved = ~(left_out > _RESOLVED * abs(integrand).sum(axis=1) + TINY)
+
+    moments = np.zeros(fitted.ratios.shape)
+    moments[:, 0] = _sum(masses, basis)
+    terms = fitted.doubts[..., -4:] * _sum(masses, abs(basis[..., -4:]))[:, None]
+    for channel, rate in rates.items():
+        assert slopes is not None
+        speed = _chained(law.moves(s), rate)
+        growth = speed * _polynomial(fitted.logs, slopes) + _chained(law.scores(s), rate)
+        moments[:, channel] = _sum(masses * speed, slopes) + _sum(masses * growth, basis)
+        moments[:, channel] += _entering(panel, law, rate, fitted, panel.low)
+        moments[:, channel] -= _entering(panel, law, rate, fitted, panel.high)
+        terms[:, channel] += fitted.doubts[:, 0, -4:] * abs(moments[:, channel, -4:])
+    weights = moments @ panel.nodes.inverse / fitted.at_nodes[:, None]
+    terms *= panel.count > 1
+    return Weighed(weights, terms[..., -2:].sum(axis=2), terms[..., :-2].sum(axis=2)), resolved
+
+
+def _entering(panel: Panel, law: Shape, rate: list[Any], fitted: _Fitted, edge: float) -> Any:
+    """The moments of the mass that a parameter moves upwards through an edge. They count where the answer jumps."""
+    s = np.atleast_2d(law.standard(edge))
+    low, high = law.span
+    inside = (low < s) & (s < high)
+    if not inside.any():
+        return 0.0
+    flow = np.where(inside, law.density(s) * _chained(law.moves(s), rate) / law.stretch(s), 0)
+    basis = panel.basis(np.full((1, 1), edge))[0]
+    return _sum(flow * _g(fitted, basis), basis)
