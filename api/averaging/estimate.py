@@ -25,6 +25,7 @@ _CANCELLED = 1e-2  # a value that cancels to less than this share of its parts i
 _ROUGHEST = 1e-3  # however loose the tolerance, the rule is this good, or it could miss where the answer lies
 _MOST_GUIDES, _MOST_GUIDES_BY_DEFAULT = 20_000, 2000
 _FEWEST_PATHS = 64
+_GUIDES_TO_A_BUDGET = 12  # a run with no tolerance has its budget of work again for each so many
 
 
 def _rules_rtol(goal: Goal) -> float:
@@ -128,7 +129,9 @@ def _at_nodes(solver: Solver, modules: Modules, rule: Rule, goal: Goal, tol: np.
         paths = max(min(paths, _FEWEST_PATHS), -(-paths * min(rule.rows.size, rule.nodes.size) // rule.nodes.size))
     if goal.is_count:
         return solver.at_nodes(modules, rule.nodes, goal._replace(paths=paths))
-    sized = Goal(paths, None if goal.is_default else 1.0, None, goal.share, sized=True)
+    guides = len(rule.nodes.only(solver.costly).distinct()[0])
+    share = goal.share * max(guides / _GUIDES_TO_A_BUDGET, 1) if goal.is_default else goal.share
+    sized = Goal(paths, None if goal.is_default else 1.0, None, share, sized=True)
     return solver.at_nodes(modules, rule.nodes, sized, tol)
 
 

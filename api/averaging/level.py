@@ -18,6 +18,8 @@ from killedsde.averaging.weighing import Weighed, weigh
 _BEYOND = 10.0
 _OF_LAST_TERMS = 0.5  # the error of a mean, as a share of the last two terms' sizes. Their signs cancel most of it
 _NOISE = 3.0  # an error below so many times that of the nodes is not the panel's own
+_PLATEAU = 50.0  # nor is one below so many, if it has stopped falling: a guide may be worse than it was asked to be
+_NODES_TO_JUDGE, _SLOW = 9, 0.25  # from so many nodes on, convergence is slow if two more leave this share
 _WORTH_MENDING = 0.1  # of the allowed error
 
 
@@ -45,7 +47,8 @@ class _Fault(NamedTuple):
     part: _Part
     side: int | None
     errors: np.ndarray  # by [row of the part, channel]
-    earlier: np.ndarray
+    earlier: np.ndarray  # the same with two nodes fewer
+    inherited: np.ndarray  # what the errors at the nodes add up to
 
 
 @dataclasses.dataclass
@@ -150,10 +153,10 @@ class Level:
             inherited = (sizes[:, :1] * doubts).sum(axis=2)
             inherited[:, 1:] += (sizes[:, 1:] * doubts[:, :1]).sum(axis=2)
             mendable = np.where(errors < _NOISE * inherited, 0, errors)
-            self._faults.append(_Fault(part, None, mendable, weighed.earlier))
+            self._faults.append(_Fault(part, None, mendable, weighed.earlier, inherited))
             for side, tail in self._tails(part, children.value):
                 own[part.rows] += tail
-                self._faults.append(_Fault(part, side, tail, tail))
+                self._faults.append(_Fault(part, side, tail, tail, tail))
 
         rows = np.concatenate([part.rows.repeat(part.children.shape[1]) for part in self._parts])
         columns = np.concatenate([part.children.ravel() for part in self._parts])
@@ -229,7 +232,9 @@ class Level:
             else:
                 assert part.panel
                 convergence = badness / _share(fault.earlier, urgency[part.rows]).max()
-                changed |= part.mesh.refine(part.panel, self._law.take(part.rows), convergence)
+                is_slow = part.panel.count >= _NODES_TO_JUDGE and convergence > _SLOW
+                if not (is_slow and badness < _PLATEAU * _share(fault.inherited, urgency[part.rows]).max()):
+                    changed |= part.mesh.refine(part.panel, self._law.take(part.rows), is_slow)
         return changed
 
 

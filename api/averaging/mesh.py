@@ -14,8 +14,7 @@ from killedsde.averaging.shapes import DEEPEST, Shape
 
 BELOW, ABOVE = 0, 1
 _FIRST_DEPTH, _DEEPER = 6.5, 1.45  # standard deviations that a law is first followed for, and the factor for more
-_FEWEST_NODES, _NODES_TO_JUDGE = 5, 9  # a panel's first; and those after which slow convergence means a split
-_SLOW = 0.25  # two more nodes that leave this share of the error
+_FEWEST_NODES = 5  # that a panel starts with, if each needs a guide
 _FEW_VALUES = 10  # in a panel, which are as well solved for separately
 _TIME_RATIO = 8.0  # between the ends of a panel in T
 _FIRST_TIME, _EARLIEST = 1 / 64, 1e-14  # shares of a row's and of the mesh's largest T: where nodes begin, and may
@@ -102,11 +101,11 @@ class Mesh:
                 panel.weights = tuple(float(f"{value:.2g}") for value in density / density.max())
         return panel
 
-    def refine(self, panel: Panel, law: Shape, convergence: float) -> bool:
+    def refine(self, panel: Panel, law: Shape, is_slow: bool) -> bool:
         """`law` is that of the rows in the panel. False if nothing more can be done."""
         axis = self.cuts.axis
         values = np.unique(law.origin) if not (axis.moves or np.any(law.width > 0)) else None
-        if panel.count < _NODES_TO_JUDGE or (panel.count < MOST_NODES and convergence < _SLOW):
+        if panel.count < MOST_NODES and not is_slow:
             panel.count += 2
             return True
         size = max(abs(panel.low), abs(panel.high), 0 if axis.is_time else self.panels[-1].high - self.panels[0].low)
