@@ -155,7 +155,7 @@ class Estimator:
             guide=figure if run.solved else None,
         )
 
-    def _parameters(self, params: Mapping[str, Any] | None, points: Mapping[str, Any]) -> dict[str, Any]:
+    def _parameters(self, params: Mapping[str, Any] | None, points: dict[str, Any]) -> dict[str, Any]:
         """Those that the formulas, x0, T and the laws mention."""
         request = self._request
         given = parameter_values(params, request.formulas.values())

@@ -83,7 +83,7 @@ def gather(
 
 
 def _count(rows: Rows, name: str) -> int:
-    column = rows.columns.get(name)
+    column = rows.columns.get(name, 0.0)
     return len(np.unique(column)) if is_array(column) and rows.size > MANY_GUIDES else 1
 
 

@@ -164,9 +164,9 @@ class Level:
         for channel in (0, *self._rates):
             entries = np.concatenate([block[:, channel].ravel() for block in weights])
             self.matrices[channel] = sparse.csr_array((entries, (rows, columns)), (self._size, len(children.value)))
-        sizes = {channel: abs(matrix) for channel, matrix in self.matrices.items()}
-        error = np.nan_to_num(own + _applied(sizes, children.error), nan=math.inf, posinf=math.inf)
-        return Answers(_applied(self.matrices, children.value), error, _applied(sizes, children.scale))
+        moduli = {channel: abs(matrix) for channel, matrix in self.matrices.items()}
+        error = np.nan_to_num(own + _applied(moduli, children.error), nan=math.inf, posinf=math.inf)
+        return Answers(_applied(self.matrices, children.value), error, _applied(moduli, children.scale))
 
     def _tails(self, part: _Part, values: np.ndarray) -> list[tuple[int, np.ndarray]]:
         """The error of leaving out what lies beyond the mesh, if this panel is at its end."""
@@ -192,7 +192,7 @@ class Level:
         for other in self._parts:
             if other.panel is part.mesh.panels[0]:
                 found[other.rows] = values[other.children[:, 0]]
-        return found[part.rows]
+        return np.asarray(found[part.rows])
 
     def _left_out(self, law: Shape, rates: dict[int, list[Any]], mass: Any, values: np.ndarray) -> np.ndarray:
         errors = _BEYOND * mass * abs(values)

@@ -30,6 +30,7 @@ class Mesh:
     panels: list[Panel] = dataclasses.field(default_factory=list)  # rising and contiguous
     depths: list[float] = dataclasses.field(default_factory=lambda: [_FIRST_DEPTH, _FIRST_DEPTH])
     earliest: float = math.inf  # the T that nodes must go down to, if the error has asked for that
+    _values: np.ndarray | None = None  # the distinct ones, if the panels are only to interpolate between them
 
     def cover(self, rows: Rows, law: Shape, interpolates: bool) -> None:
         """Add panels until all these rows' laws are covered."""
@@ -40,8 +41,12 @@ class Mesh:
         is_single = ~is_spread & (abs(low) < 1e100)  # which leaves out what stands for infinity
         many = MANY_POINTS if axis.is_cheap else MANY_GUIDES
         covered = is_spread
-        if axis.moves or (interpolates and is_single.sum() > many and len(np.unique(low[is_single])) > many):
+        values = np.unique(low[is_single])
+        if axis.moves or (interpolates and len(values) > many):
             covered = is_spread | is_single
+        if self._values is not None and is_spread.any():  # which panels without nodes cannot serve
+            self.panels = []
+        self._values = None if axis.moves or is_spread.any() else values
         if axis.is_time:
             covered = covered & (high > 0)
         if not covered.any():
@@ -93,6 +98,10 @@ class Mesh:
     def _panel(self, law: Shape, low: float, high: float) -> Panel:
         axis = self.cuts.axis
         panel = Panel(low, high, MOST_NODES if axis.is_cheap else _FEWEST_NODES, axis.is_time)
+        if self._values is not None:
+            first, last = self._values.searchsorted([low, high], "right")
+            if last - first <= max(_FEW_VALUES, panel.count):
+                panel.count = 0
         is_shared = all(np.ndim(value) == 0 or np.ptp(value) == 0 for value in law.arguments)
         if is_shared and not axis.is_cheap and law.is_unbounded:
             law = law.take(0)
@@ -104,18 +113,14 @@ class Mesh:
     def refine(self, panel: Panel, law: Shape, is_slow: bool) -> bool:
         """`law` is that of the rows in the panel. False if nothing more can be done."""
         axis = self.cuts.axis
-        values = np.unique(law.origin) if not (axis.moves or np.any(law.width > 0)) else None
         if panel.count < MOST_NODES and not is_slow:
             panel.count += 2
             return True
         size = max(abs(panel.low), abs(panel.high), 0 if axis.is_time else self.panels[-1].high - self.panels[0].low)
-        if values is None and panel.high - panel.low < 1e3 * _SHORTEST * size:
+        if panel.high - panel.low < 1e3 * _SHORTEST * size:
             return False
         middle = float(panel.at(0.0))
         halves = [self._panel(law, panel.low, middle), self._panel(law, middle, panel.high)]
-        for half in halves:
-            if values is not None and ((half.low < values) & (values <= half.high)).sum() <= _FEW_VALUES:
-                half.count = 0
         place = self.panels.index(panel)
         self.panels[place : place + 1] = halves
         return True

@@ -62,7 +62,7 @@ class Rule:
             known = np.concatenate([known, self.solver.figures(new, self.noise)])
             sources[is_new] = old.size + np.arange(new.size)
             self._known = old.joined(new), known
-        return known[sources]
+        return np.asarray(known[sources])
 
     def resolve(self, allowed: Callable[[Answers], np.ndarray], most_guides: int, tightens: bool) -> Answers:
         """Refine until each error is within what `allowed` says, or until that cannot be done.

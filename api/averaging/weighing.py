@@ -46,7 +46,7 @@ class _Fitted(NamedTuple):
 
 def _fit(panel: Panel, values: np.ndarray) -> _Fitted:
     inverse, f = panel.nodes.inverse, values[:, 0]
-    signed = (f > TINY).all(axis=1) | (f < -TINY).all(axis=1)
+    signed = np.asarray((f > TINY).all(axis=1) | (f < -TINY).all(axis=1))
     logs = np.log(np.where(signed[:, None], abs(f), 1)) @ inverse.T
     plain_error = abs(f @ inverse[-2:].T).sum(axis=1) / abs(f).max(axis=1)
     is_logged = signed & (abs(logs[:, -2:]).sum(axis=1) < _FAVOUR * plain_error)

@@ -63,7 +63,7 @@ def test_the_first_stored_format_still_opens():
 @pytest.mark.parametrize(
     "options, message",
     [
-        ({"T": -1}, "negative"), ({"x0": np.nan}, "x0 must be"), ({"x0": "one"}, "x0 must be"), ({"x0": []}, "empty"),
+        ({"T": -1}, "negative"), ({"x0": np.nan}, "x0 must be"), ({"x0": "one"}, "no value"), ({"x0": []}, "empty"),
         ({"x0": [1, 2], "T": [1, 2, 3]}, "broadcast"), ({"paths": 0}, "paths"), ({"paths": 10.5}, "whole"),
         ({"tol": 0}, "tol"), ({"seed": -1}, "seed"), ({"threads": 0}, "threads"), ({"jumps": 2}, "Exponential"),
         ({"params": {"q": 1}}, "unknown parameter 'q'"), ({"params": [1]}, "dictionary"), ({"executor": 3}, "Executor"),
@@ -82,7 +82,7 @@ def test_bad_arguments_to_run(options, message):
         (lambda m: m.compile("value"), "needs a payoff"),
         (lambda m: m.compile("survival", scheme="euler"), "unknown scheme"),
         (lambda m: m.compile("hitting_density", side="upper"), "no upper barrier"),
-        (lambda m: m.compile("survival", side="lower"), "hitting_density only"),
+        (lambda m: m.compile("survival", side="lower"), "hitting_probability only"),
         (lambda m: m.compile("density").run(1, 1), "needs z"),
         (
             lambda m: m.compile("survival", scheme="reflection").run(1, 1, jumps=ks.Beta(0.5, 1, 1)),

@@ -88,7 +88,7 @@ def handed(monkeypatch):
     """What each run hands on to be estimated, which is then left undone."""
     calls = []
 
-    def estimate(jobs, asked, goal):
+    def estimate(jobs, asked, goal, tol):
         calls.append((jobs, asked))
         return Estimates(*np.zeros((3, len(asked.T), 1)))
 
