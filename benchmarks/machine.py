@@ -1,7 +1,6 @@
 """What the runtime gets from the machine: a step's cost, threads, memory, small calls and start-up."""
 
 import argparse
-import compileall
 import multiprocessing
 import os
 import re
@@ -11,11 +10,11 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from cases import CASES, ROOT, duration, hardware, header, row, runner, timed
+from cases import CASES, duration, hardware, header, row, runner, timed
+from revisions import laid_out
 
 NAME = "paper-0.3/value"
 PATHS = 2**19
-FOLDERS = "symbolic", "codegen", "runtime"  # which are installed inside api
 
 
 def step_time(run, **options):
@@ -55,15 +54,8 @@ def commands(**environment):
 
 
 def commands_at(revision):
-    """The same, with that revision's folders laid out as an install has them."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "-C", ROOT, "archive", revision, "api", *FOLDERS])
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        package = Path(folder, "api").rename(Path(folder, "killedsde"))
-        for name in FOLDERS:
-            Path(folder, name).rename(package / name)
-        compileall.compile_dir(package, quiet=1)
-        return commands(PYTHONPATH=folder)
+    with laid_out(revision) as path:
+        return commands(PYTHONPATH=path)
 
 
 def running():

@@ -12,7 +12,7 @@ _TODAY, _DAYS = ql.Date(1, 1, 2021), ql.Actual365Fixed()
 _SAMPLES = 4000  # of a table in x, between which straight lines are off by far less than 1e-5
 
 
-def _priced(upper, vol, times, points, scheme, damping, local=None):
+def priced(upper, vol, times, points, scheme, damping, local=None, strike=100):
     ql.Settings.instance().evaluationDate = _TODAY
     process = ql.GeneralizedBlackScholesProcess(
         ql.QuoteHandle(ql.SimpleQuote(100)),
@@ -20,7 +20,7 @@ def _priced(upper, vol, times, points, scheme, damping, local=None):
         ql.BlackVolTermStructureHandle(ql.BlackConstantVol(_TODAY, ql.NullCalendar(), vol, _DAYS)),
         *([ql.LocalVolTermStructureHandle(local)] if local else []),
     )
-    terms = ql.PlainVanillaPayoff(ql.Option.Call, 100), ql.EuropeanExercise(_TODAY + 365)
+    terms = ql.PlainVanillaPayoff(ql.Option.Call, strike), ql.EuropeanExercise(_TODAY + 365)
     option = ql.BarrierOption(ql.Barrier.UpOut, upper, 0, *terms) if upper else ql.VanillaOption(*terms)
     engine = ql.FdBlackScholesBarrierEngine if upper else ql.FdBlackScholesVanillaEngine
     option.setPricingEngine(engine(process, times, points, damping, getattr(ql.FdmSchemeDesc, scheme)(), bool(local)))
@@ -49,8 +49,8 @@ def benchop(quantity, error):
 
     def solve(*grid):
         if quantity == "gamma":
-            return _priced(125, 0.15, *grid).gamma()
-        return (_priced(125, 0.15 + BUMP, *grid).NPV() - _priced(125, 0.15 - BUMP, *grid).NPV()) / (2 * BUMP)
+            return priced(125, 0.15, *grid).gamma()
+        return (priced(125, 0.15 + BUMP, *grid).NPV() - priced(125, 0.15 - BUMP, *grid).NPV()) / (2 * BUMP)
 
     return _frontier(solve, truth("benchop", quantity), error, 125)
 
@@ -62,4 +62,4 @@ def surface(table, upper, true, error):
     local = ql.FixedLocalVolSurface(_TODAY, table.t.tolist(), spots.tolist(), values, _DAYS)
     local.enableExtrapolation()
     vol = float(table(t=0.5, x=100))  # sets only the width of its grid
-    return _frontier(lambda *grid: _priced(upper, vol, *grid, local).NPV(), true, error, upper)
+    return _frontier(lambda *grid: priced(upper, vol, *grid, local).NPV(), true, error, upper)

@@ -37,8 +37,11 @@ def _talbot(count):
     return z, -2j * np.exp(z) * slope
 
 
-def solve(p, degree, stretch, poles=0, wall=True):
-    """u, u' and u'' at x0, with x = x0 + width·sinh ξ. The open end is a wall, which leaves the mildest layer."""
+def _solution(p, degree, stretch, poles, wall):
+    """With x = x0 + width·sinh ξ. The open end is a wall, which leaves the mildest layer.
+
+    Returns the nodes in ξ, the number of the one at x0, u at them all, and its first two derivatives at x0.
+    """
     width = stretch * p.spread
     low, high = np.arcsinh((p.lower - p.x0) / width), np.arcsinh((p.upper - p.x0) / width)
     left = min(max(round(degree / (1 + (-high / low) ** 0.6)), 3), degree - 3)
@@ -60,7 +63,23 @@ def solve(p, degree, stretch, poles=0, wall=True):
     else:
         u[free] = expm(generator) @ start
     u *= np.exp(-p.discount * p.T)
-    return u[left], slope[left] @ u / (mass[left] * width), second[left] @ u / (mass[left] * width**2)
+    return xi, left, u, slope[left] @ u / (mass[left] * width), second[left] @ u / (mass[left] * width**2)
+
+
+def solve(p, degree, stretch, poles=0, wall=True):
+    """u, u' and u'' at x0."""
+    _, middle, u, slope, bend = _solution(p, degree, stretch, poles, wall)
+    return u[middle], slope, bend
+
+
+def value_at(p, x, degree, stretch, poles):
+    """u at another place than x0, by the barycentric formula."""
+    xi, middle, u, *_ = _solution(p, degree, stretch, poles, True)
+    place = np.arcsinh((x - p.x0) / (stretch * p.spread))
+    element = slice(middle + 1) if place < 0 else slice(middle, None)
+    weights = _lobatto(len(u[element]) - 1)[1]
+    terms = (-1) ** np.arange(len(weights)) * np.sqrt(weights) / (place - xi[element])
+    return terms @ u[element] / terms.sum()
 
 
 @functools.cache
