@@ -14,6 +14,7 @@ from killedsde.checking.arguments import checked_dates, one_of
 from killedsde.checking.parameters import parameter_values, stored
 from killedsde.display import typeset
 from killedsde.estimator import Estimator
+from killedsde.fitting.likelihood import Likelihood
 from killedsde.request import read_formulas, request
 from killedsde.runtime.errors import InputError
 from killedsde.symbolic.language.text import as_text
@@ -90,6 +91,28 @@ class Diffusion:
         wanted = request(model, quantity, scheme, payments, side=side, wrt=wrt, knock=knock)
         parameters.check(self._params, wanted.formulas)
         return Estimator(wanted, wanted.source())
+
+    def likelihood(
+        self,
+        time: ArrayLike,
+        side: ArrayLike | None = None,
+        *,
+        x0: Any,
+        conditions: Any = None,
+        by: Mapping[str, str | Sequence[str]] | None = None,
+        delay: Any = 0,
+        censored: ArrayLike | None = None,
+        lapse: float | str = 0,
+        longest: float | None = None,
+    ) -> Likelihood:
+        """The likelihood of trials that started at x0, and ended at these times on these sides.
+
+        `conditions` has a value for each trial under names that the formulas use, and `by={"v": "difficulty"}` gives
+        v a value for each label of that condition. `delay` is added to the hitting time. A `censored` trial had not
+        ended by its time. The share `lapse` is spread evenly over the sides, and over the times up to `longest`.
+        """
+        trials = {"conditions": conditions, "by": by, "censored": censored}
+        return Likelihood(self, time, side, x0=x0, delay=delay, lapse=lapse, longest=longest, **trials)
 
     def _texts(self) -> dict[str, str]:
         return {name: text for name, text in vars(self).items() if isinstance(text, str) and name != "reflect"}

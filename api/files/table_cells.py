@@ -12,7 +12,7 @@ from killedsde.checking.arguments import MOST_VALUES
 from killedsde.files.text_file import decode
 from killedsde.runtime.errors import InputError
 
-_SEPARATORS = "\t;|, "  # a tie goes to the earlier, since a comma may also be a decimal mark
+SEPARATORS = "\t;|, "  # a tie goes to the earlier, since a comma may also be a decimal mark
 _WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _MOST_BYTES = 32_000_000
 _MOST_CELLS = 10 * MOST_VALUES  # a long table has knots and labels beside each value
@@ -67,18 +67,24 @@ class Sheet(NamedTuple):
 
 
 def load(path: str | os.PathLike[str]) -> Sheet:
+    lines, comments = read_lines(path)
+    filled = [line for line in lines if line.strip(SEPARATORS)]
+    if len(filled) > MOST_VALUES + _MOST_NOTES:
+        _refuse_size(f"{len(filled):,} rows")
+    separator = _separator(filled)
+    _limit_size(filled, separator)
+    return Sheet(separator, split(lines, separator), comments)
+
+
+def read_lines(path: str | os.PathLike[str]) -> tuple[list[str], list[Cell]]:
+    """The lines in plain characters, with an empty one in place of each comment; and the comments."""
     lines = _text(path).split("\n")
     comments = []
     for k, line in enumerate(lines):
         if _is_comment(line):
             comments.append(Cell(line.lstrip(" #").rstrip(), k + 1))
             lines[k] = ""
-    filled = [line for line in lines if line.strip(_SEPARATORS)]
-    if len(filled) > MOST_VALUES + _MOST_NOTES:
-        _refuse_size(f"{len(filled):,} rows")
-    separator = _separator(filled)
-    _limit_size(filled, separator)
-    return Sheet(separator, split(lines, separator), comments)
+    return lines, comments
 
 
 def _limit_size(lines: list[str], separator: str) -> None:
@@ -116,7 +122,7 @@ def _text(path: str | os.PathLike[str]) -> str:
     if data.startswith(_WORKBOOKS):
         raise InputError("it is a workbook or an archive. Save the sheet as CSV")
     if len(data) > _MOST_BYTES:
-        _refuse_size(f"over {_MOST_BYTES // 10**6} MB")
+        raise InputError(f"it has over {_MOST_BYTES // 10**6} MB, which is the most that is read. Keep fewer rows")
     text = decode(data, legacy=True)
     return text.translate({ord(character): _plain(character) for character in set(text)})
 
@@ -164,7 +170,7 @@ def _separator(lines: list[str]) -> str:
             with_nothing_else += any(rest) and all(rest)
         return with_nothing_else, with_numbers
 
-    return max(_SEPARATORS, key=merit)
+    return max(SEPARATORS, key=merit)
 
 
 def decimal_mark(cells: list[Cell], separator: str) -> str:

@@ -111,7 +111,7 @@ def _tenor(knot: Cell, mark: str, time_unit: str) -> float:
 
 def plain_knots(knots: list[Cell], mark: str) -> list[float]:
     found = [number(knot, mark) for knot in knots]
-    _require_like_signs(knots, found, "Write all knots alike")
+    require_like_signs(knots, found, "Write all knots alike")
     return found
 
 
@@ -119,7 +119,7 @@ def values(cells: list[Cell], mark: str, notes: list[Cell], percent: bool | None
     found = [number(cell, mark, bool(percent)) for cell in cells]
     if percent is not None:
         return found
-    _require_like_signs(cells, found, "Set percent to true if it is in percent too, or else to false")
+    require_like_signs(cells, found, "Set percent to true if it is in percent too, or else to false")
     if any("%" in cell.text for cell in cells):
         return found
     for note in notes:
@@ -133,7 +133,7 @@ def values(cells: list[Cell], mark: str, notes: list[Cell], percent: bool | None
     return found
 
 
-def _require_like_signs(cells: list[Cell], found: list[float], remedy: str) -> None:
+def require_like_signs(cells: list[Cell], found: list[float], remedy: str) -> None:
     """Zero and infinity are the same with a % sign and without."""
     signed = next((cell for cell in cells if "%" in cell.text), None)
     if signed is None:
