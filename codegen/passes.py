@@ -7,6 +7,9 @@ above the loop. A routine that holds no parameter has one set of tangent passes,
 
 import collections
 import itertools
+import re
+import textwrap
+from collections.abc import Iterable
 
 import sympy as sp
 
@@ -16,6 +19,7 @@ from killedsde.symbolic.routine import TANGENT, Assignment, Routine
 
 _LONGEST_PASS = 160  # operations
 _LONGEST_INLINED = 60  # characters
+_LONGEST_LINE = 110
 
 
 def _constant(symbol: sp.Symbol) -> str:
@@ -74,9 +78,15 @@ class Passes:
 
     def _entry(self, symbol: sp.Symbol) -> str:
         name, bank = inputs.bank_of(symbol)
-        if bank and self.any_bank:
-            return f"tangents[layout.{name.upper()} + i]"
-        return f"lanes[layout.{name.upper()}" + f" + {bank} * layout.BANK" * (bank > 0) + " + i]"
+        name, place = inputs.run_of(name)
+        row = f"layout.{name.upper()}"
+        if place > 0:
+            row += f" + {place} * layout.STRIDE"
+        if bank == 0:
+            return f"lanes[{row} + i]"
+        if self.any_bank:
+            return f"tangents[{row} + i]"
+        return f"lanes[{row} + {bank} * layout.BANK + i]"
 
     @staticmethod
     def _group(assignments: list[Assignment]) -> list[list[Assignment]]:
@@ -116,14 +126,25 @@ class Passes:
             return found
 
         head = [f"{s} = constants[{_constant(s)}]" for s in loaded if inputs.is_shared(s)] + lines(above)
-        loop = [
-            f"{text(s).code} = {self.rows[s] if s in self.home else self._entry(s)}"
-            for s in loaded
-            if not inputs.is_shared(s)
-        ]
+        entries = {s: self.rows[s] if s in self.home else self._entry(s) for s in loaded if not inputs.is_shared(s)}
+        loop = [f"{text(s).code} = {entry}" for s, entry in entries.items()]
         loop += lines(body) + [f"{row} = {self.printer(value, text).code}" for row, value in stored]
         statements = ["vectorise()", *head, "for i in range(count):", *(f"    {line}" for line in loop)]
-        return "\n    ".join([f"@stage\ndef {signature}:", *statements])
+        declaration = _declaration(reads=entries.values(), writes=(entry for entry, _ in stored))
+        return "\n    ".join([f"{declaration}\ndef {signature}:", *statements])
+
+
+def _declaration(**entries: Iterable[str]) -> str:
+    """A pass's decorator, from the very entries that it loads and stores. Scratch rows are the routine's own affair."""
+    lists = []
+    for keyword, own in entries.items():
+        rows = dict.fromkeys(re.findall(r"\[(layout\.\w+)", " ".join(own)))
+        rows.pop("layout.SCRATCH", None)
+        lists.append(f"{keyword}=[{', '.join(rows)}]")
+    if len(line := f"@stage({', '.join(lists)})") <= _LONGEST_LINE:
+        return line
+    wrapped = (textwrap.fill(f"{own},", _LONGEST_LINE, initial_indent=" " * 4, subsequent_indent=" " * 8) for own in lists)
+    return "\n".join(["@stage(", *wrapped, ")"])
 
 
 def _occurrences(value: sp.Expr) -> list[sp.Symbol]:

@@ -91,58 +91,70 @@ def _special(name: str) -> float:
     )
 
 
-@stage
+# Where each law's constants are. The last two of Beta's are the addresses of SciPy's functions.
+_RATE = slots.LAW
+_A, _B, _SCALE, _DISTRIBUTION, _QUANTILE = slots.LAW_SLOTS
+
+
+@stage(reads=[at.GAP_UNIFORM], writes=[at.GAP, at.GAP_ELL])
 def _exponential_gaps(lanes: Pointer, constants: Pointer, count: int) -> None:
     vectorise()
     for i in range(count):
-        lanes[at.GAP + i] = -plain_log(lanes[at.GAP_UNIFORM + i]) / constants[slots.LAW]
-        lanes[at.GAP_ELL + i] = 1.0 / constants[slots.LAW]
+        lanes[at.GAP + i] = -plain_log(lanes[at.GAP_UNIFORM + i]) / constants[_RATE]
+        lanes[at.GAP_ELL + i] = 1.0 / constants[_RATE]
 
 
-@stage
+@stage(reads=[at.DT], writes=[at.SURVIVAL])
 def _exponential_survival(lanes: Pointer, constants: Pointer, count: int) -> None:
     vectorise()
     for i in range(count):
-        lanes[at.SURVIVAL + i] = exp(-constants[slots.LAW] * lanes[at.DT + i])
+        lanes[at.SURVIVAL + i] = exp(-constants[_RATE] * lanes[at.DT + i])
 
 
-@stage
+@stage(reads=[at.GAP_UNIFORM], writes=[at.GAP, at.GAP_ELL])
 def _power_gaps(lanes: Pointer, constants: Pointer, count: int) -> None:
     vectorise()
-    a, scale = constants[slots.LAW], constants[slots.LAW + 2]
+    a = constants[_A]
+    scale = constants[_SCALE]
     for i in range(count):
         lanes[at.GAP + i] = plain_log(lanes[at.GAP_UNIFORM + i]) / a
     for i in range(count):
         u = lanes[at.GAP_UNIFORM + i]
-        lanes[at.GAP + i] = gap = scale * exp(lanes[at.GAP + i])
+        gap = scale * exp(lanes[at.GAP + i])
+        lanes[at.GAP + i] = gap
         lanes[at.GAP_ELL + i] = (1.0 - u) * gap / (a * u)
 
 
-@stage
+@stage(reads=[at.DT], writes=[at.SURVIVAL])
 def _power_survival(lanes: Pointer, constants: Pointer, count: int) -> None:
     vectorise()
-    a, scale = constants[slots.LAW], constants[slots.LAW + 2]
+    a = constants[_A]
+    scale = constants[_SCALE]
     for i in range(count):
         lanes[at.SURVIVAL + i] = a * log(lanes[at.DT + i] / scale)
     for i in range(count):
         lanes[at.SURVIVAL + i] = -expm1(lanes[at.SURVIVAL + i])
 
 
-@stage
+@stage(reads=[at.GAP_UNIFORM], writes=[at.GAP, at.GAP_ELL])
 def _beta_gaps(lanes: Pointer, constants: Pointer, count: int) -> None:
-    a, b, scale = constants[slots.LAW], constants[slots.LAW + 1], constants[slots.LAW + 2]
+    a = constants[_A]
+    b = constants[_B]
+    scale = constants[_SCALE]
     log_beta = math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)
     for i in range(count):
         u = lanes[at.GAP_UNIFORM + i]
-        share = call_special(int64(constants[slots.LAW + 4]), a, b, u)
+        share = call_special(int64(constants[_QUANTILE]), a, b, u)
         density = math.exp((a - 1.0) * math.log(share) + (b - 1.0) * math.log1p(-share) - log_beta) / scale
         lanes[at.GAP + i] = scale * share
         lanes[at.GAP_ELL + i] = (1.0 - u) / density
 
 
-@stage
+@stage(reads=[at.DT], writes=[at.SURVIVAL])
 def _beta_survival(lanes: Pointer, constants: Pointer, count: int) -> None:
-    a, b, scale = constants[slots.LAW], constants[slots.LAW + 1], constants[slots.LAW + 2]
+    a = constants[_A]
+    b = constants[_B]
+    scale = constants[_SCALE]
     for i in range(count):
         share = max(lanes[at.DT + i] / scale, 0.0)
-        lanes[at.SURVIVAL + i] = 1.0 - call_special(int64(constants[slots.LAW + 3]), a, b, share)
+        lanes[at.SURVIVAL + i] = 1.0 - call_special(int64(constants[_DISTRIBUTION]), a, b, share)

@@ -19,6 +19,17 @@ row, slot = _symbols(layout), _symbols(slots)
 RESERVED = (*vars(row), *vars(slot), "i", "lanes", "tangents", "constants", "count", "layout", "slots", "math")
 
 
+def nth(run: sp.Symbol, k: int) -> sp.Symbol:
+    """The k-th row of a run, such as `row.factor_state`."""
+    return sp.Symbol(f"{run.name}_n{k}")
+
+
+def run_of(name: str) -> tuple[str, int]:
+    """The inverse of `nth`, on names. A single row is the first of its own run."""
+    found = re.fullmatch(r"(\w+)_n(\d+)", name)
+    return (found[1], int(found[2])) if found else (name, 0)
+
+
 def parameter(index: int) -> sp.Symbol:
     """Parameters go by number, so that no name a user typed reaches the code."""
     return sp.Symbol(f"p{index}")
@@ -34,7 +45,8 @@ def is_shared(symbol: sp.Symbol) -> bool:
 
 def is_banked(symbol: sp.Symbol) -> bool:
     """Whether it is a row that has derivatives in the parameters."""
-    return symbol.name in vars(row) and getattr(layout, symbol.name.upper()) >= layout.POSITION
+    name = symbol.name.upper()
+    return symbol.name in vars(row) and name in layout.ROW_NAMES and getattr(layout, name) >= layout.POSITION
 
 
 def in_bank(symbol: sp.Symbol, bank: int) -> sp.Symbol:

@@ -15,7 +15,17 @@ from numba import int64, uint64
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.jit import Pointer, inlined, stage
-from killedsde.runtime.native.primitives import from_bits, index, polynomial, reverse32, times32, vectorise
+from killedsde.runtime.native.primitives import (
+    from_bits,
+    index,
+    polynomial,
+    reverse32,
+    select,
+    select_index,
+    times32,
+    vectorise,
+)
+from killedsde.runtime.native.rows import fill
 from killedsde.runtime.native.vmath import plain_log
 
 Words = tuple[Any, Any, Any, Any]
@@ -31,6 +41,8 @@ _DIRECTIONS = (
 )  # fmt: skip
 QUASI_DRAWS = (len(_DIRECTIONS) + 1) // 2  # a draw takes two dimensions
 QUASI_BITS = 14  # a replicate has at most 2^14 paths
+_HALF_BITS = QUASI_BITS // 2  # a point is looked up by the two halves of its number
+_HALF_POINTS = 1 << _HALF_BITS
 
 
 def sobol_columns() -> np.ndarray:
@@ -48,16 +60,17 @@ def sobol_columns() -> np.ndarray:
 
 
 def _sobol_table() -> np.ndarray:
-    """[draw, low or high seven bits of the number, their value] → two coordinates in one word."""
+    """[draw, low or high half of the number, their value] → two coordinates in one word."""
     columns = sobol_columns()
-    pairs = (columns[0::2] | columns[1::2] << np.uint64(32)).reshape(QUASI_DRAWS, 2, 1, 7)
-    chosen = (np.arange(128)[:, None] >> np.arange(7) & 1).astype(np.uint64)
+    pairs = (columns[0::2] | columns[1::2] << np.uint64(32)).reshape(QUASI_DRAWS, 2, 1, _HALF_BITS)
+    chosen = (np.arange(_HALF_POINTS)[:, None] >> np.arange(_HALF_BITS) & 1).astype(np.uint64)
     return np.ravel(np.bitwise_xor.reduce(pairs * chosen, axis=-1))
 
 
 _SOBOL = _sobol_table()
 _STREAMS = 4
-_PURPOSES, _OWN, _SCRAMBLING, _RESAMPLING = 4, 0, 1, 2
+_PURPOSES = 4
+_OWN, _SCRAMBLING, _RESAMPLING = range(3)
 _LOW = np.uint64(0xFFFFFFFF)
 _CENTRE = 7.5  # |z| up to 3.6, all but 0.03% of draws, takes the polynomial
 
@@ -81,7 +94,8 @@ _quantile_series = _fit_quantile()
 @inlined
 def _round(words: Words, key_low: Any, key_high: Any, number: int) -> Words:
     a, b, c, d = words
-    first, second = uint64(0xD2511F53) * (a & _LOW), uint64(0xCD9E8D57) * (c & _LOW)
+    first = uint64(0xD2511F53) * (a & _LOW)
+    second = uint64(0xCD9E8D57) * (c & _LOW)
     return (
         (second >> uint64(32)) ^ b ^ (key_low + uint64(number * 0x9E3779B9)),
         second,
@@ -135,44 +149,72 @@ def resampling_uniform(lanes: Pointer, constants: Pointer, i: int) -> float:
     return _unit(a, b)
 
 
-@stage
+@inlined
+def fill_uniforms(lanes: Pointer, constants: Pointer, count: int, first_row: int, pairs: int) -> None:
+    """Fill rows two at a time: with Philox's words, or on a path's first draws with the Sobol' point that they scramble.
+
+    It reads PATH, REPLICATE and LABEL.
+    """
+    for pair in range(pairs):
+        draw = index(constants, slots.ROUND) * pairs + pair
+        row = first_row + 2 * pair * at.STRIDE
+        quasi_paths = constants[slots.QUASI_PATHS] if draw < QUASI_DRAWS else 0.0
+        low_table = min(draw, QUASI_DRAWS - 1) * 2 * _HALF_POINTS
+        high_table = low_table + _HALF_POINTS
+        for i in range(count):
+            path = index(lanes, at.PATH + i) >> index(constants, slots.PAIRED)  # the two of a pair draw alike
+            is_quasi = lanes[at.PATH + i] < quasi_paths
+            # The scrambling must be the same for the whole replicate, so its words are those of path 0.
+            purpose = select_index(is_quasi, _SCRAMBLING, _OWN)
+            a, b, c, d = _words(lanes, constants, i, select_index(is_quasi, 0, path), draw, purpose)
+            point = _SOBOL[uint64(low_table + (path & _HALF_POINTS - 1))]
+            point ^= _SOBOL[uint64(high_table + (path >> _HALF_BITS & _HALF_POINTS - 1))]
+            first = select(is_quasi, _unit(_scramble(point, a, b), b), _unit(a, b))
+            second = select(is_quasi, _unit(_scramble(point >> uint64(32), c, d), d), _unit(c, d))
+            lanes[uint64(row + i)] = first
+            lanes[uint64(row + at.STRIDE + i)] = second
+
+
+@stage(reads=[at.PATH, at.REPLICATE, at.LABEL], writes=range(at.GAP_UNIFORM, at.PAY_SPECIAL + 1, at.STRIDE))
 def uniforms(lanes: Pointer, constants: Pointer, count: int) -> None:
-    """Fill the rows from GAP_UNIFORM on, two to a draw: with Philox's words, or with the point that they scramble."""
+    """PAIRS pairs of rows from GAP_UNIFORM on. The others make no difference to this run, and are ½."""
     vectorise()
     pairs = index(constants, slots.PAIRS)
-    for pair in range(pairs):
-        draw, first = index(constants, slots.ROUND) * pairs + pair, at.GAP_UNIFORM + 2 * pair * at.STRIDE
-        limit, points = constants[slots.QUASI_PATHS] * (draw < QUASI_DRAWS), min(draw, QUASI_DRAWS - 1) * 256
-        for i in range(count):
-            path, quasi = index(lanes, at.PATH + i) >> index(constants, slots.PAIRED), int64(lanes[at.PATH + i] < limit)
-            a, b, c, d = _words(lanes, constants, i, path * (1 - quasi), draw, _OWN + quasi * _SCRAMBLING)
-            point = _SOBOL[uint64(points + (path & 127))] ^ _SOBOL[uint64(points + 128 + (path >> 7 & 127))]
-            mask = uint64(-quasi)
-            lanes[uint64(first + i)] = _unit(_scramble(point, a, b) & mask | a & ~mask, b)
-            lanes[uint64(first + at.STRIDE + i)] = _unit(_scramble(point >> uint64(32), c, d) & mask | c & ~mask, d)
+    fill_uniforms(lanes, constants, count, at.GAP_UNIFORM, pairs)
+    for row in range(at.GAP_UNIFORM + 2 * pairs * at.STRIDE, at.PAY_SPECIAL + 1, at.STRIDE):
+        fill(lanes, row, count, 0.5)
 
 
-@stage
-def normals(lanes: Pointer, constants: Pointer, count: int) -> None:
-    """STEP_NORMAL and PAY_NORMAL by inversion, which keeps the evenness of Sobol' points."""
-    vectorise()
+@inlined
+def invert(lanes: Pointer, count: int, uniform_row: int, normal_row: int) -> None:
+    """Normal numbers by inversion, which keeps the evenness of Sobol' points."""
     edge = math.exp(-_CENTRE)
-    for row in range(0, 2 * at.STRIDE, at.STRIDE):
-        tails = 0
+    in_tails = 0
+    for i in range(count):  # two short loops keep the pipeline fuller than one long one
+        u = lanes[uniform_row + i]
+        bulk = 4.0 * u * (1.0 - u)
+        lanes[normal_row + i] = plain_log(bulk) * (-2.0 / _CENTRE) - 1.0
+        in_tails += select_index(bulk < edge, 1, 0)
+    for i in range(count):
+        centred = 2.0 * lanes[uniform_row + i] - 1.0
+        lanes[normal_row + i] = centred * _quantile_series(lanes[normal_row + i])
+    if in_tails > 0:
         for i in range(count):
-            u = lanes[at.STEP_UNIFORM + row + i]
-            bulk = 4.0 * u * (1.0 - u)
-            lanes[at.NORMAL + i] = plain_log(bulk) * (-2.0 / _CENTRE) - 1.0
-            tails += bulk < edge
-        for i in range(count):  # two short loops keep the pipeline fuller than one long one
-            centred = 2.0 * lanes[at.STEP_UNIFORM + row + i] - 1.0
-            lanes[at.STEP_NORMAL + row + i] = centred * _quantile_series(lanes[at.NORMAL + i])
-        for i in range(count if tails else 0):
-            u = lanes[at.STEP_UNIFORM + row + i]
+            u = lanes[uniform_row + i]
             if 4.0 * u * (1.0 - u) < edge:
-                lanes[at.STEP_NORMAL + row + i] = math.copysign(_tail_quantile(min(u, 1.0 - u)), u - 0.5)
-        for i in range(count if constants[slots.PAIRED] > 0.0 and constants[slots.ROUND] == 0.0 else 0):
-            lanes[at.STEP_NORMAL + row + i] *= 1.0 - 2.0 * (index(lanes, at.PATH + i) & 1)
+                lanes[normal_row + i] = math.copysign(_tail_quantile(min(u, 1.0 - u)), u - 0.5)
+
+
+@stage(reads=[at.STEP_UNIFORM, at.PAY_UNIFORM, at.PATH], writes=[at.STEP_NORMAL, at.PAY_NORMAL])
+def normals(lanes: Pointer, constants: Pointer, count: int) -> None:
+    """On the first step, the second path of a pair takes the opposite noise."""
+    vectorise()
+    for offset in range(0, 2 * at.STRIDE, at.STRIDE):
+        invert(lanes, count, at.STEP_UNIFORM + offset, at.STEP_NORMAL + offset)
+        if constants[slots.PAIRED] > 0.0 and constants[slots.ROUND] == 0.0:
+            for i in range(count):
+                is_second = (index(lanes, at.PATH + i) & 1) == 1
+                lanes[at.STEP_NORMAL + offset + i] *= select(is_second, -1.0, 1.0)
 
 
 @inlined

@@ -1,7 +1,8 @@
 """The rows of `lanes`: the contract between generated code and the runtime's own stages.
 
 A row holds one number for each path in flight. Its constant is its offset, so lane i is `lanes[ROW + i]`.
-Times are the chain's, and places are ξ: the coordinate w over WIDTH.
+Times are the chain's, and places are ξ: the coordinate w over WIDTH. Each row has one meaning, and every stage declares
+the rows that it reads and writes.
 """
 
 import itertools
@@ -9,14 +10,22 @@ import itertools
 LANES = 256
 VECTOR = 8  # stages run on a multiple of this many lanes, so that no scalar tail is left
 STRIDE = LANES + VECTOR  # the padding keeps rows from competing for the same cache sets
+MOST_FACTORS = 16
 _row = itertools.count(0, STRIDE).__next__
+
+
+def _run(length: int) -> int:
+    """The first of so many rows. The k-th is at that plus k·STRIDE, and in a declaration the first stands for all."""
+    first, *_ = (_row() for _ in range(length))
+    return first
+
 
 # Who a path is. These stay with it from step to step.
 PATH = _row()  # its number within the replicate
 REPLICATE = _row()
 LABEL = _row()  # its point's number, which picks its random numbers
-SLOT = _row()  # where its payments are summed
-STAKE = _row()  # the WORTH below which it faces Russian roulette
+GROUP = _row()  # its point and replicate as one number: where its payments are summed
+THRESHOLD = _row()  # the IMPORTANCE below which it faces Russian roulette
 HORIZON = _row()  # these two are for `reflection`: T, and z in w
 TARGET = _row()
 TIME = _row()  # when its next step starts
@@ -36,8 +45,14 @@ PAY_NORMAL = _row()
 # The clock.
 GAP = _row()  # a time between jumps, as the law draws it
 GAP_ELL = _row()  # 1/hazard after that time
-DT = _row()  # the length of the step
+MEAN_GAP = _row()  # what the mesh asks for at the start: the mean time between jumps,
+DEADLINE = _row()  # and a time that the step may not pass
+EPOCH_END = _row()
+LIMIT = _row()  # the length of the step if no jump comes
+DT = _row()  # its true length
 END_TIME = _row()
+REACH = _row()  # the step's payment is read within this long of its start,
+REACH_TIME = _row()  # which is until this time
 NEW_TIME = _row()  # later than END_TIME if a date lies between
 ELL = _row()  # the step's kernel is STAY·q + ELL·defect
 STAY = _row()
@@ -60,15 +75,15 @@ SPAN = _row()  # AT_TIME − TIME, with all its digits
 MEAN = _row()  # of the Gaussian that is drawn from, in w
 VARIANCE = _row()
 PULL = _row()  # how far that mean moves for each unit of STEER
-STEER = _row()  # the slope of log WORTH at the start
+STEER = _row()  # the slope of log IMPORTANCE at the start
 STEERED_MEAN = _row()  # MEAN, once it has been moved so
 DENSITY = _row()  # of AT, in the mixture that it was drawn from
-NORMAL = _row()
+NORMAL = _row()  # the random numbers for this point. CHOICE picks the part of the mixture, and SPECIAL may pick a site
 CHOICE = _row()
-SHARE = _row()  # the chance of drawing a cell by its residual instead
 SPECIAL = _row()
+SHARE = _row()  # the chance of drawing a cell by its residual instead
 TIME_VOLUME = _row()  # 1/(the density of AT_TIME)
-MASSES = _row()  # 1 if a payment has point masses at sites, and −1 for a step
+PAYING = _row()  # 1 if the point is a payment's, and 0 if it is the step's end
 SITE = _row()  # what kind of site AT is on, or 0
 SUNK_LOW = _row()  # the log of the drawn distance from a singular end over that of AT, which keeps clear of it
 SUNK_HIGH = _row()
@@ -80,7 +95,7 @@ PAID_AT = _row()
 # What the mesh says of AT_TIME and AT.
 SLAB = _row()
 ATOM = _row()  # 1 at the end of an epoch, else 0
-FINAL = _row()  # 1 at the end of the last
+FINAL = _row()  # 1 in the last epoch
 CHECKED = _row()  # 1 if barriers that are checked on dates are checked now
 MEETS = _row()  # the date itself
 RESUME = _row()  # when the next epoch starts
@@ -102,10 +117,19 @@ LATER_SCALE = _row()  # ∂LATER/∂V
 FRAME_DRIFT = _row()  # ∂w/∂t at a fixed x, if σ depends on time
 
 # Choosing who goes on.
-WORTH = _row()  # what a path may still be expected to pay; negative once it is over
+IMPORTANCE = _row()  # what a path may still be expected to pay; negative once it is over
 HOST = _row()  # for each lane of the next step, the lane whose identity it takes,
 PARENT = _row()  # the lane whose state it takes,
 BOOST = _row()  # and a factor on that state's weights
+UNMOVED = _row()  # a copy of a row that is being moved in place
+
+# For a system of several factors.
+FACTOR_STATE = _run(MOST_FACTORS)  # the x of each
+FACTOR_NEW_STATE = _run(MOST_FACTORS)
+FACTOR_START = _run(MOST_FACTORS)
+FACTOR_UNIFORM = _run(2 * MOST_FACTORS + 6)
+FACTOR_NORMAL = _run(2 * MOST_FACTORS)
+FACTOR_EPOCH = _run(2 * MOST_FACTORS + 4)
 
 # The rows from here on form a bank. Bank k, at ROW + k·BANK, holds their derivatives in the k-th parameter.
 POSITION = _row()
@@ -168,9 +192,9 @@ RESIDUAL = _row()  # likewise
 LATER = _row()  # the guide at AFTER
 AMOUNT = _row()  # RESIDUAL, or at the end of an epoch the guide's jump
 WEIGHT = _row()  # what a payment multiplies AMOUNT by
-FAR_SLANT = _row()  # V'/V, as the solver should have it at an open end of the mesh,
-END_SLANT = _row()  # and at a barrier that the carrier vanishes on
-WALL_SLANT = _row()  # and at a wall, for a density
+FAR_ROBIN = _row()  # V'/V, as the solver should have it at an open end of the mesh,
+END_ROBIN = _row()  # and at a barrier that the carrier vanishes on
+WALL_ROBIN = _row()  # and at a wall, for a density
 FIGURE = _row()  # the quantity, as the guide has it
 
 # The user's formulas at STATE, and the quantity in terms of them.
@@ -190,6 +214,8 @@ OFFSET = _row()
 AT_ONCE = _row()  # the quantity at T = 0
 WHEN_DEAD = _row()  # and for a start on or past a barrier
 
+ROW_NAMES = frozenset(filter(str.isupper, dir())) - {"LANES", "VECTOR", "STRIDE", "MOST_FACTORS"}
+FAR_SLANT, END_SLANT, WALL_SLANT = FAR_ROBIN, END_ROBIN, WALL_ROBIN
 END = _row()
 BANK = END - POSITION
 SCRATCH = -STRIDE  # generated code keeps values of its own from here down

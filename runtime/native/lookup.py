@@ -14,7 +14,7 @@ import math
 from numba import int64
 
 from killedsde.runtime.native.jit import Pointer, inlined, internal
-from killedsde.runtime.native.primitives import index, keep_scalar, pointer, select, sixteen_doubles
+from killedsde.runtime.native.primitives import index, keep_scalar, pointer, select, select_index, sixteen_doubles
 from killedsde.runtime.native.vmath import exp, log
 
 SLICES, ITEMS, POWERS, SEGMENTS, KNOTS, EDGES = range(6)
@@ -38,7 +38,7 @@ def search(data: Pointer, first: int, stride: int, count: int, value: float) -> 
     found = 0
     while count > 1:
         half = count // 2
-        found += half * (data[first + (found + half) * stride] <= value)
+        found = select_index(data[first + (found + half) * stride] <= value, found + half, found)
         count -= half
     return found
 

@@ -1,28 +1,35 @@
 """A generated program as the runtime sees it, and that program with values for its constants and arrays."""
 
+import ctypes
 import dataclasses
 import functools
 import threading
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from killedsde.runtime.kolmogorov import problem_of
+from killedsde.runtime.native import dataflow, slots
 from killedsde.runtime.native import layout as at
-from killedsde.runtime.native import slots
+from killedsde.runtime.native.arguments import reader
 from killedsde.runtime.native.facts import Facts
 from killedsde.runtime.native.jit import Pointer, Stage, internal, stage
-from killedsde.runtime.native.primitives import array_at, call_stage, flush_to_zero, index
+from killedsde.runtime.native.primitives import call_stage, flush_to_zero, index
+from killedsde.runtime.native.rows import fill
 
 #: A generated routine by its name, or a stage of the runtime's.
 Call = str | Stage
+Calls = tuple[Call, ...]
 _THREAD = threading.local()
+_DOUBLE = np.dtype(float)
+_CACHE_LINE = 64  # bytes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Module:
     routines: Mapping[str, Sequence[Stage]]
-    scratch: int  # rows
+    scratch: int  # how many rows its routines need for values of their own
     facts: Facts
 
     @property
@@ -31,52 +38,128 @@ class Module:
         scratch = self.scratch * at.STRIDE
         size = scratch + at.POSITION + self.facts.banks * at.BANK
         if getattr(_THREAD, "size", 0) < size:
-            _THREAD.size, _THREAD.space = size, np.zeros(size + 8)
-            _THREAD.address = (address(_THREAD.space) + 63) // 64 * 64
-        return int(_THREAD.address + scratch * _THREAD.space.itemsize)
+            _THREAD.size = size
+            _THREAD.space = np.zeros(size + _CACHE_LINE // _DOUBLE.itemsize)
+            _THREAD.address = (address(_THREAD.space) + _CACHE_LINE - 1) // _CACHE_LINE * _CACHE_LINE
+        return int(_THREAD.address + scratch * _DOUBLE.itemsize)
+
+    def stages(self, calls: Calls) -> list[Stage]:
+        """The calls, with each routine's name replaced by its passes."""
+        return [one for call in calls for one in (self.routines[call] if isinstance(call, str) else [call])]
+
+    def in_all_banks(self, row: int) -> range:
+        """A row, and its derivatives in the parameters if it has any."""
+        banks = self.facts.banks if row >= at.POSITION else 1
+        return range(row, row + banks * at.BANK, at.BANK)
 
 
 def address(array: np.ndarray) -> int:
-    assert array.flags.c_contiguous and array.dtype == float
-    return int(array.__array_interface__["data"][0])
+    """Of a contiguous array of doubles."""
+    assert array.dtype == _DOUBLE
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # several times sooner than NumPy's own ways
+    except (TypeError, ValueError):  # the array is empty or read-only
+        assert array.flags.c_contiguous
+        return int(array.ctypes.data)
 
 
 @functools.lru_cache(maxsize=1024)
-def stage_list(module: Module, calls: tuple[Call, ...]) -> np.ndarray:
-    """In the form that compiled code takes it: each stage's address and its bank's offset, and then a zero."""
+def stage_list(module: Module, calls: Calls) -> np.ndarray:
+    """In the form that `run_list` takes: each stage's address and its bank's offset, and then a zero.
+
+    A routine's passes for the values come first. Those that take a bank then run for each parameter in turn.
+    """
     found: list[int] = []
     for call in calls:
-        stages = module.routines[call] if isinstance(call, str) else [call]
-        for bank in range(module.facts.banks):
-            found += [n for one in stages if one.takes_bank == (bank > 0) for n in (one.address, bank * at.BANK)]
+        passes = module.stages((call,))
+        for one in passes:
+            if not one.takes_bank:
+                found += [one.address, 0]
+        for bank in range(1, module.facts.banks):
+            for one in passes:
+                if one.takes_bank:
+                    found += [one.address, bank * at.BANK]
     return np.array([*found, 0], float)
 
 
 @internal
 def run_list(stages: Pointer, lanes: Pointer, constants: Pointer, count: int) -> None:
-    k, padded = 0, (count + at.VECTOR - 1) // at.VECTOR * at.VECTOR
+    padded = (count + at.VECTOR - 1) // at.VECTOR * at.VECTOR
+    k = 0
     while stages[k] != 0.0:
         call_stage(index(stages, k), lanes, constants, padded, index(stages, k + 1))
         k += 2
 
 
-@stage
+class _Probing(NamedTuple):
+    stages: np.ndarray
+    rows: np.ndarray  # those that go in, those that come out, and those that are filled with NaN
+    inputs: int  # how many there are of each
+    outputs: int
+    unset: int
+    values: np.ndarray  # by [row that goes in or comes out, point]
+
+
+_probing_of = reader(_Probing)
+
+
+@stage(reads=[], writes=[])  # the rows are its caller's choice, and `_prepared` checks them
 def _probe(lanes: Pointer, constants: Pointer, count: int) -> None:
-    """INDICES has how many rows go in, how many come out, and then their offsets."""
-    rows, flushing = array_at(constants, slots.INDICES), flush_to_zero(True)
-    given, found, inputs = array_at(constants, slots.INPUTS), array_at(constants, slots.OUTPUTS), index(rows, 0)
+    given = _probing_of(constants)
+    was_flushing = flush_to_zero(True)
+    moved = given.inputs + given.outputs
+    for k in range(moved, moved + given.unset):
+        fill(lanes, index(given.rows, k), min(count, at.LANES), np.nan)
     for first in range(0, count, at.LANES):
         batch = min(count - first, at.LANES)
-        for k in range(inputs):
-            row, source = index(rows, 2 + k), k * count + first
+        for k in range(given.inputs):
+            row = index(given.rows, k)
             for i in range(batch):
-                lanes[row + i] = given[source + i]
-        run_list(array_at(constants, slots.STAGES), lanes, constants, batch)
-        for k in range(index(rows, 1)):
-            row, target = index(rows, 2 + inputs + k), k * count + first
+                lanes[row + i] = given.values[k * count + first + i]
+        run_list(given.stages, lanes, constants, batch)
+        for k in range(given.inputs, moved):
+            row = index(given.rows, k)
             for i in range(batch):
-                found[target + i] = lanes[row + i]
-    flush_to_zero(flushing)
+                given.values[k * count + first + i] = lanes[row + i]
+    flush_to_zero(was_flushing)
+
+
+class _Prepared(NamedTuple):
+    """All of a probe that does not depend on its points. Planning makes many small probes, so it is kept."""
+
+    places: list[int]  # of each input, among the rows that go in
+    arguments: _Probing
+    packed: list[float]  # the same as compiled code takes them, but for the values
+
+
+@functools.lru_cache(maxsize=1024)
+def _prepared(
+    module: Module, calls: Calls, inputs: tuple[int, ...], outputs: tuple[int, ...], tangents: bool
+) -> _Prepared:
+    stages = module.stages(calls)
+    unset = dataflow.check(stages, inputs)
+    provided = dataflow.rows_written(stages).union(inputs)
+    unset += [row for row in outputs if row < at.END and row not in provided]
+
+    going_in = [banked for row in inputs for banked in module.in_all_banks(row)]
+    coming_out = list(outputs)
+    if tangents:
+        coming_out = [row + bank * at.BANK for row in outputs for bank in range(module.facts.banks)]
+    filled = [banked for row in unset for banked in module.in_all_banks(row)]
+    arguments = _Probing(
+        stages=stage_list(module, calls),
+        rows=np.array(going_in + coming_out + filled, float),
+        inputs=len(going_in),
+        outputs=len(coming_out),
+        unset=len(filled),
+        values=np.empty(0),
+    )
+    return _Prepared([going_in.index(row) for row in inputs], arguments, _packed(arguments)[:-1])
+
+
+def _packed(fields: Sequence[Any]) -> list[float]:
+    """With each array's address in its place. The arrays must outlive the call."""
+    return [address(field) if isinstance(field, np.ndarray) and field.ndim else field for field in fields]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -98,7 +181,8 @@ class Model:
 
     def having(self, values: Mapping[int, Any]) -> "Model":
         """With these numbers and arrays in their slots."""
-        constants, arrays = self.data.constants.copy(), dict(self.data.arrays)
+        constants = self.data.constants.copy()
+        arrays = dict(self.data.arrays)
         for slot, value in values.items():
             if isinstance(value, np.ndarray) and value.ndim:
                 arrays[slot] = value
@@ -108,42 +192,59 @@ class Model:
 
     @functools.cached_property
     def _bound(self) -> np.ndarray:
+        """The constants as stages see them in this process: with the program's facts, and the arrays' addresses."""
+        facts = self.module.facts
+        problem = problem_of(facts)
         constants = self.data.constants.copy()
-        constants[slots.BANKS], constants[slots.BARRIERS] = self.facts.banks, len(self.facts.barriers)
+        constants[slots.BANKS] = facts.banks
+        constants[slots.BARRIERS] = len(facts.barriers)
+        constants[slots.TIME_SIGN] = problem.time_sign
+        constants[slots.CONSERVES_MASS] = problem.conserves_mass
+        constants[slots.VANISHES_AT_OPEN_ENDS] = problem.vanishes_at_open_ends
         for slot, array in self.data.arrays.items():
             constants[slot] = address(array)
         return constants
 
-    def call(self, function: Stage, count: int, values: Any) -> None:
-        """Run one stage from Python. `values` is the named tuple of its `arguments`."""
-        constants, held = self._bound.copy(), []
-        if isinstance(values, tuple):
-            fields = [stage_list(self.module, field) if isinstance(field, tuple) else field for field in values]
-            packed = [address(field) if isinstance(field, np.ndarray) and field.ndim else field for field in fields]
-            values = {slots.ARGUMENTS: np.array(packed, float)}
-        for slot, value in values.items():
-            held.append(stage_list(self.module, value) if isinstance(value, tuple) else value)
-            constants[slot] = address(held[-1]) if isinstance(held[-1], np.ndarray) else value
-        function(self.module.lanes, address(constants), count)
+    def _run(self, function: Stage, count: int, packed: list[float]) -> None:
+        """Each call has its own copy of the constants, since threads share a model. The arguments follow it."""
+        bound = self._bound
+        constants = np.concatenate((bound, packed))
+        first = address(constants)
+        constants[slots.ARGUMENTS] = first + bound.nbytes
+        function(self.module.lanes, first, count)
+
+    def call(self, function: Stage, count: int, arguments: Any) -> None:
+        """Run one stage from Python, on the named tuple of its `arguments`."""
+        if isinstance(arguments, dict):
+            lists = {slot: stage_list(self.module, v) for slot, v in arguments.items() if isinstance(v, tuple)}
+            self.having(arguments | lists)._run(function, count, [])
+            return
+        fields = [stage_list(self.module, field) if isinstance(field, tuple) else field for field in arguments]
+        self._run(function, count, _packed(fields))
 
     def probe(
-        self, calls: tuple[Call, ...], inputs: Mapping[int, Any], outputs: Sequence[int], tangents: bool = False
+        self, calls: Calls, inputs: Mapping[int, Any], outputs: Sequence[int], tangents: bool = False
     ) -> np.ndarray:
         """Rows after these calls: by [output, point], or with `tangents` by [output, bank, point].
 
-        An input is a number, a flat array, or an array by [bank, point]. Banks that are not given are 0.
+        An input is a number, a flat array, or an array by [bank, point]. Banks that are not given are 0, and rows that
+        are neither given nor written are NaN.
         """
-        banks = range(0, self.facts.banks * at.BANK, at.BANK)
-        count = (1, *np.broadcast(*inputs.values()).shape)[-1]
-        rows = [row + bank for row in inputs for bank in (banks if row >= at.POSITION else [0])]
-        given = np.zeros((len(rows), count))
-        for row, value in inputs.items():
-            given[rows.index(row) :][: len(banks) if np.ndim(value) == 2 else 1] = value
-        wanted = [row + bank for row in outputs for bank in banks] if tangents else outputs
-        found, indices = np.empty((len(wanted), count)), np.array([len(rows), len(wanted), *rows, *wanted], float)
-        arrays = {slots.INDICES: indices, slots.INPUTS: given, slots.OUTPUTS: found}
-        self.call(_probe, count, {slots.STAGES: calls, **arrays})
-        return found.reshape(len(outputs), len(banks), count) if tangents else found
+        places, arguments, packed = _prepared(self.module, calls, tuple(inputs), tuple(outputs), tangents)
+        given = [np.asarray(value) for value in inputs.values()]
+        count = 1
+        for value in given:
+            if value.ndim and value.shape[-1] != 1:
+                count = value.shape[-1]
+        values = np.zeros((arguments.inputs + arguments.outputs, count))
+        for place, value in zip(places, given, strict=True):
+            if value.ndim == 2:
+                values[place : place + self.module.facts.banks] = value
+            else:
+                values[place] = value
+        self._run(_probe, count, [*packed, address(values)])
+        found = values[arguments.inputs :]
+        return found.reshape(len(outputs), self.module.facts.banks, count) if tangents else found
 
     def inspect(self, t: Any, x: Any, *outputs: int, tangents: bool = False) -> np.ndarray:
         """The formulas at points (t, x) of the model."""

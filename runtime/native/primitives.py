@@ -72,6 +72,12 @@ def _flush_to_zero(builder: Any, wanted: Any) -> Any:
     return builder.icmp_unsigned("!=", builder.and_(old, flag), _HALF(0))
 
 
+def _select_index(builder: Any, *values: Any) -> Any:
+    chosen = builder.select(*values)
+    chosen.set_metadata("unpredictable", builder.module.add_metadata([]))  # or LLVM may make a branch of it again
+    return chosen
+
+
 def _call(builder: Any, address: Any, *values: Any, result: Any) -> Any:
     kind = ir.FunctionType(result, [value.type for value in values])
     return builder.call(builder.inttoptr(address, kind.as_pointer()), values)
@@ -174,6 +180,7 @@ keep_scalar = _primitive("keep_scalar", types.void, (), lambda builder: builder.
 flush_to_zero = _primitive("flush_to_zero", types.boolean, (types.boolean,), _flush_to_zero)
 #: `a if condition else b`, with no branch.
 select = _primitive("select", _F, (types.boolean, _F, _F), lambda builder, *values: builder.select(*values))
+select_index = _primitive("select_index", _I, (types.boolean, _I, _I), _select_index)
 fma = _primitive("fma", _F, (_F, _F, _F), _llvm("llvm.fma"))
 nearest = _primitive("nearest", _F, (_F,), _llvm("llvm.rint"))
 bits = _primitive("bits", _I, (_F,), lambda builder, value: builder.bitcast(value, _WORD))

@@ -19,10 +19,10 @@ LEFT, HALF = range(2)
 CELL_FIELDS = 2
 
 # A patch.
-PACE = 0  # the mean time between jumps
+PACE = MEAN_GAP = 0  # the mean time between jumps
 DEADLINE = 1  # no step from here may end later
 TREND = 2  # the largest |∂ₜβ| that it may freeze
-LOG_WORTH = 3  # at the middle: the log of the |residual| that a path may expect to meet
+LOG_WORTH = LOG_IMPORTANCE = 3  # at the middle: the log of the |residual| that a path may expect to meet
 STEER = 4  # its slope in ξ
 CHANCE = 5  # of this cell, among those of its slab
 CHANCE_BEFORE = 6

@@ -6,6 +6,9 @@ _slot = itertools.count().__next__
 
 # The problem.
 X0 = _slot()
+TIME_SIGN = _slot()  # these three are traits of `kolmogorov.Problem`
+CONSERVES_MASS = _slot()
+VANISHES_AT_OPEN_ENDS = _slot()
 ANCHOR = _slot()  # the x that is 0 in w, if there is no barrier
 LOWER = _slot()  # a barrier given as a number
 UPPER = _slot()
@@ -27,7 +30,7 @@ UNIT_LOW, UNIT_HIGH = _slot(), _slot()  # a usual distance, in which a density's
 RETURNS_LOW, RETURNS_HIGH = _slot(), _slot()  # 1 if it is singular and paths come back from it
 SECANT_LOW, SECANT_HIGH = _slot(), _slot()  # within so many deviations, a step freezes a line through the end
 WALL_LOW, WALL_HIGH = _slot(), _slot()
-HAIR = _slot()  # how far from a site its sides are read, in ξ
+HAIR = SITE_OFFSET = _slot()  # how far from a site its sides are read, in ξ
 
 # Random numbers and the law of jumps.
 SEED_LOW = _slot()
@@ -47,7 +50,7 @@ ORDER = _slot()  # how many derivatives the first step takes
 PAIRED = _slot()  # paths come in pairs that differ only in the sign of their first noise
 ROUGH = _slot()  # its defect may be as sharp as 1/Δ
 ADJOINT = _slot()
-STEERED = _slot()  # paths are drawn and resampled by their worth
+STEERED = _slot()  # paths are drawn and resampled by their importance
 SLAB_COUNT = _slot()
 CELL_COUNT = _slot()
 PATCH_COUNT = _slot()

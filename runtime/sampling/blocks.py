@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from killedsde.runtime.chain import draws, driver, steps
+from killedsde.runtime.chain.wiring import Step, wired
 from killedsde.runtime.errors import InputError, NumericalError
 from killedsde.runtime.laws import Law
 from killedsde.runtime.native import layout as at
@@ -60,9 +61,21 @@ class Outcome(NamedTuple):
     steps: float
 
 
+class Failure(NamedTuple):
+    """The step on which the driver gave up."""
+
+    kind: int  # the driver's NOT_FINITE or ENDLESS
+    from_time: float
+    from_place: float
+    to_time: float
+    to_place: float
+
+
 def replicate_size(job: Job, wanted: float) -> int:
     """A power of two, which suits Sobol' points, small enough that a pair of replicates is soon done."""
-    return 1 << min(draws.QUASI_BITS, int(math.log2(max(1, min(wanted, max(_SMALLEST_CAP, _BLOCK_WORK / job.steps))))))
+    affordable = max(_SMALLEST_CAP, _BLOCK_WORK / job.steps)
+    size = max(1, min(wanted, affordable))
+    return 1 << min(draws.QUASI_BITS, int(math.log2(size)))
 
 
 def cut(job: Job, points: np.ndarray, first: int, size: int, paths: int) -> Iterator[Block]:
@@ -74,7 +87,40 @@ def cut(job: Job, points: np.ndarray, first: int, size: int, paths: int) -> Iter
         for k in range(0, len(points), together):
             own = points[k : k + together]
             yield Block(own, first, size, taken, len(own) * taken * job.steps)
-        first, paths = first + 2 * pairs, paths - taken
+        first += 2 * pairs
+        paths -= taken
+
+
+def simulate(module: Module, job: Job, block: Block) -> Outcome:
+    """If a path leaves the table of the Lamperti map, the block starts again with a larger one."""
+    facts = module.facts
+    model = Model(module, job.data)
+    setting = steps.Setting(
+        law=job.law,
+        order=job.order,
+        solved=job.solved,
+        steered=bool(job.data.constants[slots.STEERED]),
+        dated=job.dated,
+        breaks=slots.SITES in job.data.arrays,
+    )
+    step = Step(
+        calls=steps.step(facts, setting),
+        pairs=steps.pairs_of_uniforms(facts, setting),
+        quasi=facts.guided,
+        setup=steps.setup(facts, setting),
+        optional=steps.OPTIONAL,
+    )
+    table = job.table
+    for growths_left in range(_MOST_GROWTHS, -1, -1):
+        outcome = drive(model, job, block, step)
+        if isinstance(outcome, Outcome):
+            return outcome
+        error, left_table = _explained(model, outcome)
+        if not (table and left_table and growths_left):
+            break
+        table = table.grown()
+        model = model.having({slots.MAP: table.build(model)[0]})
+    raise error
 
 
 @functools.lru_cache(maxsize=16)
@@ -82,45 +128,56 @@ def _key(seed: int) -> np.ndarray:
     return np.random.SeedSequence(seed).generate_state(2)
 
 
-def simulate(module: Module, job: Job, block: Block) -> Outcome:
-    """If a path leaves the table of the Lamperti map, the block starts again with a larger one."""
-    model, facts, lamperti_map, sizes = Model(module, job.data), module.facts, job.table, block.sizes
-    breaks, growths = slots.SITES in job.data.arrays, 0
-    room = facts.branches * at.LANES * int(8 * job.steps + 64)
-    values = {
-        **dict(zip((slots.SEED_LOW, slots.SEED_HIGH), _key(job.seed), strict=True)),
-        **dict(zip(slots.LAW_SLOTS, job.law.constants(), strict=False)),
-        slots.LAW_RATE: job.law.expected_jumps(1.0),
+def drive(model: Model, job: Job, block: Block, step: Step) -> Outcome | Failure:
+    """One call of the driver."""
+    facts = model.facts
+    sizes = block.sizes.astype(float)
+    low, high = _key(job.seed)
+    constants = {
+        slots.SEED_LOW: low,
+        slots.SEED_HIGH: high,
         slots.STREAM: job.stream,
-        slots.PAIRS: 4 if steps.is_special(facts, breaks) else 2 + int(job.data.constants[slots.STEERED]),
-        slots.QUASI_PATHS: facts.guided << draws.QUASI_BITS,
+        slots.LAW_RATE: job.law.expected_jumps(1.0),
+        slots.PAIRS: step.pairs,
+        slots.QUASI_PATHS: 2**draws.QUASI_BITS if step.quasi else 0,
         slots.ORDER: job.order,
         slots.PAIRED: job.paired,
-        slots.STAGES: steps.step(facts, job.law, job.solved, job.dated, breaks),
-        slots.INPUTS: job.starts[block.points],
-        slots.WORK: np.empty(room * driver.BRANCH_FIELDS),
     }
-    while True:
-        sums = np.zeros((len(sizes), len(block.points), facts.banks, len(driver.SUMS)))
-        report = np.concatenate([[len(block.points), block.first, room], np.zeros(driver.SIZES - driver.STEPS), sizes])
-        model.call(driver.drive, len(sizes), values | {slots.OUTPUTS: sums, slots.INDICES: report})
-        if not report[driver.FAILURE]:
-            return Outcome(block, sums[:, :, min(facts.banks - 1, 1) :], float(report[driver.STEPS]))
-        error, left_table = _failure(model, report)
-        if not (lamperti_map and left_table and growths < _MOST_GROWTHS):
-            raise error
-        lamperti_map, growths = lamperti_map.grown(), growths + 1
-        model = model.having({slots.MAP: lamperti_map.build(model)[0]})
-
-
-def _failure(model: Model, report: np.ndarray) -> tuple[InputError | NumericalError, bool]:
-    """And whether a place had no x."""
-    times, places = report[driver.FROM_TIME : driver.SIZES].reshape(2, 2).T
-    start, end = model.probe(("frame", "coefficients"), {at.AT_TIME: times, at.AT: places}, [at.STATE])[0]
-    origin = checks.describe(model, abs(times[0]), start)
-    if report[driver.FAILURE] == driver.ENDLESS:
-        return checks.too_stiff(origin), False
-    landing = checks.describe(model, abs(times[1]), end) if np.isfinite(end) else "a zero of sigma, or x = ±infinity"
-    return NumericalError(f"a weight or a payment is not finite on a step from {origin}, to {landing}"), bool(
-        np.isnan(start + end)
+    constants.update(zip(slots.LAW_SLOTS, job.law.constants(), strict=False))
+    moves, unset = wired(model.module, step)
+    branch_room = at.LANES * int(8 * job.steps + 64) if facts.branches else 0
+    orders = driver.Orders(
+        setup=step.setup,
+        step=step.calls,
+        moves=moves,
+        unset=unset,
+        unset_count=len(unset),
+        points=len(block.points),
+        starts=job.starts[block.points],
+        first_replicate=block.first,
+        sizes=sizes,
+        branch_room=branch_room,
+        branches=np.empty((max(branch_room, 1), driver.BRANCH_FIELDS)),
+        sums=np.zeros((len(sizes), len(block.points), facts.banks, len(driver.SUMS))),
+        report=np.zeros(len(driver.REPORT)),
     )
+    model.having(constants).call(driver.drive, len(sizes), orders)
+    steps_taken, kind, *where = orders.report.tolist()
+    if kind:
+        return Failure(int(kind), *where)
+    # A derivative's outputs are the banks after the first, which holds the value.
+    return Outcome(block, orders.sums[:, :, 1:] if facts.banks > 1 else orders.sums, steps_taken)
+
+
+def _explained(model: Model, failure: Failure) -> tuple[InputError | NumericalError, bool]:
+    """The error for the user, and whether a place had no x."""
+    points = {at.AT_TIME: [failure.from_time, failure.to_time], at.AT: [failure.from_place, failure.to_place]}
+    start, end = model.probe(("frame", "coefficients"), points, [at.STATE])[0]
+    origin = checks.describe(model, abs(failure.from_time), start)
+    if failure.kind == driver.ENDLESS:
+        return checks.too_stiff(origin), False
+    landing = "a zero of sigma, or x = ±infinity"
+    if np.isfinite(end):
+        landing = checks.describe(model, abs(failure.to_time), end)
+    error = NumericalError(f"a weight or a payment is not finite on a step from {origin}, to {landing}")
+    return error, bool(np.isnan(start + end))

@@ -94,10 +94,10 @@ def operator(sheet: Sheet, shape: Shape) -> Outputs:
     if shape.adjoint:  # as t → 0 the density is the carrier times exp(∫ drift)
         line = slot.reversion * (_HERE.w - row.centre) - row.centre_t
         tilt = -row.drift - line
-        outputs |= {row.far_slant: tilt * row.width, row.end_slant: -zeroth / first}
+        outputs |= {row.far_robin: tilt * row.width, row.end_robin: -zeroth / first}
     if shape.adjoint and WALL in shape.ends.kinds:
         level, slope, _ = v.factors(v.flux(_HERE, v.v))
-        outputs[row.wall_slant] = -level / slope
+        outputs[row.wall_robin] = -level / slope
     return outputs
 
 

@@ -1,0 +1,18 @@
+"""Compiled operations on whole rows of the lanes. Each is compiled once, and shared by the stages that call it."""
+
+from killedsde.runtime.native.jit import Pointer, internal
+from killedsde.runtime.native.primitives import vectorise
+
+
+@internal
+def fill(lanes: Pointer, first: int, count: int, value: float) -> None:
+    vectorise()
+    for i in range(count):
+        lanes[first + i] = value
+
+
+@internal
+def copy(lanes: Pointer, target: int, source: int, count: int) -> None:
+    vectorise()
+    for i in range(count):
+        lanes[target + i] = lanes[source + i]
