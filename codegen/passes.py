@@ -74,7 +74,7 @@ class Passes:
             seen[name] += 1
             name += f"_{seen[name]}" if seen[name] > 1 else ""
             arguments = "lanes, constants, count" + ", tangents" * (any_bank and k >= len(plain))
-            self.functions[name] = self._write(f"{name}({arguments})", group, stored)
+            self.functions[name] = self._write(f"{name}({arguments})", group, stored, is_tangent=k >= len(plain))
 
     def _entry(self, symbol: sp.Symbol) -> str:
         name, bank = inputs.bank_of(symbol)
@@ -98,7 +98,9 @@ class Passes:
             groups += [job[k : k + size] for k in range(0, len(job), size)]
         return groups
 
-    def _write(self, signature: str, body: list[Assignment], stored: list[tuple[str, sp.Expr]]) -> str:
+    def _write(
+        self, signature: str, body: list[Assignment], stored: list[tuple[str, sp.Expr]], is_tangent: bool
+    ) -> str:
         values = [a.value for a in body] + [value for _, value in stored]
         needed, above = set().union(*(value.free_symbols for value in values)), []
         in_loop = set(needed)
@@ -130,20 +132,23 @@ class Passes:
         loop = [f"{text(s).code} = {entry}" for s, entry in entries.items()]
         loop += lines(body) + [f"{row} = {self.printer(value, text).code}" for row, value in stored]
         statements = ["vectorise()", *head, "for i in range(count):", *(f"    {line}" for line in loop)]
-        declaration = _declaration(reads=entries.values(), writes=(entry for entry, _ in stored))
+        declaration = _declaration(is_tangent, reads=entries.values(), writes=(entry for entry, _ in stored))
         return "\n    ".join([f"{declaration}\ndef {signature}:", *statements])
 
 
-def _declaration(**entries: Iterable[str]) -> str:
+def _declaration(is_tangent: bool, **entries: Iterable[str]) -> str:
     """A pass's decorator, from the very entries that it loads and stores. Scratch rows are the routine's own affair."""
     lists = []
     for keyword, own in entries.items():
         rows = dict.fromkeys(re.findall(r"\[(layout\.\w+)", " ".join(own)))
         rows.pop("layout.SCRATCH", None)
         lists.append(f"{keyword}=[{', '.join(rows)}]")
+    if is_tangent:
+        lists.append("tangent=True")
     if len(line := f"@stage({', '.join(lists)})") <= _LONGEST_LINE:
         return line
-    wrapped = (textwrap.fill(f"{own},", _LONGEST_LINE, initial_indent=" " * 4, subsequent_indent=" " * 8) for own in lists)
+    wrapper = textwrap.TextWrapper(_LONGEST_LINE, initial_indent=" " * 4, subsequent_indent=" " * 8)
+    wrapped = (wrapper.fill(f"{own},") for own in lists)
     return "\n".join(["@stage(", *wrapped, ")"])
 
 

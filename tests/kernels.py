@@ -95,7 +95,7 @@ def identity_error(model, given, v, start, order, sites=(), powers=(0, 0), ell=1
     return abs(total - exact(START, start))
 
 
-@stage
+@stage(reads=[at.SITE, at.VOLUME], writes=[at.VOLUME])
 def massless(lanes, constants, count):
     for i in range(count):
         if lanes[at.SITE + i] != 0.0:

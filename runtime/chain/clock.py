@@ -29,10 +29,11 @@ def just_before(stop: float, span: float) -> float:
 
 @inlined
 def _time_after(lanes: Pointer, i: int, span: float) -> float:
-    """The time at which a step of this length ends. Rounding must neither miss its deadline nor reach its epoch's end."""
+    """When a step of this length ends. Rounding must neither miss its deadline nor reach its epoch's end."""
     time = lanes[at.TIME + i]
     deadline = lanes[at.DEADLINE + i]
-    return float(select(span == deadline - time, deadline, min(time + span, just_before(lanes[at.EPOCH_END + i], span))))
+    sooner = min(time + span, just_before(lanes[at.EPOCH_END + i], span))
+    return float(select(span == deadline - time, deadline, sooner))
 
 
 @stage(
@@ -91,7 +92,7 @@ _RESCHEDULED = at.DT, at.END_TIME, at.REACH, at.REACH_TIME, at.ELL, at.STAY
 def schedule_derivative(lanes: Pointer, constants: Pointer, count: int) -> None:
     """A first step that is differentiated must not keep q at a jump, which may come at once, when q is too sharp.
 
-    So it takes either q at its limit, or the defect at a time drawn towards its start. Its payment reaches to the limit.
+    So it takes either q at its limit, or the defect at a time drawn towards its start. It is paid up to the limit.
     """
     keep_scalar()
     if constants[slots.ROUND] > 0.0:

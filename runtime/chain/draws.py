@@ -151,7 +151,7 @@ def resampling_uniform(lanes: Pointer, constants: Pointer, i: int) -> float:
 
 @inlined
 def fill_uniforms(lanes: Pointer, constants: Pointer, count: int, first_row: int, pairs: int) -> None:
-    """Fill rows two at a time: with Philox's words, or on a path's first draws with the Sobol' point that they scramble.
+    """Fill rows two at a time with Philox's words, or on a path's first draws with the Sobol' point they scramble.
 
     It reads PATH, REPLICATE and LABEL.
     """

@@ -16,7 +16,7 @@ from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.arguments import reader
 from killedsde.runtime.native.jit import Pointer, inlined, internal, stage
-from killedsde.runtime.native.module import Calls, run_list
+from killedsde.runtime.native.module import run_list
 from killedsde.runtime.native.primitives import flush_to_zero, index, keep_scalar, select
 from killedsde.runtime.native.rows import fill
 
@@ -41,8 +41,8 @@ TAKES = at.PAID, at.IMPORTANCE, at.NEW_TIME, at.NEW_POSITION, at.NEW_P
 
 
 class Orders(NamedTuple):
-    setup: Calls  # for new paths, before their first step
-    step: Calls
+    setup: np.ndarray  # lists of stages: for new paths, and for each step
+    step: np.ndarray
     moves: np.ndarray  # the rows that outlast a step, as `selection.moves_table` lists them
     unset: np.ndarray  # rows to fill with NaN
     unset_count: int

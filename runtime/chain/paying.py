@@ -42,7 +42,7 @@ def _chance_of_date(slabs: Pointer, last: int, mass_before: float) -> float:
 
 @inlined
 def _early_span(u: float, reach: float, is_sharp: bool) -> float:
-    """A time that crowds towards the start, from a uniform below _EARLY. It is even in its log, or in its fourth root."""
+    """A time that crowds towards the start, from a uniform below _EARLY. Its log is even, or its fourth root."""
     if is_sharp:
         return reach * exp(-LOG_RANGE * u / _EARLY)
     return reach * (u / _EARLY) ** 4

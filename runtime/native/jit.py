@@ -181,11 +181,12 @@ class Stage:
     A stage is called by address, so the driver is compiled once and serves every model.
     """
 
-    def __init__(self, function: Callable[..., None], reads: Iterable[int], writes: Iterable[int]) -> None:
+    def __init__(self, function: Callable[..., None], reads: frozenset[int], writes: frozenset[int], tangent: bool):
         self._function = function
         self.name = function.__name__
-        self.reads = frozenset(reads)
-        self.writes = frozenset(writes)
+        self.reads = reads
+        self.writes = writes
+        self.is_tangent = tangent
         self._compiled: Any = None
         self.takes_bank = function.__code__.co_argcount == len(STAGE_ARGUMENTS)
         functools.update_wrapper(self, function)
@@ -207,12 +208,12 @@ class Stage:
         self._native(lanes, constants, count)
 
 
-def stage(function: Any = None, *, reads: Iterable[int] = (), writes: Iterable[int] = ()) -> Any:
+def stage(
+    *, reads: Iterable[int], writes: Iterable[int], tangent: bool = False
+) -> Callable[[Callable[..., None]], Stage]:
     """Makes a function a `Stage`, and says which rows of the lanes it touches. A row stands for its derivatives too.
 
     `reads` has the rows whose values it needs from earlier stages, and `writes` all that it changes. A row that it
-    changes in some lanes only, or updates, belongs in both.
+    changes in some lanes only, or updates, belongs in both. A `tangent` stage writes nothing but derivatives.
     """
-    if function is not None:
-        return Stage(function, reads, writes)
-    return functools.partial(Stage, reads=reads, writes=writes)
+    return lambda function: Stage(function, frozenset(reads), frozenset(writes), tangent)

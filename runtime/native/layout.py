@@ -126,7 +126,8 @@ UNMOVED = _row()  # a copy of a row that is being moved in place
 # For a system of several factors.
 FACTOR_STATE = _run(MOST_FACTORS)  # the x of each
 FACTOR_NEW_STATE = _run(MOST_FACTORS)
-FACTOR_START = _run(MOST_FACTORS)
+FACTOR_SIGMA = _run(MOST_FACTORS)
+FACTOR_LEVEL = _run(2 * MOST_FACTORS)  # the barriers
 FACTOR_UNIFORM = _run(2 * MOST_FACTORS + 6)
 FACTOR_NORMAL = _run(2 * MOST_FACTORS)
 FACTOR_EPOCH = _run(2 * MOST_FACTORS + 4)

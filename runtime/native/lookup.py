@@ -1,10 +1,17 @@
 """Reading the tables that planning builds, by their addresses. Outside its range a table gives NaN.
 
-A *schedule* holds items that depend on time. After its header come the edges of its slices, and then for each slice
-and item a polynomial, whose variable runs over [−1, 1]. The Lamperti map is a schedule whose items are, by bank and
-segment, the coefficients of ∫ dx/|σ| in a variable that runs over [0, 1]; the segments' edges follow it, and
-then a power for the first segment and one for the last. If that is not 1, the segment ends on a zero of σ, and the
-integral goes as that power of the distance from it. A Bessel table is a schedule too, with the function's order in place of time.
+A *schedule* holds items that depend on time:
+
+    header | the edges of its slices of time | by [slice, item, power]: a polynomial, whose variable runs over [−1, 1]
+
+The Lamperti map is a schedule whose items are, by [bank, segment, power], the coefficients of ∫ dx/|σ| in a variable
+that runs over [0, 1]. Two things follow it:
+
+    the segments' edges, or knots | an exponent for the first segment, and one for the last
+
+If that exponent is not 1, the segment ends on a zero of σ, and the integral goes as that power of the distance from it.
+
+A Bessel table is a schedule too, with the function's order in place of time. Its items are by [piece of log z, power].
 
 Addresses, orders of derivatives and banks come as doubles, as every number in generated code does.
 """
@@ -14,12 +21,22 @@ import math
 from numba import int64
 
 from killedsde.runtime.native.jit import Pointer, inlined, internal
-from killedsde.runtime.native.primitives import index, keep_scalar, pointer, select, select_index, sixteen_doubles
+from killedsde.runtime.native.primitives import (
+    index,
+    keep_scalar,
+    pointer,
+    select,
+    select_index,
+    sixteen_doubles,
+    written_out,
+)
 from killedsde.runtime.native.vmath import exp, log
 
+#: The header. KNOTS is where those start, and EDGES is the first edge itself.
 SLICES, ITEMS, POWERS, SEGMENTS, KNOTS, EDGES = range(6)
 TERMS = 10
-# In a segment over which σ changes by a third at most, Halley's method is exact after a step as short as this.
+_horner = written_out(TERMS)
+# In a segment over which σ changes by a third at most, Halley's method is exact after a step as short as _SETTLED.
 _HALLEY_STEPS, _SETTLED = 4, 2e-5
 _SLACK = 1e-7  # of a segment: rounding may put a barrier just outside
 
@@ -30,6 +47,7 @@ NOWHERE = 1e150  # the place of a break that does not exist at some time
 
 #: A Bessel table covers these logs of z, in pieces of this length.
 LEAST_LOG, MOST_LOG, LOG_STEP = -40.0, 9.0, 0.5
+_ONLY_SLICE = EDGES + 2  # where the items start, in a schedule of one slice
 
 
 @inlined
@@ -37,7 +55,7 @@ def search(data: Pointer, first: int, stride: int, count: int, value: float) -> 
     """The last of so many rising entries that is no more than the value, or else 0."""
     found = 0
     while count > 1:
-        half = count // 2
+        half = count >> 1
         found = select_index(data[first + (found + half) * stride] <= value, found + half, found)
         count -= half
     return found
@@ -48,41 +66,49 @@ def _slice(table: Pointer, t: float) -> tuple[int, float, float]:
     """Where the items of the slice that holds t start, the variable on it, and that variable's rate."""
     slices = index(table, SLICES)
     k = search(table, EDGES, 1, slices, t)
+    first = EDGES + slices + 1 + k * index(table, ITEMS) * index(table, POWERS)
     rate = 2.0 / (table[EDGES + k + 1] - table[EDGES + k])
-    return (
-        EDGES + slices + 1 + k * index(table, ITEMS) * index(table, POWERS),
-        (t - table[EDGES + k]) * rate - 1.0,
-        rate,
-    )
+    return first, (t - table[EDGES + k]) * rate - 1.0, rate
 
 
 @inlined
 def _item(table: Pointer, first: int, item: int, r: float) -> tuple[float, float]:
+    """Its value, and its slope in r."""
     powers = index(table, POWERS)
     first += item * powers
-    value, change = table[first + powers - 1], 0.0
+    value = table[first + powers - 1]
+    slope = 0.0
     for k in range(powers - 2, -1, -1):
-        value, change = value * r + table[first + k], change * r + value
-    return value, change
+        slope = slope * r + value
+        value = value * r + table[first + k]
+    return value, slope
 
 
 @internal
 def scheduled(address: float, t: float, in_t: float, item: float) -> float:
+    """An item at t, or with `in_t` its rate of change."""
     keep_scalar()
     table = pointer(int64(address))
     first, r, rate = _slice(table, t)
-    value, change = _item(table, first, int64(item), r)
-    return float(select(in_t == 0.0, value, change * rate))
+    value, slope = _item(table, first, int64(item), r)
+    return value if in_t == 0.0 else slope * rate
 
 
 @inlined
 def _end_of(table: Pointer, k: int) -> tuple[int, float]:
-    """For a segment that ends on a zero of σ, the side of that zero and the integral's power. Else the power is 1."""
+    """For a segment that ends on a zero of σ, the side of that zero and the integral's exponent. Else that is 1."""
     segments = index(table, SEGMENTS)
-    side = 0 if k == 0 else 1
-    if k == side * (segments - 1):
-        return side, table[index(table, KNOTS) + segments + 1 + side]
-    return side, 1.0
+    exponents = index(table, KNOTS) + segments + 1
+    if k == 0:
+        return 0, table[exponents]
+    if k == segments - 1:
+        return 1, table[exponents + 1]
+    return 1, 1.0
+
+
+@inlined
+def _within_segment(s: float, value: float) -> float:
+    return float(select(abs(s - 0.5) <= 0.5 + _SLACK, value, math.nan))
 
 
 @internal
@@ -90,64 +116,88 @@ def integral(address: float, t: float, x: float, in_t: float, in_x: float, bank:
     """∫ dx/|σ| up to x, with at most one derivative in each of t, x and a parameter."""
     keep_scalar()
     table = pointer(int64(address))
-    (first, r, rate), knots, segments = _slice(table, t), index(table, KNOTS), index(table, SEGMENTS)
+    first, r, rate = _slice(table, t)
+    knots = index(table, KNOTS)
+    segments = index(table, SEGMENTS)
     k = search(table, knots, 1, segments, x)
     length = table[knots + k + 1] - table[knots + k]
     s = (x - table[knots + k]) / length
     value = slope = term = 0.0
     for n in range(TERMS - 1, -1, -1):
         term, change = _item(table, first, (int64(bank) * segments + k) * TERMS + n, r)
-        term = select(in_t == 0.0, term, change)
-        value, slope = value * s + term, slope * s + value
-    side, power = _end_of(table, k)
-    if power != 1.0:  # the polynomial is then a line, whose slope is the segment's whole length in w
+        if in_t != 0.0:
+            term = change
+        slope = slope * s + value
+        value = value * s + term
+    side, exponent = _end_of(table, k)
+    if exponent != 1.0:  # the polynomial is then a line, whose slope is the segment's whole length in w
         share = abs(x - table[knots + k + side]) / length
-        part = slope * exp(power * log(share))
+        part = slope * exp(exponent * log(share))
         value = term + part if side == 0 else (term + slope) - part
-        slope = power * part / share
-    value = select(in_x == 0.0, value, slope / length) * select(in_t == 0.0, 1.0, rate)
-    return float(select(abs(s - 0.5) <= 0.5 + _SLACK, value, math.nan))
+        slope = exponent * part / share
+    if in_x != 0.0:
+        value = slope / length
+    if in_t != 0.0:
+        value *= rate
+    return _within_segment(s, value)
 
 
 @inlined
-def _beside_zero(table: Pointer, k: int, side: int, part: float, power: float) -> float:
+def _beside_zero(table: Pointer, k: int, side: int, part: float, exponent: float) -> float:
     """The x up to which this part of an end segment's integral lies, counted from its zero of σ."""
     knot = index(table, KNOTS) + k
     zero = table[knot + side]
     length = table[knot + 1] - table[knot]
-    distance = max(length * max(exp(log(part) / power), DEEPEST_SHARE), LAST_PLACE * abs(zero))
-    return float(zero + (1 - 2 * side) * distance)
+    distance = max(length * max(exp(log(part) / exponent), DEEPEST_SHARE), LAST_PLACE * abs(zero))
+    return float(zero + distance if side == 0 else zero - distance)
 
 
 @internal
 def locate(address: float, t: float, level: float) -> float:
     """The x at which that integral has this level."""
-    keep_scalar()
     table = pointer(int64(address))
-    (first, r, _), k, count, terms = _slice(table, t), 0, index(table, SEGMENTS), sixteen_doubles()
-    if table[POWERS] == 1.0:
-        k, count = search(table, first, TERMS, count, level), 1
-    while count > 1:
-        half = count // 2
-        k += half * (_item(table, first, (k + half) * TERMS, r)[0] <= level)
-        count -= half
-    for n in range(TERMS):
-        terms[n] = _item(table, first, k * TERMS + n, r)[0]
-    side, power = _end_of(table, k)
-    if power != 1.0:
-        return _beside_zero(table, k, side, abs(level - (terms[0] + side * terms[1])) / terms[1], power)
+    count = index(table, SEGMENTS)
+    terms = sixteen_doubles()
+    if table[POWERS] == 1.0 and table[SLICES] == 1.0:  # the map keeps still
+        k = search(table, _ONLY_SLICE, TERMS, count, level)
+        for n in range(TERMS):
+            terms[n] = table[_ONLY_SLICE + k * TERMS + n]
+    else:
+        first, r, _ = _slice(table, t)
+        k = 0
+        while count > 1:
+            half = count >> 1
+            k = select_index(_item(table, first, (k + half) * TERMS, r)[0] <= level, k + half, k)
+            count -= half
+        for n in range(TERMS):
+            terms[n] = _item(table, first, k * TERMS + n, r)[0]
+    side, exponent = _end_of(table, k)
+    if exponent != 1.0:
+        at_zero = terms[0] if side == 0 else terms[0] + terms[1]
+        return _beside_zero(table, k, side, abs(level - at_zero) / terms[1], exponent)
+
+    # Halley's method, whose first step is from s = 0.
     terms[0] -= level
     s = -terms[0] * terms[1] / (terms[1] * terms[1] - terms[0] * terms[2])
     for _ in range(_HALLEY_STEPS):
-        s, value, slope, bend = min(max(s, -0.5), 1.5), 0.0, 0.0, 0.0
-        for n in range(TERMS - 1, -1, -1):
-            value, slope, bend = value * s + terms[n], slope * s + value, bend * s + slope
-        step = value * slope / (value * bend - slope * slope)
+        s = min(max(s, -0.5), 1.5)
+        value, slope, half_bend = _horner(terms, 0, s)
+        step = value * slope / (value * half_bend - slope * slope)
         s += step
         if abs(step) < _SETTLED:
             break
-    k += index(table, KNOTS)
-    return float(select(abs(s - 0.5) <= 0.5 + _SLACK, table[k] + s * (table[k + 1] - table[k]), math.nan))
+    knot = index(table, KNOTS) + k
+    return _within_segment(s, table[knot] + s * (table[knot + 1] - table[knot]))
+
+
+@inlined
+def _piece_of(z: float) -> tuple[int, float, float]:
+    """The piece of a Bessel table that holds z, the variable on it, and how far log z is beyond the table."""
+    log_z = log(z)
+    inside = select(log_z > LEAST_LOG, select(log_z < MOST_LOG, log_z, MOST_LOG), LEAST_LOG)
+    place = (inside - LEAST_LOG) / LOG_STEP
+    piece = int64(min(place, (MOST_LOG - LEAST_LOG) / LOG_STEP - 0.5))
+    return piece, 2.0 * (place - piece) - 1.0, log_z - inside
 
 
 @internal
@@ -157,17 +207,27 @@ def bessel(address: float, order: float, z: float, in_order: float, in_log: floa
     Below the table it is a straight line in log z. Above it, it is not asked for.
     """
     keep_scalar()
-    table, u = pointer(int64(address)), log(z)
-    (first, r, rate), powers, lowest = _slice(table, order), index(table, POWERS), int64(in_order)
-    inside = select(u > LEAST_LOG, select(u < MOST_LOG, u, MOST_LOG), LEAST_LOG)
-    place = (inside - LEAST_LOG) / LOG_STEP
-    piece = int64(min(place, (MOST_LOG - LEAST_LOG) / LOG_STEP - 0.5))
-    s, found = 2.0 * (place - piece) - 1.0, 0.0
-    for k in range(powers - 1, lowest - 1, -1):
+    table = pointer(int64(address))
+    first, r, rate = _slice(table, order)
+    powers = index(table, POWERS)
+    derivatives = int64(in_order)
+    piece, s, beyond = _piece_of(z)
+    found = 0.0
+    for k in range(powers - 1, derivatives - 1, -1):
         value = slope = 0.0
         for n in range(TERMS - 1, -1, -1):
-            value, slope = value * s + table[first + (piece * TERMS + n) * powers + k], slope * s + value
+            slope = slope * s + value
+            value = value * s + table[first + (piece * TERMS + n) * powers + k]
         slope *= 2.0 / LOG_STEP
-        factor = select(lowest > 0, k * rate, 1.0) * select(lowest > 1, (k - 1) * rate, 1.0)
-        found = found * r + factor * select(in_log == 0.0, value + slope * (u - inside), slope)
+        factor = select(derivatives > 0, k * rate, 1.0) * select(derivatives > 1, (k - 1) * rate, 1.0)
+        found = found * r + factor * select(in_log == 0.0, value + slope * beyond, slope)
     return found
+
+
+@inlined
+def fixed_bessel(address: float, order: float, z: float, in_order: float, in_log: float) -> float:
+    """The same from a table of one order. It has no loop and no branch, so the pass that calls it vectorises."""
+    piece, s, beyond = _piece_of(z)
+    value, slope, _ = _horner(pointer(int64(address)), _ONLY_SLICE + piece * TERMS, s)
+    slope *= 2.0 / LOG_STEP
+    return float(select(in_log == 0.0, value + slope * beyond, slope))

@@ -23,6 +23,7 @@ Call = str | Stage
 Calls = tuple[Call, ...]
 _THREAD = threading.local()
 _DOUBLE = np.dtype(float)
+_NO_CONSTANTS = np.zeros(slots.PARAMETERS)
 _CACHE_LINE = 64  # bytes
 
 
@@ -64,14 +65,14 @@ def address(array: np.ndarray) -> int:
 
 
 @functools.lru_cache(maxsize=1024)
-def stage_list(module: Module, calls: Calls) -> np.ndarray:
+def stage_list(module: Module, calls: Calls, tangents: bool = True) -> np.ndarray:
     """In the form that `run_list` takes: each stage's address and its bank's offset, and then a zero.
 
     A routine's passes for the values come first. Those that take a bank then run for each parameter in turn.
     """
     found: list[int] = []
     for call in calls:
-        passes = module.stages((call,))
+        passes = [one for one in module.stages((call,)) if tangents or not one.is_tangent]
         for one in passes:
             if not one.takes_bank:
                 found += [one.address, 0]
@@ -80,6 +81,13 @@ def stage_list(module: Module, calls: Calls) -> np.ndarray:
                 if one.takes_bank:
                     found += [one.address, bank * at.BANK]
     return np.array([*found, 0], float)
+
+
+@functools.lru_cache(maxsize=256)
+def _list_for(module: Module, caller: Stage, calls: Calls) -> np.ndarray:
+    """A list that a stage runs, on the rows that this stage writes."""
+    dataflow.check(module.stages(calls), caller.writes)
+    return stage_list(module, calls)
 
 
 @internal
@@ -129,7 +137,7 @@ class _Prepared(NamedTuple):
 
     places: list[int]  # of each input, among the rows that go in
     arguments: _Probing
-    packed: list[float]  # the same as compiled code takes them, but for the values
+    numbers: list[float]  # the same as compiled code takes them, but for the values
 
 
 @functools.lru_cache(maxsize=1024)
@@ -147,19 +155,33 @@ def _prepared(
         coming_out = [row + bank * at.BANK for row in outputs for bank in range(module.facts.banks)]
     filled = [banked for row in unset for banked in module.in_all_banks(row)]
     arguments = _Probing(
-        stages=stage_list(module, calls),
+        stages=stage_list(module, calls, tangents=any(row >= at.END for row in coming_out)),
         rows=np.array(going_in + coming_out + filled, float),
         inputs=len(going_in),
         outputs=len(coming_out),
         unset=len(filled),
         values=np.empty(0),
     )
-    return _Prepared([going_in.index(row) for row in inputs], arguments, _packed(arguments)[:-1])
+    return _Prepared([going_in.index(row) for row in inputs], arguments, packed(arguments)[:-1])
 
 
-def _packed(fields: Sequence[Any]) -> list[float]:
+def packed(fields: Sequence[Any]) -> list[float]:
     """With each array's address in its place. The arrays must outlive the call."""
     return [address(field) if isinstance(field, np.ndarray) and field.ndim else field for field in fields]
+
+
+def _run(function: Stage, lanes: int, shared: np.ndarray, count: int, arguments: list[float]) -> None:
+    """Each call has its own copy of the constants, since threads share a model. The arguments follow it."""
+    constants = np.concatenate((shared, arguments))
+    first = address(constants)
+    constants[slots.ARGUMENTS] = first + shared.nbytes
+    function(lanes, first, count)
+
+
+def call_alone(function: Stage, count: int, arguments: Sequence[Any]) -> None:
+    """Run a stage that needs no model: it has no lanes, and no constants but its `arguments`."""
+    assert not function.reads and not function.writes
+    _run(function, 0, _NO_CONSTANTS, count, packed(arguments))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -205,22 +227,13 @@ class Model:
             constants[slot] = address(array)
         return constants
 
-    def _run(self, function: Stage, count: int, packed: list[float]) -> None:
-        """Each call has its own copy of the constants, since threads share a model. The arguments follow it."""
-        bound = self._bound
-        constants = np.concatenate((bound, packed))
-        first = address(constants)
-        constants[slots.ARGUMENTS] = first + bound.nbytes
-        function(self.module.lanes, first, count)
+    def _run(self, function: Stage, count: int, arguments: list[float]) -> None:
+        _run(function, self.module.lanes, self._bound, count, arguments)
 
-    def call(self, function: Stage, count: int, arguments: Any) -> None:
+    def call(self, function: Stage, count: int, arguments: Sequence[Any]) -> None:
         """Run one stage from Python, on the named tuple of its `arguments`."""
-        if isinstance(arguments, dict):
-            lists = {slot: stage_list(self.module, v) for slot, v in arguments.items() if isinstance(v, tuple)}
-            self.having(arguments | lists)._run(function, count, [])
-            return
-        fields = [stage_list(self.module, field) if isinstance(field, tuple) else field for field in arguments]
-        self._run(function, count, _packed(fields))
+        fields = [_list_for(self.module, function, own) if isinstance(own, tuple) else own for own in arguments]
+        self._run(function, count, packed(fields))
 
     def probe(
         self, calls: Calls, inputs: Mapping[int, Any], outputs: Sequence[int], tangents: bool = False
@@ -230,7 +243,7 @@ class Model:
         An input is a number, a flat array, or an array by [bank, point]. Banks that are not given are 0, and rows that
         are neither given nor written are NaN.
         """
-        places, arguments, packed = _prepared(self.module, calls, tuple(inputs), tuple(outputs), tangents)
+        places, arguments, numbers = _prepared(self.module, calls, tuple(inputs), tuple(outputs), tangents)
         given = [np.asarray(value) for value in inputs.values()]
         count = 1
         for value in given:
@@ -242,7 +255,7 @@ class Model:
                 values[place : place + self.module.facts.banks] = value
             else:
                 values[place] = value
-        self._run(_probe, count, [*packed, address(values)])
+        self._run(_probe, count, [*numbers, address(values)])
         found = values[arguments.inputs :]
         return found.reshape(len(outputs), self.module.facts.banks, count) if tangents else found
 

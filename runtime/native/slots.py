@@ -30,7 +30,7 @@ UNIT_LOW, UNIT_HIGH = _slot(), _slot()  # a usual distance, in which a density's
 RETURNS_LOW, RETURNS_HIGH = _slot(), _slot()  # 1 if it is singular and paths come back from it
 SECANT_LOW, SECANT_HIGH = _slot(), _slot()  # within so many deviations, a step freezes a line through the end
 WALL_LOW, WALL_HIGH = _slot(), _slot()
-HAIR = SITE_OFFSET = _slot()  # how far from a site its sides are read, in ξ
+SITE_OFFSET = _slot()  # how far from a site its sides are read, in ξ
 
 # Random numbers and the law of jumps.
 SEED_LOW = _slot()
@@ -49,13 +49,11 @@ BARRIERS = _slot()
 ORDER = _slot()  # how many derivatives the first step takes
 PAIRED = _slot()  # paths come in pairs that differ only in the sign of their first noise
 ROUGH = _slot()  # its defect may be as sharp as 1/Δ
-ADJOINT = _slot()
 STEERED = _slot()  # paths are drawn and resampled by their importance
 SLAB_COUNT = _slot()
 CELL_COUNT = _slot()
 PATCH_COUNT = _slot()
 BREAK_COUNT = _slot()
-COLUMNS = _slot()  # how many right-hand sides the solver has
 
 # The addresses of arrays. `records` has the fields of the first three.
 SLABS = _slot()
@@ -68,13 +66,7 @@ SITES = _slot()
 GAMMAS_LOW, GAMMAS_HIGH = _slot(), _slot()  # each end's γ,
 BESSEL_LOW, BESSEL_HIGH = _slot(), _slot()  # its Bessel function,
 STAYING_LOW, STAYING_HIGH = _slot(), _slot()  # and what a path that stays on it is worth
-STAGES = _slot()  # a list of stages for a stage to call, ended by a zero
-OTHER_STAGES = _slot()
-JOINTS = _slot()  # the solver's conditions at the edges of cells
-ARGUMENTS = _slot()  # those of the stage that Python called, as `arguments` describes
-INPUTS = _slot()  # these four mean what the stage that reads them says
-OUTPUTS = _slot()
-INDICES = _slot()
-WORK = _slot()
+SYSTEM = _slot()  # the named tuple that all stages of a system share
+ARGUMENTS = _slot()  # that of the stage which Python called, as `arguments` describes
 
 PARAMETERS = _slot()  # the user's start here

@@ -137,7 +137,6 @@ def _with_origin(model: Model, epochs: Epochs, x0: float) -> Model:
         slots.SIGN: checks.sign_of_sigma(model, epochs, x0) * facts.direction,
         slots.BIRTH: epochs.first[0],
         slots.CARRY_UNTIL: -math.inf,
-        slots.ADJOINT: facts.adjoint,
     }
     for number, kind in enumerate(facts.ends):
         constants[slots.WALL_LOW + number] = kind == WALL
@@ -223,7 +222,7 @@ def _reaching(
     if facts.guided and facts.switches:
         sites = find_sites(model, question.formulas, epochs, _edges(epochs, marks), reach.box, extent)
     values: dict[int, float | np.ndarray] = {
-        slots.HAIR: HAIR * extent,
+        slots.SITE_OFFSET: HAIR * extent,
         slots.ROUGH: bool(sites or WALL in facts.ends or question.singular),
     }
     if sites:

@@ -14,7 +14,7 @@ from killedsde.runtime.errors import InputError, NumericalError
 from killedsde.runtime.laws import Law
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
-from killedsde.runtime.native.module import Data, Model, Module
+from killedsde.runtime.native.module import Data, Model, Module, stage_list
 from killedsde.runtime.planning import checks
 from killedsde.runtime.planning.table import Table
 
@@ -147,8 +147,8 @@ def drive(model: Model, job: Job, block: Block, step: Step) -> Outcome | Failure
     moves, unset = wired(model.module, step)
     branch_room = at.LANES * int(8 * job.steps + 64) if facts.branches else 0
     orders = driver.Orders(
-        setup=step.setup,
-        step=step.calls,
+        setup=stage_list(model.module, step.setup),
+        step=stage_list(model.module, step.calls),
         moves=moves,
         unset=unset,
         unset_count=len(unset),

@@ -139,7 +139,7 @@ def test_the_plain_chain_needs_the_depth_of_a_point_within_the_clamp(monkeypatch
     assert not agrees(run(), exact, 0.02)
 
 
-@stage
+@stage(reads=[], writes=[at.SUNK_LOW])
 def afloat(lanes, constants, count):
     for i in range(count):
         lanes[at.SUNK_LOW + i] = 0.0

@@ -101,7 +101,7 @@ def test_a_spoilt_guide_is_corrected(monkeypatch, name):
     assert corrected(compiled(name).run(**point, paths=2**16, seed=1), truth(name, point))
 
 
-@stage
+@stage(reads=[], writes=[at.LEAP])
 def leapless(lanes, constants, count):
     for i in range(count):
         lanes[at.LEAP + i] = 0.0

@@ -58,28 +58,28 @@ def cancel(lanes, constants, i):
         lanes[at.PAID + bank * at.BANK + i] = 0.0
 
 
-@stage
+@stage(reads=[at.ATOM, at.PAID], writes=[at.PAID])
 def unpaid_inside(lanes, constants, count):
     for i in range(count):
         if lanes[at.ATOM + i] == 0.0:
             cancel(lanes, constants, i)
 
 
-@stage
+@stage(reads=[at.FINAL, at.ATOM, at.PAID], writes=[at.PAID])
 def unpaid_at_the_end(lanes, constants, count):
     for i in range(count):
         if lanes[at.FINAL + i] > 0.0 and lanes[at.ATOM + i] > 0.0:
             cancel(lanes, constants, i)
 
 
-@stage
+@stage(reads=[at.FINAL, at.ATOM, at.PAID], writes=[at.PAID])
 def unpaid_at_dates(lanes, constants, count):
     for i in range(count):
         if lanes[at.FINAL + i] == 0.0 and lanes[at.ATOM + i] > 0.0:
             cancel(lanes, constants, i)
 
 
-@stage
+@stage(reads=[at.SLAB, at.AT, at.PAID], writes=[at.PAID])
 def unpaid_beyond_the_mesh(lanes, constants, count):
     for i in range(count):
         if abs(patch_at(constants, index(lanes, at.SLAB + i), lanes[at.AT + i])[2]) > 1.0:

@@ -77,7 +77,7 @@ def uniforms(model, paths, replicate=0):
 
 def test_normals_invert_the_distribution_into_the_far_tails(model):
     u = np.r_[np.linspace(0.001, 0.999, 156), np.geomspace(2.0**-53, 1e-3, 50), 1 - np.geomspace(2.0**-53, 1e-3, 50)]
-    rows = {at.STEP_UNIFORM: u, at.PAY_UNIFORM: u[::-1]}
+    rows = {at.PATH: 0, at.STEP_UNIFORM: u, at.PAY_UNIFORM: u[::-1]}
     found = model.probe((draws.normals,), rows, [at.STEP_NORMAL, at.PAY_NORMAL])
     assert found == pytest.approx(special.ndtri([u, u[::-1]]), abs=1e-12)
 

@@ -16,7 +16,7 @@ from killedsde.runtime.native.vmath import exp
 ROW = 1
 SCALE = 2.0
 
-@stage
+@stage(reads=[], writes=[])
 def work(lanes, constants, count):
     angle = lanes[ROW] + 0.25
     lanes[0] = SCALE * wave(angle) + exp(0.0)
