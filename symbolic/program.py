@@ -1,5 +1,6 @@
 """From a problem to a program: the routines that the runtime calls, each a list of assignments."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -71,9 +72,16 @@ _PAPER = {step: "A step that ends in a jump.", finish: "The last step, and what 
 
 def shape_of(view: View) -> Shape:
     p = view.problem
-    paid = p.rebate != 0 or (STAYS in view.ends.kinds and not view.adjoint)
+    ends = view.ends
+    if p.singular and not (p.wrt or view.quantity.varies) and (view.adjoint or not p.timed):
+        ends = dataclasses.replace(ends, fixed=True)
     return Shape(
-        view.ends, view.adjoint, view.quantity.order, paid, WALL in view.ends.kinds or p.switches, p.has_breaks
+        ends=ends,
+        adjoint=view.adjoint,
+        order=view.quantity.order,
+        rebate=p.rebate != 0 or (STAYS in ends.kinds and not view.adjoint),
+        sites=WALL in ends.kinds or p.switches,
+        breaks=p.has_breaks,
     )
 
 

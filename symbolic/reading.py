@@ -29,20 +29,31 @@ class Reading(Mapping[str, sp.Expr]):
     """name → the weight with the user's formulas put in. Each is expanded when first asked for."""
 
     def __init__(self, problem: Problem, parameters: tuple[str, ...]) -> None:
-        view, self._sheet = View(problem, define(problem)), Sheet()
+        view = View(problem, define(problem))
+        sheet = Sheet()
         if view.guided:
             varied = [parameters[inputs.parameter_index(symbol) or 0] for symbol in problem.wrt]
-            self._weights = named.named_weights(self._sheet, view, varied)
+            weights = named.named_weights(sheet, view, varied)
         else:
             direction = view.quantity.recurrence.direction if view.quantity.recurrence else None
-            self._weights = reflection.named_weights(self._sheet, problem, direction)
-        self._values = collections.ChainMap(self._sheet.readings, self._sheet.values)
-        self._is_short = sum(size(formula) for formula in (problem.b, problem.sigma)) < _LONGEST_INLINED
-        self._leaves: dict[sp.Expr, sp.Expr] = {slot.sign: sp.S(problem.direction)}
-        self._leaves |= dict.fromkeys((row.sunk_low, row.sunk_high), sp.S.Zero)
-        self._leaves |= dict.fromkeys((slot.unit_low, slot.unit_high), sp.S.One)
-        self._leaves |= {inputs.parameter(k): sp.Symbol(name) for k, name in enumerate(parameters)}
-        self._taken = set(parameters)
+            weights = reflection.named_weights(sheet, problem, direction)
+        leaves: dict[sp.Expr, sp.Expr] = {slot.sign: sp.S(problem.direction)}
+        leaves |= dict.fromkeys((row.sunk_low, row.sunk_high), sp.S.Zero)
+        leaves |= dict.fromkeys((slot.unit_low, slot.unit_high), sp.S.One)
+        leaves |= {inputs.parameter(k): sp.Symbol(name) for k, name in enumerate(parameters)}
+        is_short = size(problem.b) + size(problem.sigma) < _LONGEST_INLINED
+        self._hold(sheet, weights, leaves, set(parameters), is_short)
+
+    def _hold(
+        self, sheet: Sheet, weights: dict[str, sp.Expr], leaves: dict[sp.Expr, sp.Expr], taken: set[str], is_short: bool
+    ) -> None:
+        """`leaves` says what to show for some symbols of the code, and `taken` has the names that are the user's."""
+        self._sheet = sheet
+        self._weights = weights
+        self._values = collections.ChainMap(sheet.readings, sheet.values)
+        self._leaves = leaves
+        self._taken = taken
+        self._is_short = is_short
         self._expanded: dict[sp.Expr, sp.Expr] = {}
         self._short: dict[sp.Expr, sp.Expr] = {}
         self._definitions: dict[sp.Symbol, sp.Expr] = {}

@@ -53,6 +53,7 @@ class Ends:
     kinds: tuple[str, ...]  # of the end at 0, and of that at the width
     timed: bool = False  # whether γ may change with time
     gammas: tuple[sp.Expr, ...] = (row.gamma_low, row.gamma_high)
+    fixed: bool = False  # whether γ has one value in a run, and is never differentiated
 
     def __iter__(self) -> Iterator[End]:
         for kind, inward, side, gamma in zip(self.kinds, (1, -1), ("low", "high"), self.gammas, strict=False):
@@ -156,7 +157,7 @@ class Ends:
             if end.gamma != 0:
                 first = sp.log(self._flat(end, start, bridge.first_width))
                 tilt = 2 * sp.log(end.unit) - sp.log(distance) - first if adjoint else sp.log(distance) - first
-                exponent = sheet.let("_", _bessel(sheet, end, z) + end.gamma * sheet.let("_", tilt))
+                exponent = sheet.let("_", _bessel(sheet, end, z, self.fixed) + end.gamma * sheet.let("_", tilt))
                 if adjoint:
                     size = sp.S.One if relative else sp.exp(minimum(exponent, LARGEST_LOG))
                     factors.append(_exponential(sheet, name, size, exponent))
@@ -200,12 +201,21 @@ def _missing(sheet: Sheet, name: str, exponent: sp.Expr) -> sp.Expr:
     return chance
 
 
-def _bessel(sheet: Sheet, end: End, z: sp.Expr) -> sp.Expr:
+class fixed_bessel(bessel):
+    """The same function from a table of one order, which is read much faster."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        assert argindex != 2, "such a table has no derivative in the order"
+        return super().fdiff(argindex).replace(bessel, fixed_bessel)
+
+
+def _bessel(sheet: Sheet, end: End, z: sp.Expr, fixed: bool) -> sp.Expr:
     """log(√(2πz)·exp(−z)·I_ν(z)). Its slope s in log z solves z·s' = ν² − ¼ + s − s² − 2zs, which gives the series."""
     slopes = [sheet.let("_", (end.order**2 - sp.Rational(1, 4)) / 2)]
     for n in range(1, _LARGE_TERMS):
         squared = sum(a * b for a, b in zip(slopes[: n - 1], slopes[: n - 1][::-1], strict=True))
         slopes.append(sheet.let("_", ((n + 1) * slopes[-1] - squared) / 2))
     series = -sum(slope / (n * z**n) for n, slope in enumerate(slopes, 1))
-    tabulated = sheet.let("_", bessel(end.table, sheet.let("nu", end.order), z, 0, 0))
+    lookup = fixed_bessel if fixed else bessel
+    tabulated = sheet.let("_", lookup(end.table, sheet.let("nu", end.order), z, 0, 0))
     return sheet.let("_", if_positive(z - _LARGE - _LARGE_PER_ORDER * end.order, series, tabulated))
