@@ -21,7 +21,12 @@ from killedsde.runtime.native.vmath import exp, expm1, finite, if_positive, maxi
 # inspect: The formulas at a point (t, x), and the quantity in terms of them.
 
 
-@stage
+@stage(
+    reads=[layout.STATE],
+    writes=[layout.B_FORMULA, layout.SIGMA, layout.DISCOUNT, layout.F_FORMULA, layout.LOWER_LEVEL,
+        layout.UPPER_LEVEL, layout.REBATE, layout.READS_VALUE, layout.READS_SLOPE, layout.READS_BEND,
+        layout.OFFSET, layout.PAYOFF, layout.RUNNING, layout.AT_ONCE, layout.WHEN_DEAD],
+)
 def inspect(lanes, constants, count):
     vectorise()
     lower = constants[slots.LOWER]
@@ -50,7 +55,7 @@ def inspect(lanes, constants, count):
 # start: The place and the weights of a path that starts at a point (t, x).
 
 
-@stage
+@stage(reads=[layout.STATE], writes=[layout.AT, layout.SIGMA, layout.MEASURE, layout.P, layout.A, layout.B])
 def start(lanes, constants, count):
     vectorise()
     lower = constants[slots.LOWER]
@@ -69,7 +74,11 @@ def start(lanes, constants, count):
 # frame: What depends on time alone.
 
 
-@stage
+@stage(
+    reads=[],
+    writes=[layout.WIDTH, layout.WIDTH_T, layout.REBATE_LOW, layout.REBATE_LOW_T, layout.REBATE_HIGH,
+        layout.REBATE_HIGH_T],
+)
 def frame(lanes, constants, count):
     vectorise()
     for i in range(count):
@@ -84,7 +93,11 @@ def frame(lanes, constants, count):
 # coefficients: The chain's coefficients at a point (t, ξ).
 
 
-@stage
+@stage(
+    reads=[layout.AT],
+    writes=[layout.STATE, layout.DRIFT, layout.DRIFT_W, layout.POLE, layout.DRIFT_T, layout.DECAY,
+        layout.SOURCE, layout.DIFFUSIVITY],
+)
 def coefficients(lanes, constants, count):
     vectorise()
     lower = constants[slots.LOWER]
@@ -109,7 +122,10 @@ def coefficients(lanes, constants, count):
 # cross: What a date, or T, does to a path.
 
 
-@stage
+@stage(
+    reads=[layout.AT, layout.ATOM, layout.FINAL, layout.STATE],
+    writes=[layout.AFTER, layout.SURVIVES, layout.DUE],
+)
 def cross(lanes, constants, count):
     vectorise()
     for i in range(count):
@@ -126,7 +142,12 @@ def cross(lanes, constants, count):
 # freeze: What a step keeps of the coefficients at its start.
 
 
-@stage
+@stage(
+    reads=[layout.DECAY, layout.DRIFT, layout.DRIFT_T, layout.DRIFT_W, layout.SLOPE_LIMIT, layout.TREND_LIMIT,
+        layout.WIDTH],
+    writes=[layout.FROZEN_DRIFT, layout.KAPPA, layout.ETA, layout.FROZEN_DECAY, layout.FROZEN_WIDTH,
+        layout.SECANT],
+)
 def freeze(lanes, constants, count):
     vectorise()
     for i in range(count):
@@ -150,7 +171,10 @@ def freeze(lanes, constants, count):
 # moments: The Gaussian that a point is drawn from, a time SPAN after the start.
 
 
-@stage
+@stage(
+    reads=[layout.ETA, layout.FROZEN_DRIFT, layout.FROZEN_WIDTH, layout.KAPPA, layout.POSITION, layout.SPAN],
+    writes=[layout.MEAN, layout.VARIANCE, layout.PULL],
+)
 def moments(lanes, constants, count):
     vectorise()
     for i in range(count):
@@ -176,7 +200,11 @@ def moments(lanes, constants, count):
 # residual: What the guide fails the equation by.
 
 
-@stage
+@stage(
+    reads=[layout.AT, layout.DECAY, layout.DRIFT, layout.LIFT_LOW, layout.OPEN_LOW, layout.SOURCE, layout.V,
+        layout.V_T, layout.V_X, layout.V_XX, layout.WIDTH, layout.WIDTH_T],
+    writes=[layout.RESIDUAL, layout.VALUE],
+)
 def residual(lanes, constants, count):
     vectorise()
     for i in range(count):
@@ -220,7 +248,11 @@ def residual(lanes, constants, count):
 # operator: The equation that the solver is given: the residual's factors of V and its derivatives.
 
 
-@stage
+@stage(
+    reads=[layout.AT, layout.DECAY, layout.DRIFT, layout.LIFT_LOW, layout.OPEN_LOW, layout.WIDTH,
+        layout.WIDTH_T],
+    writes=[layout.SECOND, layout.FIRST, layout.ZEROTH],
+)
 def operator(lanes, constants, count):
     vectorise()
     for i in range(count):
@@ -262,7 +294,11 @@ def operator(lanes, constants, count):
 # weigh: The proxy's density at a payment, over the density that its point was drawn from.
 
 
-@stage
+@stage(
+    reads=[layout.AT, layout.ETA, layout.FROZEN_DECAY, layout.FROZEN_DRIFT, layout.FROZEN_WIDTH, layout.KAPPA,
+        layout.P, layout.POSITION, layout.SPAN, layout.VOLUME, layout.WIDTH],
+    writes=[layout.WEIGHT],
+)
 def weigh(lanes, constants, count):
     vectorise()
     for i in range(count):
@@ -297,7 +333,11 @@ def weigh(lanes, constants, count):
 # pay: What a step adds to the estimate.
 
 
-@stage
+@stage(
+    reads=[layout.ATOM, layout.DUE, layout.LATER, layout.RESIDUAL, layout.SURVIVES, layout.VALUE,
+        layout.VOLUME, layout.WEIGHT],
+    writes=[layout.AMOUNT, layout.PAID],
+)
 def pay(lanes, constants, count):
     vectorise()
     for i in range(count):
@@ -317,7 +357,12 @@ def pay(lanes, constants, count):
 # step: The weight after a step.
 
 
-@stage
+@stage(
+    reads=[layout.AFTER, layout.AT, layout.DECAY, layout.DRIFT, layout.DRIFT_W, layout.ELL, layout.ETA,
+        layout.FROZEN_DECAY, layout.FROZEN_DRIFT, layout.FROZEN_WIDTH, layout.KAPPA, layout.P,
+        layout.POSITION, layout.SPAN, layout.STAY, layout.SURVIVES, layout.VOLUME, layout.WIDTH],
+    writes=[layout.NEW_P, layout.NEW_POSITION, layout.CARRIER],
+)
 def step_weights(lanes, constants, count):
     vectorise()
     for i in range(count):
@@ -378,7 +423,10 @@ def step_weights(lanes, constants, count):
 # figure: The quantity, as the guide has it.
 
 
-@stage
+@stage(
+    reads=[layout.AT, layout.LIFT_LOW, layout.OPEN_LOW, layout.P, layout.V],
+    writes=[layout.FIGURE, layout.CARRIER],
+)
 def figure(lanes, constants, count):
     vectorise()
     for i in range(count):
