@@ -20,7 +20,6 @@ from killedsde.display.plotting import pyplot
 from killedsde.files import problem_file
 from killedsde.runtime.errors import InputError, KilledSDEError
 from killedsde.runtime.native import store
-from killedsde.symbolic.language.parser import parse
 from killedsde.symbolic.language.tokens import plain_name
 from killedsde.symbolic.quantities import QUANTITIES, kind
 
@@ -32,7 +31,9 @@ _VALUED = {
     "lower": "the lower barrier, a number or a formula in t",
     "upper": "the upper barrier",
     "reflect": "lower, upper or both: that barrier is a wall, and turns paths back",
-    "dates": f"the only times at which barriers are checked: {_LISTS}",
+    "dates": f"the only times at which barriers are checked: {_LISTS}; or upper=TIMES, for that one alone",
+    "shifts": "TIMES=FORMULA, once for each: what the state becomes at those times, as in 0.5=x-2",
+    "coupons": "TIMES=FORMULA, once for each: what is paid at those times if the path is alive",
     "discount": "the discount rate",
     "f": "the payoff, for value, delta, gamma, theta and mean_slope",
     "rebate": "what is paid at the hit",
@@ -54,6 +55,7 @@ _VALUED = {
     "scheduler": "the address of a Dask scheduler to run on",
     "plot": "a file to draw the result in",
 }
+_REPEATED = "param", "wrt", "dates", "shifts", "coupons"
 _COMMANDS = {
     "run": ("estimate a quantity", {"json": "print the result as JSON", "csv": "print the result as CSV"}),
     "source": ("print the generated module", {}),
@@ -81,7 +83,7 @@ def _parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, allow_abbrev=False, argument_default=argparse.SUPPRESS)
         command.add_argument("quantity", nargs="?", help=", ".join(QUANTITIES))
         for flag, meaning in _VALUED.items():
-            command.add_argument(f"--{flag}", help=meaning, action="append" if flag in ("param", "wrt") else "store")
+            command.add_argument(f"--{flag}", help=meaning, action="append" if flag in _REPEATED else "store")
         for flag, meaning in switches.items():
             command.add_argument(f"--{flag}", help=meaning, action="store_true")
         if name == "run":
@@ -127,8 +129,7 @@ def _settings(flags: dict[str, Any]) -> dict[str, Any]:
 
 def _check_names(settings: dict[str, Any], flagged: dict[str, Any]) -> None:
     """A misspelt --param would otherwise leave the file's value in force, in silence."""
-    texts = {key: text for key, text in _pick(settings, *problem_file.FORMULAS).items() if isinstance(text, str)}
-    known = [name for key, text in texts.items() for name in parse(key, text).names]
+    known = [name for parsed in problem_file.formulas_in(settings) for name in parsed.names]
     for name in flagged:
         if plain_name(name) not in known:
             warnings.warn(f"parameter {name!r} is in no formula.{suggestion(name, known)}", stacklevel=1)
@@ -180,8 +181,9 @@ def _tell(message: str) -> None:
 
 
 def _estimator(settings: dict[str, Any]) -> Estimator:
-    model = Diffusion(**_pick(settings, "b", "sigma", "lower", "upper", "discount", "params", "reflect", "dates"))
-    return model.compile(**_pick(settings, "quantity", "f", "scheme", "rebate", "side", "wrt", "knock", "running"))
+    model = _pick(settings, "b", "sigma", "lower", "upper", "discount", "params", "reflect", "dates", "shifts")
+    asked = _pick(settings, "quantity", "f", "scheme", "rebate", "side", "wrt", "knock", "running", "coupons")
+    return Diffusion(**model).compile(**asked)
 
 
 def _run(settings: dict[str, Any]) -> int:

@@ -9,14 +9,15 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from killedsde.checking import infinities, parameters
-from killedsde.checking.arguments import checked_dates, one_of
+from killedsde.checking import events, infinities, parameters
+from killedsde.checking.arguments import one_of
 from killedsde.checking.parameters import parameter_values, stored
 from killedsde.display import typeset
 from killedsde.estimator import Estimator
 from killedsde.fitting.likelihood import Likelihood
 from killedsde.request import read_formulas, request
 from killedsde.runtime.errors import InputError
+from killedsde.symbolic.language.parser import parse
 from killedsde.symbolic.language.text import as_text
 
 
@@ -25,6 +26,9 @@ class Diffusion:
 
     Each is a string, a number or a SymPy expression. `x` is the state, `t` time, `pi` the constant, and any
     other name a parameter. The attributes of the same names hold them as text. A model is immutable.
+
+    With `dates` the barriers are checked at those times alone, and {"upper": times} gives them for one barrier.
+    `shifts` maps times to what the state then becomes, as in {0.5: "x - 2"}.
     """
 
     b: str
@@ -33,7 +37,8 @@ class Diffusion:
     upper: str | None
     discount: str
     reflect: str | None = None
-    dates: tuple[float, ...] | None = None
+    dates: events.Dates | None = None
+    shifts: events.Events = ()
     _params: dict[str, Any]
 
     def __init__(
@@ -46,14 +51,17 @@ class Diffusion:
         discount: Any = 0,
         params: Mapping[str, Any] | None = None,
         reflect: str | None = None,
-        dates: ArrayLike | None = None,
+        dates: ArrayLike | Mapping[str, ArrayLike] | None = None,
+        shifts: Any = None,
     ) -> None:
         fields = vars(self)
         fields.update(b=as_text("b", b), sigma=as_text("sigma", sigma))
         for name, barrier, far in (("lower", lower, -math.inf), ("upper", upper, math.inf)):
             fields[name] = None if _is_absent(barrier, far) else as_text(name, barrier)
         fields["discount"] = as_text("discount", discount)
-        formulas = read_formulas(self._texts())
+        if shifts is not None:
+            fields["shifts"] = events.checked_events("shift", shifts)
+        formulas = read_formulas(self._texts()) | events.numbered("shift", self.shifts).formulas
         fields["_params"] = parameter_values(params, formulas.values())
         parameters.check(self._params, formulas)
         if reflect is not None:
@@ -61,8 +69,8 @@ class Diffusion:
             for side in ("lower", "upper") if reflect == "both" else (reflect,):
                 if fields[side] is None:
                     raise InputError(f"reflect is {reflect!r}, but the model has no {side} barrier")
-        if dates is not None:
-            fields["dates"] = checked_dates(dates)
+        if dates is not None and not (isinstance(dates, Mapping) and not dates):
+            fields["dates"] = events.barrier_dates(dates, {"lower": self.lower, "upper": self.upper}, self.reflect)
 
     @property
     def params(self) -> Mapping[str, Any]:
@@ -79,16 +87,19 @@ class Diffusion:
         wrt: str | Sequence[str] | None = None,
         knock: str = "out",
         running: Any = 0,
+        coupons: Any = None,
     ) -> Estimator:
         """An estimator of value, delta, gamma, theta, mean_slope, survival, mean_time, density, density_dx,
         density_dz, hitting_density or hitting_probability.
 
         `f` is the payoff, `rebate` is paid at the hit and `running` until then, and `side` picks a barrier for the
         last two. `wrt` asks for the quantity's derivative in a parameter, or in each of a list of them.
+        `coupons` maps times to what a path that is alive is paid then, as in {0.5: "2*(x > 80)"}.
         """
-        model = {"texts": self._texts(), "params": self._params, "reflect": self.reflect, "dates": self.dates}
+        on_dates = {"dates": self.dates, "shifts": self.shifts}
+        model = {"texts": self._texts(), "params": self._params, "reflect": self.reflect, **on_dates}
         payments = {"f": f, "rebate": as_text("rebate", rebate), "running": as_text("running", running)}
-        wanted = request(model, quantity, scheme, payments, side=side, wrt=wrt, knock=knock)
+        wanted = request(model, quantity, scheme, payments, side=side, wrt=wrt, knock=knock, coupons=coupons)
         parameters.check(self._params, wanted.formulas)
         return Estimator(wanted, wanted.source())
 
@@ -119,11 +130,12 @@ class Diffusion:
 
     def _arguments(self) -> dict[str, Any]:
         """The keywords that make this model again."""
-        return {**self._texts(), "params": dict(self._params), "reflect": self.reflect, "dates": self.dates}
+        on_dates = {"dates": self.dates, "shifts": dict(self.shifts) or None}
+        return {**self._texts(), "params": dict(self._params), "reflect": self.reflect, **on_dates}
 
     def _key(self) -> tuple[Any, ...]:
         params = frozenset((name, repr(stored(value))) for name, value in self._params.items())
-        return *self._texts().items(), params, self.reflect, self.dates
+        return *self._texts().items(), params, self.reflect, repr(self.dates), self.shifts
 
     def __setattr__(self, name: str, value: object = None) -> NoReturn:
         raise AttributeError("a Diffusion is immutable: make another, or pass params to run")
@@ -143,7 +155,8 @@ class Diffusion:
 
     def _repr_latex_(self) -> str:
         formulas = {name: parsed.expression for name, parsed in read_formulas(self._texts()).items()}
-        return typeset.model(formulas, self._params, self.reflect, self.dates)
+        shifts = {time: parse("shift", text).expression for time, text in self.shifts}
+        return typeset.model(formulas, self._params, self.reflect, self.dates, shifts)
 
 
 def _is_absent(barrier: Any, far: float) -> bool:

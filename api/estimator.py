@@ -15,7 +15,7 @@ from killedsde import laws
 from killedsde.averaging.estimate import estimate
 from killedsde.averaging.inputs import gather
 from killedsde.averaging.solves import Modules, Solver
-from killedsde.checking import arguments, missed_dates, options, parameters
+from killedsde.checking import arguments, events, missed_dates, options, parameters
 from killedsde.checking.parameters import parameter_values, stored
 from killedsde.display.progress import Progress
 from killedsde.request import Request
@@ -177,9 +177,10 @@ class Estimator:
     def _missed_dates(self, T: np.ndarray) -> list[str]:
         request = self._request
         checked = [side for side in ("lower", "upper") if side in request.texts and side not in request.walls]
-        if request.dates is None or not checked:
-            return []
-        return missed_dates.warnings_for(np.array(request.dates), T)
+        found = missed_dates.warnings_for(events.all_dates(request.dates), T) if checked else []
+        for kind, dated in (("shift", request.shifts), ("coupon", request.coupons)):
+            found += missed_dates.for_events(kind, np.array([time for time, _ in dated]), T)
+        return found
 
     def _points(self, x0: Any, T: Any, z: Any, side: Any) -> dict[str, Any]:
         points = {"x0": parameters.point("x0", x0), "T": parameters.point("T", T)}

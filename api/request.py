@@ -6,13 +6,16 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
+from killedsde.checking import events
 from killedsde.checking.arguments import STATE_NAMES, one_of, point_at, refuse_missing, suggestion
 from killedsde.codegen.emit import emit
 from killedsde.laws import names_in
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import store
+from killedsde.runtime.planning.calendar import Calendar
 from killedsde.symbolic import inputs
 from killedsde.symbolic.breaks.formulas import Breaks
 from killedsde.symbolic.language.parser import Parsed, T, X, parse
@@ -53,10 +56,12 @@ class Request:
     wrt: str | tuple[str, ...] | None = None
     knock: str = "out"
     reflect: str | None = None
-    dates: tuple[float, ...] | None = None
+    dates: events.Dates | None = None
     tables: tuple[tuple[str, str], ...] = ()  # the parameters that are tables, with their axes
     zeros: tuple[tuple[str, str, str], ...] = ()  # a term, a side on which its domain ends by itself, and how
     retimed: bool = False  # whether its time is that of `symbolic.retiming`
+    shifts: events.Events = ()
+    coupons: events.Events = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Request, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
@@ -73,7 +78,38 @@ class Request:
 
     @functools.cached_property
     def formulas(self) -> dict[str, Parsed]:
-        return read_formulas(self.texts)
+        return read_formulas(self.texts) | self._shifts.formulas | self._coupons.formulas
+
+    @functools.cached_property
+    def _shifts(self) -> events.Numbered:
+        return events.numbered("shift", self.shifts)
+
+    @functools.cached_property
+    def _coupons(self) -> events.Numbered:
+        return events.numbered("coupon", self.coupons)
+
+    @property
+    def monitored(self) -> tuple[str, ...]:
+        """The sides that have dates."""
+        if isinstance(self.dates, dict):
+            return tuple(self.dates)
+        return () if self.dates is None else tuple(_BARRIERS)
+
+    @property
+    def has_calendar(self) -> bool:
+        """Whether dates differ in what happens on them."""
+        return bool(self.shifts or self.coupons or isinstance(self.dates, dict))
+
+    @functools.cached_property
+    def calendars(self) -> dict[str, Calendar]:
+        """For each term, if it has one."""
+        found = {}
+        for name, term in self.terms.items() if self.has_calendar else ():
+            checks = {side: self.dates[side] if isinstance(self.dates, dict) else self.dates for side in term.monitors}
+            shifts = self._shifts.times, self._shifts.numbers
+            coupons = self._coupons.times, self._coupons.numbers
+            found[name] = Calendar.of({side: times or () for side, times in checks.items()}, shifts, coupons)
+        return found
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
@@ -98,7 +134,8 @@ class Request:
     @property
     def all_dates(self) -> tuple[float, ...]:
         """The times at which something is set to happen."""
-        return self.dates or ()
+        event_times = [time for time, _ in self.shifts + self.coupons]
+        return tuple(np.union1d(events.all_dates(self.dates), event_times).tolist())
 
     @property
     def walls(self) -> tuple[str, ...]:
@@ -123,7 +160,10 @@ class Request:
         given = {role: parsed.expression.xreplace(meanings) for role, parsed in self.formulas.items()}
         given |= {side: _BARRIERS[side] for side in self.levels}
         wrt = tuple(numbered[sp.Symbol(name)] for name in self.varied)
-        options: dict[str, Any] = {"monitored": self.dates is not None, "knocks_in": self.knock == "in", "wrt": wrt}
+        options: dict[str, Any] = {"monitored": self.monitored, "knocks_in": self.knock == "in", "wrt": wrt}
+        options["shifts"] = tuple(given.pop(role) for role in self._shifts.formulas)
+        options["coupons"] = tuple(given.pop(role) for role in self._coupons.formulas)
+        options["has_calendar"] = self.has_calendar
         problem = Problem(self.quantity, self.scheme, self.side, walls=self.walls, **given, **options)
         problem = kind(self.quantity).as_solved(problem)
         return retimed(problem) if self.retimed else problem
@@ -139,23 +179,31 @@ class Request:
     def breaks(self) -> dict[str, Breaks]:
         """For each term. What is read only on dates breaks nothing between them."""
         numbers = {_BARRIERS[side]: sp.Float(level) for side, level in self.levels.items()}
-        return {
-            name: Breaks({role: f.xreplace(numbers) for role, f in term.formulas.items() if role not in term.monitors})
-            for name, term in self.terms.items()
-        }
+        found = {}
+        for name, term in self.terms.items():
+            formulas = {role: f for role, f in (term.formulas | term.events).items() if role not in term.monitors}
+            found[name] = Breaks({role: f.xreplace(numbers) for role, f in formulas.items()})
+        return found
 
     @property
     def options(self) -> dict[str, Any]:
         """Those that differ from their defaults, keyed as in a problem file."""
         wrt = list(self.wrt) if isinstance(self.wrt, tuple) else self.wrt
         given: dict[str, Any] = {"side": self.side, "wrt": wrt, "knock": self.knock, "reflect": self.reflect}
-        given |= {"dates": None if self.dates is None else list(self.dates)}
+        given["dates"] = events.plain_dates(self.dates)
+        given["shifts"] = events.plain_events(self.shifts)
+        given["coupons"] = events.plain_events(self.coupons)
         return {key: value for key, value in given.items() if value is not None and (key, value) not in _DEFAULTS}
 
     def _header(self) -> dict[str, str]:
         header = {"quantity": self.quantity, "scheme": self.scheme, **self.texts}
-        header |= {key: str(value) for key, value in self.options.items()}
+        header |= {key: str(value) for key, value in self.options.items() if key not in ("shifts", "coupons")}
+        for role, dated in (("shift", self.shifts), ("coupon", self.coupons)):
+            texts = dict.fromkeys(text for _, text in dated)
+            header |= {f"{role} {number}": text for number, text in enumerate(texts, 1)}
         header |= dict.fromkeys([*self.levels, *["dates"] * (self.dates is not None)], "given at run time")
+        if isinstance(self.dates, dict):
+            header["dates"] += f", for the barriers {list(self.dates)}"
         header |= {f"{side} end of {term}": kind for term, side, kind in self.zeros}
         if self.retimed:
             header["time"] = "changed, to take the power of t out of sigma"
@@ -175,13 +223,14 @@ class Request:
         return source
 
 
+_ON_DATES = "dates", "shifts", "coupons"
 _DEFAULTS = [("side", "both"), ("knock", "out")]
 
 
 def request(
     model: Mapping[str, Any], quantity: Any, scheme: Any, payments: Mapping[str, Any], **options: Any
 ) -> Request:
-    """`model` has a diffusion's texts, params, reflect and dates. `payments` has f, the rebate and the running one."""
+    """`model` has a diffusion's texts, params, reflect, dates and shifts. `payments` has f, rebate and running."""
     quantity, scheme = one_of("quantity", quantity, QUANTITIES), one_of("scheme", scheme, ["auto", *SCHEMES])
     side = one_of("side", "both" if options["side"] is None else options["side"], [*_BARRIERS, "both"])
     knock, wrt = one_of("knock", options["knock"], ["out", "in"]), _names(options["wrt"])
@@ -204,6 +253,11 @@ def request(
                 warnings.warn(f"{role} does not enter {quantity}, and is ignored", stacklevel=3)
     scheme = "lamperti" if scheme == "auto" else scheme
     made = Request(quantity, scheme, side, texts, model["params"], wrt, knock, model["reflect"], model["dates"])
+    coupons = events.checked_events("coupon", options["coupons"])
+    if coupons and "coupons" not in takes:
+        warnings.warn(f"coupons do not enter {quantity}, and are ignored", stacklevel=3)
+        coupons = ()
+    made = dataclasses.replace(made, shifts=model["shifts"], coupons=coupons)
     _check(made)
     return made.for_run(made.params)
 
@@ -236,7 +290,8 @@ def _check(made: Request) -> None:
         raise InputError('knock="in" needs a barrier to knock in at' + ", and a wall is none" * bool(made.walls))
     if made.knock == "in" and "running" in made.texts:
         raise InputError('knock="in" cannot be combined with a running payment')
-    if made.dates is not None and "side" in made.kind.takes and made.kind.adjoint:
+    sides = [side for side in made.problem.monitors if made.side in (side, "both")]
+    if sides and "side" in made.kind.takes and made.kind.adjoint:
         raise InputError(f"{made.quantity} does not exist for barriers checked on dates: use hitting_probability")
 
 
@@ -256,7 +311,7 @@ def _check_variant(made: Request) -> None:
             "exactly one barrier": len(_BARRIERS.keys() & made.texts.keys()) != 1,
             "no dependence on t": any(f.has(T) for role, f in made.problem.formulas.items() if role != "f"),
             **{f"no {role}": role in made.texts for role in ("discount", "rebate", "running")},
-            **{f"no {option}": option in made.options for option in ("wrt", "knock", "reflect", "dates")},
+            **{f"no {option}": option in made.options for option in ("wrt", "knock", "reflect", *_ON_DATES)},
             f"a quantity other than {made.quantity}": made.kind.recurrence is None,
         }
         if any(beyond.values()):

@@ -10,7 +10,7 @@ from killedsde.symbolic.jets import Point
 from killedsde.symbolic.lamperti.coordinates import Frame, Place, Tabulated, lamperti_frame
 from killedsde.symbolic.lamperti.ends import Ends
 from killedsde.symbolic.lamperti.kernel import Local
-from killedsde.symbolic.language.functions import exprel, fabs, heaviside, if_positive, maximum, minimum, scheduled
+from killedsde.symbolic.language.functions import exprel, fabs, if_positive, scheduled
 from killedsde.symbolic.language.parser import T
 from killedsde.symbolic.problem import Problem
 from killedsde.symbolic.quantities import Quantity, Solution
@@ -100,7 +100,7 @@ def inspect(sheet: Sheet, view: View) -> Outputs:
     p, quantity, point = view.problem, view.quantity, Point(sheet, "", row.at_time, row.state)
     names = {"b": row.b_formula, "sigma": row.sigma, "discount": row.discount, "f": row.f_formula}
     names |= {"lower": row.lower_level, "upper": row.upper_level, "rebate": row.rebate}
-    formulas = {"lower": -sp.oo, "upper": sp.oo} | p.formulas
+    formulas = {"lower": -sp.oo, "upper": sp.oo} | p.formulas | p.dated_levels
     outputs = {symbol: point(name, formulas[name]) for name, symbol in names.items()}
 
     u = Solution(*sp.symbols("u0:3", cls=sp.Dummy))
@@ -217,40 +217,10 @@ def coefficients(sheet: Sheet, view: View) -> Outputs:
     return outputs
 
 
-def cross(sheet: Sheet, view: View) -> Outputs:
-    """x is continuous through a date, so w goes by way of x into the next epoch's coordinate."""
-    p, let, x = view.problem, sheet.let, row.state
-    before, after = view.frame(sheet, row.at_time, "before"), view.frame(sheet, row.resume, "after")
-    on = Point(sheet, "on", view.arrow * row.meets, 0)
-    alive, level, sides = sp.S.One, x, {"lower": (1, maximum), "upper": (-1, minimum)}
-    fences = {side: p.barriers[side] for side, kind in p.ends.items() if kind not in SINGULAR} | p.monitors
-    for side, formula in fences.items() if p.timed else ():
-        (inward, nearer), barrier = sides[side], on(side, formula)
-        inside = heaviside(inward * (x - barrier), 0)
-        alive *= 1 - row.checked * (1 - inside) if side in p.monitors else inside
-        level = nearer(level, barrier)
-    alive, moved, stretch = let("alive", alive), row.at, sp.S.One
-    goes_on = let("goes_on", row.atom * (1 - row.final) * alive)
-    if p.frame_moves:
-        w = let("_", after.position(x))
-        moved = let("moved", w / after.width[0])
-        if view.adjoint:  # a density in w changes with σ
-            stretch = before.scale(Point(sheet, "before", before.t, x)) / after.scale(Point(sheet, "", after.t, x))
-            stretch *= view.ends.measure(w, after.width[0]) / view.ends.measure(row.at * row.width, row.width)
-    payoff = let("_", if_positive(row.final, let("_", view.quantity.payoff(Point(sheet, "end", on.t, x))), 0))
-    rebate = Point(sheet, "level", on.t, level)("rebate", p.rebate)
-    return {
-        row.after: if_positive(goes_on, moved, row.at),
-        row.survives: if_positive(row.atom, let("_", if_positive(goes_on, stretch, 0)), 1),
-        row.due: if_positive(alive, payoff, rebate),
-    }
-
-
 ROUTINES = {
     inspect: "The formulas at a point (t, x), and the quantity in terms of them.",
     start: "The place and the weights of a path that starts at a point (t, x).",
     frame: "What depends on time alone.",
     coefficients: "The chain's coefficients at a point (t, ξ).",
-    cross: "What a date, or T, does to a path.",
     volatility: "σ alone, for building the table of the Lamperti map.",
 }

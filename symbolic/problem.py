@@ -5,9 +5,19 @@ import functools
 
 import sympy as sp
 
-from killedsde.runtime.native.facts import DISTANT, KILL, REMOTE, RETURNS, SINGULAR, STAYS, WALL
+from killedsde.runtime.native.facts import (
+    CHECKS_LOWER,
+    CHECKS_UPPER,
+    DISTANT,
+    KILL,
+    REMOTE,
+    RETURNS,
+    SINGULAR,
+    STAYS,
+    WALL,
+)
 from killedsde.symbolic.inputs import slot
-from killedsde.symbolic.language.functions import SWITCHES, is_regular, maximum, minimum
+from killedsde.symbolic.language.functions import SWITCHES, entry, if_positive, is_regular, maximum, minimum
 from killedsde.symbolic.language.parser import T, X
 
 
@@ -24,11 +34,15 @@ class Problem:
     f: sp.Expr = sp.S.One
     rebate: sp.Expr = sp.S.Zero
     running: sp.Expr = sp.S.Zero
-    monitored: bool = False  # the barriers are checked on dates alone
+    monitored: tuple[str, ...] = ()  # the sides whose barriers are checked on dates alone
     knocks_in: bool = False
     walls: tuple[str, ...] = ()  # the sides whose barriers reflect
     zeros: tuple[tuple[str, str], ...] = ()  # the sides on which σ vanishes or b has a pole, and what paths do there
     wrt: tuple[sp.Symbol, ...] = ()
+    # A calendar says on which date each of these is due, and which barriers are checked then.
+    shifts: tuple[sp.Expr, ...] = ()
+    coupons: tuple[sp.Expr, ...] = ()
+    has_calendar: bool = False  # without one, every date is one of all the monitored barriers
 
     @property
     def levels(self) -> dict[str, sp.Expr]:
@@ -44,7 +58,24 @@ class Problem:
     @property
     def monitors(self) -> dict[str, sp.Expr]:
         """Those that are checked on dates."""
-        return {side: level for side, level in self.levels.items() if self.monitored and side not in self.walls}
+        return {side: level for side, level in self.levels.items() if side in self.monitored and side not in self.walls}
+
+    @property
+    def dated_levels(self) -> dict[str, sp.Expr]:
+        """The same on a date. Each is infinitely far on a date that is not its own."""
+        if not self.has_calendar:
+            return self.monitors
+        checks = {"lower": (CHECKS_LOWER, -sp.oo), "upper": (CHECKS_UPPER, sp.oo)}
+        return {
+            side: if_positive(entry(slot.calendar, T, checks[side][0]), level, checks[side][1])
+            for side, level in self.monitors.items()
+        }
+
+    @property
+    def events(self) -> dict[str, sp.Expr]:
+        """The shifts and the coupons, by role."""
+        shifts = {f"shift {number}": formula for number, formula in enumerate(self.shifts, 1)}
+        return shifts | {f"coupon {number}": formula for number, formula in enumerate(self.coupons, 1)}
 
     @property
     def ends(self) -> dict[str, str]:
@@ -93,7 +124,7 @@ class Problem:
 
     @property
     def timed(self) -> bool:
-        return self.monitored or any(formula.has(T) for formula in self.formulas.values())
+        return bool(self.monitored) or self.has_calendar or any(formula.has(T) for formula in self.formulas.values())
 
     @functools.cached_property
     def switches(self) -> bool:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from killedsde.runtime.native.facts import STAYS, WALL, Facts
-from killedsde.symbolic import inputs, model
+from killedsde.symbolic import dates, inputs, model
 from killedsde.symbolic.inputs import row
 from killedsde.symbolic.jets import Point
 from killedsde.symbolic.lamperti import routines as lamperti
@@ -89,9 +89,11 @@ def derive(problem: Problem) -> Program:
     view = View(problem, define(problem))
     quantity, tabulated = view.quantity, view.frames is Tabulated
     parameters = problem.wrt + quantity.varies if view.guided else ()
-    needed: dict[object, bool] = {model.volatility: tabulated, model.cross: view.guided}
+    needed: dict[object, bool] = {model.volatility: tabulated}
+    needed |= {dates.cross: view.guided, dates.event: bool(problem.events)}
     needed |= {lamperti.later: problem.timed or view.adjoint, lamperti.below: problem.switches}
-    recipes = [Recipe(*item, view, parameters) for item in model.ROUTINES.items() if needed.get(item[0], True)]
+    own = model.ROUTINES | dates.ROUTINES
+    recipes = [Recipe(*item, view, parameters) for item in own.items() if needed.get(item[0], True)]
     if view.guided:
         shape, anonymous = shape_of(view), (inputs.parameter(0),) * bool(parameters)  # one tangent serves every bank
         recipes += [Recipe(*item, shape, anonymous) for item in lamperti.ROUTINES.items() if needed.get(item[0], True)]
@@ -99,7 +101,7 @@ def derive(problem: Problem) -> Program:
         recipes += [Recipe(*item, view, ()) for item in _PAPER.items()]
     passes = None if view.guided else _recurrence(view).direction
     point = Point(Sheet(), "", row.at_time, row.state)
-    pays_between = view.adjoint or quantity.running(point) != 0 or shape_of(view).rebate
+    pays_between = view.adjoint or quantity.running(point) != 0 or shape_of(view).rebate or bool(problem.events)
     facts = Facts(
         guided=view.guided,
         barriers=tuple(problem.barriers),
@@ -116,10 +118,12 @@ def derive(problem: Problem) -> Program:
         pays_between=pays_between,
         vanishes=view.guided and not pays_between and quantity.payoff(point) == 0,
         tabulated=tabulated,
-        may_end=problem.switches or (bool(problem.barriers) and problem.sigma.has(X)),
+        may_end=problem.switches or (bool(problem.barriers or problem.shifts) and problem.sigma.has(X)),
         switches=problem.switches,
         sigma_moves=problem.sigma.has(T),
         frame_moves=problem.frame_moves,
         timed=problem.timed,
+        shifts=bool(problem.shifts),
+        coupons=bool(problem.coupons),
     )
     return Program(recipes, facts)

@@ -28,7 +28,7 @@ class Solution(NamedTuple):
 
 
 class Quantity:
-    #: Which of f, discount, rebate, running, knock, z, side and wrt it takes.
+    #: Which of f, discount, rebate, running, coupons, knock, z, side and wrt it takes.
     takes: frozenset[str] = frozenset({"wrt"})
     adjoint = False
     order = 0  # the highest derivative that `read` takes
@@ -90,7 +90,7 @@ class HittingProbability(Value):
 
 
 class Price(Value):
-    takes = frozenset({"f", "discount", "rebate", "running", "knock", "wrt"})
+    takes = frozenset({"f", "discount", "rebate", "running", "coupons", "knock", "wrt"})
     recurrence: type[recurrences.Recurrence] | None = recurrences.Value
 
 
@@ -207,8 +207,10 @@ def terms(problem: Problem) -> dict[str, Problem]:
     """The problems whose answers add up to this one's, by name."""
     changed = functools.partial(dataclasses.replace, problem, knocks_in=False)
     if problem.knocks_in:  # every path is paid f, and one that never met a barrier has the rebate in its place
-        free = dict.fromkeys(problem.levels.keys() - set(problem.walls)) | {"monitored": False, "rebate": sp.S.Zero}
-        return {"main": changed(f=problem.rebate - problem.f, rebate=sp.S.Zero), "vanilla": changed(**free)}
+        free = dict.fromkeys(problem.levels.keys() - set(problem.walls)) | {"monitored": (), "rebate": sp.S.Zero}
+        missed = tuple(-coupon for coupon in problem.coupons)
+        main = changed(f=problem.rebate - problem.f, rebate=sp.S.Zero, coupons=missed)
+        return {"main": main, "vanilla": changed(**free)}
     if kind(problem.quantity, problem.f) is RoughMeanSlope and problem.scheme == "lamperti":
         return {"main": problem, "jumps": changed(quantity="density")}
     return {"main": problem}

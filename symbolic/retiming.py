@@ -55,5 +55,7 @@ def retimed(problem: Problem) -> Problem:
         running=rate(problem.running),
         f=read(problem.f),
         rebate=read(problem.rebate),
+        shifts=tuple(map(read, problem.shifts)),
+        coupons=tuple(map(read, problem.coupons)),
         **{side: read(level) for side, level in problem.levels.items()},
     )

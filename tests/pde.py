@@ -227,8 +227,13 @@ class Problem:
         given = {k: Formula(model[side], params) for k, side in enumerate(SIDES) if model.get(side) is not None}
         self.walls = [k for k in given if model.get("reflect") in (SIDES[k], "both")]
         self.barriers = {k: given[k] for k in given if k not in self.walls}
-        self.dates = None if model.get("dates") is None else np.array(model["dates"], float)
-        self.killing = list(self.barriers) if self.dates is None else []
+        dates = model.get("dates") if isinstance(model.get("dates"), dict) else dict.fromkeys(SIDES, model.get("dates"))
+        self.dates = {k: np.array(dates[SIDES[k]], float) for k in self.barriers if dates.get(SIDES[k]) is not None}
+        self.killing = [k for k in self.barriers if k not in self.dates]
+        self.shifts, self.coupons = (
+            {time: Formula(text, params) for time, text in dict(events or {}).items()}
+            for events in (model.get("shifts"), terms.get("coupons"))
+        )
         self.open = [k for k in (0, 1) if k not in self.walls + self.killing]
         if any(far[k] is None for k in self.open):
             raise ValueError("`far` must say where to end each side on which paths can go on")
@@ -249,7 +254,7 @@ class Problem:
 
     def timetable(self, breaks):
         """The times between which all is smooth, and whether they stop short of T because the barriers meet."""
-        told = [*breaks, *([] if self.dates is None else self.dates)]
+        told = [*breaks, *itertools.chain(*self.dates.values()), *self.shifts, *self.coupons]
         times = [0.0, self.T]
 
         def add(time):
@@ -273,8 +278,40 @@ class Problem:
 
     def checked(self, time):
         """The barriers that are checked at this time, by side."""
-        due = self.dates is None or np.any(abs(self.dates - time) <= 100 * self.nudge)
-        return {k: float(barrier(time)) for k, barrier in self.barriers.items()} if due else {}
+        due = [k for k in self.barriers if k in self.killing or np.any(abs(self.dates[k] - time) <= 100 * self.nudge)]
+        return {k: float(self.barriers[k](time)) for k in due}
+
+    def event(self, events, time):
+        return next((formula for date, formula in events.items() if abs(date - time) <= 100 * self.nudge), None)
+
+    def preimages(self, time, places):
+        """The x that the shift at this time sends to these places."""
+        shift = self.event(self.shifts, time)
+        if shift is None:
+            return list(places)
+        grid = merge(np.linspace(*(float(end(time - self.nudge)) for end in self.ends), 2001), self.corners)
+        sides = shift(time, grid) > np.reshape(places, (-1, 1))
+        which, k = np.nonzero(np.diff(sides))
+        low, high = grid[k], grid[k + 1]
+        for _ in range(60):
+            middle = (low + high) / 2
+            is_low = (shift(time, middle) > np.ravel(places)[which]) == sides[which, k]
+            low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+        return list(high)
+
+    def before(self, time, later, cuts, edges, watched):
+        """The state just before a date, from the function just after it, which is smooth between `cuts`."""
+        shift, coupon = self.event(self.shifts, time), self.event(self.coupons, time)
+        dated = {k: place for k, place in self.checked(time).items() if k in self.dates}
+        alive = self.knock(later, time, watched)
+        top = float(self.ends[1](time + self.nudge))
+
+        def paid(at):
+            values = alive(np.minimum(shift(time, at), top if 1 in self.open else np.inf) if shift else at)
+            return values + (coupon(time, at)[:, None] if coupon else 0)
+
+        cuts = [*self.preimages(time, [*cuts, *watched.values()]), *dated.values(), *self.corners]
+        return project(self.knock(paid, time, dated), cuts, edges, self.count)
 
     def knock(self, function, time, barriers):
         """The function, but for the rebate beyond the barriers."""
@@ -292,7 +329,9 @@ class Problem:
         """Where the solution has a layer at some time, other than at the mesh's own ends."""
         marks = list(self.corners)
         for time in self.times[1:] if np.isfinite(self.T) else []:
-            marks += self.checked(time).values() if self.dates is not None else []
+            marks += self.checked(time).values() if self.dates else []
+            if self.event(self.shifts, time):
+                marks += self.preimages(time, [*self.corners, *self.checked(time).values()])
             for end in self.ends:
                 before, after = end(np.array([time - self.nudge, min(time + self.nudge, self.T)]))
                 marks += [before, after] if abs(after - before) > 1e-8 * (abs(before) + abs(after)) else []
@@ -306,16 +345,15 @@ class Problem:
                 stretch = Stretch(self, start, stop)
             state = terminal(stretch.edges(stop))
             unknowns, edges = stretch.march(state, start, stop), stretch.edges(start)
-            barriers = self.checked(start) | {k: edges[-k] for k in self.killing}
-            later = self.knock(functools.partial(read, edges, unknowns), start, barriers)
-            terminal = functools.partial(project, later, [*edges, *barriers.values()], count=self.count)
+            later, watched = functools.partial(read, edges, unknowns), {k: edges[-k] for k in self.killing}
+            terminal = functools.partial(self.before, start, later, edges, watched=watched)
         return edges, unknowns
 
     def payoff(self, function, edges):
         time = self.times[-1]
-        barriers = {k: edges[-k] for k in self.killing} if self.closed else self.checked(time)
-        paid = self.knock(lambda at: (self.rebate if self.closed else function)(time, at)[:, None], time, barriers)
-        return project(paid, [*self.corners, *barriers.values()], edges, self.count)
+        watched = {k: edges[-k] if self.closed else self.checked(time)[k] for k in self.killing}
+        paid = self.rebate if self.closed else function
+        return self.before(time, lambda at: paid(time, at)[:, None], self.corners, edges, watched)
 
     def masses(self, at, masses, order, edges):
         """The state for point masses or dipoles. Those beyond a barrier are lost."""
@@ -507,6 +545,7 @@ def at_level(model, compile, x0, T, z, level, **where):
     if quantity in ("value", "delta", "gamma", "theta", "mean_slope"):
         keys = ("f",) if quantity == "mean_slope" else ("f", "rebate", "running")
         terms = {key: compile.get(key) or 0 for key in keys} | {"discount": model.get("discount", 0)}
+        terms["coupons"] = compile.get("coupons")
     p = Problem(model, terms, T, level, **where)
 
     column, terminal = 0, functools.partial(p.payoff, p.f)
@@ -516,7 +555,7 @@ def at_level(model, compile, x0, T, z, level, **where):
         places, column = np.unique(z, return_inverse=True)
         terminal = functools.partial(p.masses, places, np.eye(len(places)), int(quantity == "density_dz"))
     elif quantity == "hitting_density":
-        if p.dates is not None:
+        if any(compile.get("side") in (None, "both", SIDES[k]) for k in p.dates):
             raise ValueError("a barrier that is checked on dates has no hitting density")
         sides = [k for k in p.killing if compile.get("side") in (None, "both", SIDES[k])]
         places = np.array([p.ends[k](T) for k in sides])

@@ -30,6 +30,18 @@ def warnings_for(dates: np.ndarray, T: np.ndarray) -> list[str]:
     return []
 
 
+def for_events(kind: str, times: np.ndarray, T: np.ndarray) -> list[str]:
+    """An event after T is ignored, as a later dividend should be. But one that rounding put there was due."""
+    missed = _just_missed(times, np.unique(T[(T > 0) & np.isfinite(T)])) if len(times) else None
+    if missed is None:
+        return []
+    time, horizon = missed
+    return [
+        f"The {kind} at t = {time!r} lies just past T = {horizon!r}, so it is ignored. If the two are meant to be "
+        "one, give the same number for both: rounding or single precision may have parted them."
+    ]
+
+
 def _just_missed(dates: np.ndarray, horizons: np.ndarray) -> tuple[float, float] | None:
     """The latest date that only rounding puts past a horizon, and that horizon."""
     if not len(horizons):

@@ -89,7 +89,11 @@ def equations(rows: Mapping[str, sp.Expr], definitions: Mapping[sp.Symbol, sp.Ex
 
 
 def model(
-    formulas: Mapping[str, sp.Expr], params: Mapping[str, object], reflect: str | None, dates: Sequence[float] | None
+    formulas: Mapping[str, sp.Expr],
+    params: Mapping[str, object],
+    reflect: str | None,
+    dates: Sequence[float] | Mapping[str, Sequence[float]] | None,
+    shifts: Mapping[float, sp.Expr],
 ) -> str:
     rows = [r"dX_t &= b\,dt + \sigma\,dW_t"]
     for role, expression in formulas.items():
@@ -99,8 +103,13 @@ def model(
         if role in ("lower", "upper") and reflect in (role, "both"):
             row += r" \quad\text{(a reflecting wall)}"
         rows.append(row)
-    if dates is not None:
+    if isinstance(dates, Mapping):
+        rows += [rf"\text{{{side} checked on dates}}\quad & {_dates(times)}" for side, times in dates.items()]
+    elif dates is not None:
         rows.append(rf"\text{{checked on dates}}\quad & {_dates(dates)}")
+    for shifted in dict.fromkeys(shifts.values()):
+        times = [time for time in shifts if shifts[time] == shifted]
+        rows.append(rf"x &\to {_lines(shifted)} \quad\text{{at }} {_dates(times)}")
     if params:
         shown = [
             _name(name) + (r" \sim " if isinstance(value, Distribution) else " = ") + _value(value)

@@ -6,7 +6,7 @@ import math
 import os
 import re
 import tomllib
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterator, Mapping
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, NoReturn
@@ -19,12 +19,13 @@ from killedsde.files.text_file import decode
 from killedsde.result import Result
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.laws import LAWS, Law, law_from_dict
-from killedsde.symbolic.language.parser import parse
+from killedsde.symbolic.language.parser import Parsed, parse
 from killedsde.symbolic.language.tokens import plain_name
 from killedsde.table import Table
 
 FORMAT_VERSION = 1
 FORMULAS = "b", "sigma", "lower", "upper", "discount", "f", "rebate", "running"
+EVENTS = "shifts", "coupons"
 WORDS = "quantity", "scheme", "side", "knock", "reflect"
 POINTS = "x0", "T", "z"
 NUMBERS = "paths", "tol", "rtol", "seed", "threads"
@@ -36,6 +37,7 @@ KEYS = (
     *NUMBERS,
     *SWITCHES,
     "dates",
+    *EVENTS,
     "wrt",
     "jumps",
     "params",
@@ -172,6 +174,53 @@ def _names(value: Any) -> Any:
     return names if len(names) > 1 or "[" in value else names[0]
 
 
+def _dates(value: Any) -> Any:
+    """Times; or those of each barrier, in a table or as "upper=0.25:1:4"."""
+    texts = [value] if isinstance(value, str) else value
+    if isinstance(texts, list) and any(isinstance(text, str) and "=" in text for text in texts):
+        if not all(isinstance(text, str) and "=" in text for text in texts):
+            raise InputError("dates are either those of all barriers, or all named, as in upper=0.25:1:4")
+        value = _each_once([text.partition("=")[::2] for text in texts])
+    if isinstance(value, Mapping):
+        return {side.strip().lower(): points(f"the dates of {side}", times) for side, times in value.items()}
+    if isinstance(value, list) and value and all(isinstance(text, str) for text in value):
+        return [time for text in value for time in np.ravel(points("dates", text)).tolist()]
+    return points("dates", value)
+
+
+def _events(key: str, value: Any) -> list[tuple[float, Any]]:
+    """Pairs of times and a formula; or a table of them; or texts such as "0.25:1:4=2*(x > 80)"."""
+    if isinstance(value, Mapping):
+        pairs = list(_with_dots_joined(value))
+    else:
+        pairs = []
+        for item in value if isinstance(value, list) else [value]:
+            if isinstance(item, str) and "=" in item:
+                pairs.append(item.partition("=")[::2])
+            elif isinstance(item, list) and len(item) == 2:
+                pairs.append((item[0], item[1]))
+            else:
+                raise InputError(f'{key} are pairs such as [[0.5, "x - 2"]], or as a flag "0.5=x - 2", not {item!r}')
+    what = f"the times of {key}"
+    return [(time, formula) for times, formula in pairs for time in np.ravel(points(what, times)).tolist()]
+
+
+def _with_dots_joined(table: Mapping[str, Any]) -> Iterator[tuple[Any, Any]]:
+    """TOML reads the bare key 0.5 as a key 5 in a table 0."""
+    for key, item in table.items():
+        if isinstance(item, Mapping):
+            yield from ((f"{key}.{decimals}", formula) for decimals, formula in item.items())
+        else:
+            yield key, item
+
+
+def formulas_in(settings: Mapping[str, Any]) -> list[Parsed]:
+    """All that are given as text, among settings that have been interpreted."""
+    texts = [(key, settings.get(key)) for key in FORMULAS]
+    texts += [(key, formula) for key in EVENTS for _, formula in settings.get(key) or ()]
+    return [parse(key, text) for key, text in texts if isinstance(text, str)]
+
+
 def law(value: Any) -> Law:
     """A law as "exponential:2", "beta:0.5,1,8" or "Beta(0.5, 1, 8)", or as a table of its fields."""
     if isinstance(value, Mapping):
@@ -188,13 +237,20 @@ def interpret(settings: Mapping[str, Any], folder: Path = Path()) -> dict[str, A
     """Settings from a file or from flags, as the values that the library takes."""
     found = dict(settings)
     for key, value in settings.items():
-        if key in ("reflect", "dates", "wrt") and value == "":  # this is how a flag takes back what a file says
+        if key in ("reflect", "dates", "wrt", *EVENTS) and value in (
+            "",
+            [""],
+        ):  # this is how a flag takes back what a file says
             found[key] = None
         elif key == "wrt":
             found[key] = _names(value)
         elif key in WORDS:
             found[key] = plain_name(str(value)).lower().replace("-", "_")
-        elif key in (*POINTS, "dates"):
+        elif key == "dates":
+            found[key] = _dates(value)
+        elif key in EVENTS:
+            found[key] = _events(key, value)
+        elif key in POINTS:
             found[key] = points(key, value)
         elif key in NUMBERS:
             found[key] = number(key, value)
@@ -276,7 +332,7 @@ def _settings(path: str, table: Mapping[str, Any]) -> dict[str, Any]:
 def _refuse_misplaced(path: str, settings: Mapping[str, Any]) -> None:
     """In TOML every line after [params] is a parameter, so a barrier written there would be silently lost."""
     params = settings.get("params")
-    formulas = [parse(key, settings[key]) for key in FORMULAS if isinstance(settings.get(key), str)]
+    formulas = formulas_in(dict(settings) | interpret({key: settings[key] for key in EVENTS if key in settings}))
     for name in params if isinstance(params, Mapping) else ():
         if name.lower() in map(str.lower, KEYS) and not any(name in parsed.names for parsed in formulas):
             remedy = 'If it is a setting, move it above the line [params], or in JSON out of "params".'

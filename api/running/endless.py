@@ -37,6 +37,8 @@ def require(request: Request, facts: Facts) -> None:
         raise InputError(f"T=inf is for {others} only, not for {request.quantity}. Give a finite T")
     if request.dates is not None:
         raise InputError("T=inf cannot be combined with barriers that are checked on dates. Give a finite T")
+    if request.shifts or request.coupons:
+        raise InputError("T=inf cannot be combined with shifts or coupons. Give a finite T")
     if facts.timed:
         roles = " and ".join(role for role, formula in request.problem.formulas.items() if formula.has(T))
         raise InputError(f"T=inf needs a model that is free of time, and t enters {roles}. Give a finite T")

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from killedsde.checking import events
 from killedsde.codegen.load import load
 from killedsde.display.progress import Progress
 from killedsde.request import Request
@@ -62,7 +63,8 @@ class Jobs:
         self._key = self.variants.key(self.variants.get(self.values).request)
         self._tables = {k: value for k, value in enumerate(self.values.values()) if isinstance(value, Table)}
         self._zeros: dict[str, list[tuple[str, str, str]]] = {}  # by term, as last found
-        self.dates = np.array(self.request.dates or ())
+        self.dates = events.all_dates(self.request.dates)  # on which barriers are checked
+        self._calendars = self.request.calendars
         self.outputs = max(len(self.request.varied), 1)
 
     @property
@@ -88,6 +90,8 @@ class Jobs:
         constants[slots.LOWER] = self.request.levels.get("lower", 0)
         constants[slots.UPPER] = self.request.levels.get("upper", 0)
         arrays = {slots.PARAMETERS + k: table._packed for k, table in self._tables.items()}
+        if term in self._calendars:
+            arrays[slots.CALENDAR] = self._calendars[term].packed()
         return Model(load((variant or self._ordinary).source)[term], Data(constants, arrays))
 
     def question(self, term: str, asked: Asked, model: Model | None = None) -> tuple[Question, Variant]:
@@ -103,13 +107,15 @@ class Jobs:
                 f"wrt: {request.names[k]!r} moves the time of a jump or kink, and that derivative is not available"
             )
         checked = self.dates if model.facts.monitors else np.empty(0)
+        if calendar := self._calendars.get(term):
+            checked = calendar.dates
 
         self._zeros[term] = [(term, end.side, end.kind) for end in ends]
         zeros = sorted(zero for own in self._zeros.values() for zero in own)
         variant = self.variants.get(self.values, tuple(zeros))
         if ends:
             model = self.model(term, asked, variant)
-        return Question(model, formulas, checked, varied, asked.x0, horizon, ends), variant
+        return Question(model, formulas, checked, varied, asked.x0, horizon, ends, calendar), variant
 
     def _formulas(self, term: str, asked: Asked, model: Model, horizon: float) -> Formulas:
         deviation = math.inf
@@ -136,7 +142,10 @@ class Jobs:
             endless.require(self.request, model.facts)
 
         found = Estimates.unknown(len(asked.T), self.outputs)
-        z = asked.z if "z" in quantity.takes else None
+        z = None
+        if "z" in quantity.takes:
+            z = asked.z
+            asked = self.past_shifts(term, asked)
         settled, values, notes = settle(model, asked.x0, asked.T, z, self.dates, quantity.adjoint)
         self.run.warnings += notes
         if settled.any():
@@ -153,9 +162,16 @@ class Jobs:
             estimate_groups(self, functools.partial(_with_one_guide, term), Piece(asked, goal, tol), groups, found)
         return found
 
+    def past_shifts(self, term: str, asked: Asked) -> Asked:
+        """The points at which to take a density, which at the time of a shift is the one after it."""
+        if term not in self._calendars:
+            return asked
+        return asked._replace(T=self._calendars[term].past_shifts(asked.T))
+
     def _retimed_job(self, clock: Clock, term: str, asked: Asked, goal: Goal, tol: np.ndarray) -> Estimates:
         jobs = dataclasses.replace(self, variants=self.variants.retimed)
         jobs.dates = clock.time(self.dates)
+        jobs._calendars = {name: own._replace(dates=clock.time(own.dates)) for name, own in self._calendars.items()}
         scale = np.ones((len(asked.T), 1))
         if self.request.quantity == "hitting_density":
             scale[:, 0] = clock.rate(asked.T)

@@ -81,7 +81,7 @@ def _at_jumps(jobs: Jobs, asked: Asked, goal: Goal, tol: np.ndarray) -> Estimate
 def _payoff_jumps(jobs: Jobs, one: Asked) -> tuple[np.ndarray, np.ndarray]:
     """The places and the sizes of those at which the density from one start does not underflow."""
     model = jobs.model("jumps", one)
-    question, _ = jobs.question("jumps", one, model)
+    question, _ = jobs.question("jumps", jobs.past_shifts("jumps", one), model)
     plan = make_plan(question)
     if plan is None:
         return np.empty(0), np.empty(0)

@@ -1,7 +1,7 @@
 """Anchors: the places at which a mesh must have edges, because the solution is not smooth there.
 
-They come from the breaks of the payoff and of the coefficients, from barriers that are met on a date, and for a
-density from x0. An anchor may move with the parameters, and the mesh then moves with it.
+They come from the breaks of the payoff and of the coefficients, from barriers that are met on a date, from shifts and
+coupons, and for a density from x0. An anchor may move with the parameters, and the mesh then moves with it.
 """
 
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import numpy as np
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native.facts import KILL, WALL
+from killedsde.runtime.planning import corners
 from killedsde.runtime.planning.plan import Plan
 
 # The orders of anchors. The residual that a cell of size h leaves beside one goes as h to this power.
@@ -48,7 +49,7 @@ def find_anchors(plan: Plan) -> Anchors:
             _require_clear_origin(plan, data[0].at[:, :1], breaks if plan.sites else [])
     else:
         data = _of_payoff(plan)
-    parts = [*_of_barriers(plan), *breaks, *data]
+    parts = [*_of_barriers(plan), *breaks, *data, *_of_events(plan)]
     if not parts:
         return Anchors(np.empty(0, int), np.empty((banks, 0)), np.empty(0), np.empty(0), np.empty(0, bool))
 
@@ -94,10 +95,18 @@ def _of_data(plan: Plan, x: np.ndarray, order: np.ndarray, firm: np.ndarray) -> 
     first, last, _ = plan.epochs
     ages = plan.problem.time_from_data(first, last)
     near_epochs = np.flatnonzero(ages < 0.5 * (last[-1] - first[0]))
-    copies = len(near_epochs)
-    epoch = near_epochs.repeat(len(order))
-    places = plan.start(_leaving(plan)[epoch], np.tile(x, copies))[0]
-    return Anchors(epoch, places, np.tile(order, copies), ages[epoch], np.tile(firm, copies) & (ages[epoch] == 0))
+    epoch, x, origin = corners.carried(plan, x, near_epochs)
+    places = plan.start(_leaving(plan)[epoch], x)[0] if len(epoch) else x
+    return Anchors(epoch, places, order[origin], ages[epoch], firm[origin] & (ages[epoch] == 0))
+
+
+def _of_events(plan: Plan) -> list[Anchors]:
+    found = []
+    for epoch, x, jumps, age in corners.find_corners(plan):
+        if len(epoch):
+            order = np.where(age > 0, SMOOTH, np.where(jumps, JUMP, KINK))
+            found.append(Anchors(epoch, plan.start(_leaving(plan)[epoch], x)[0], order, age, age == 0))
+    return found
 
 
 def _of_point_mass(plan: Plan) -> list[Anchors]:
@@ -110,7 +119,7 @@ def _of_point_mass(plan: Plan) -> list[Anchors]:
 
 def _of_payoff(plan: Plan) -> list[Anchors]:
     question = plan.question
-    low, high = plan.box
+    low, high = np.array(corners.paid_range(plan))[:, None]
     end = np.array([question.end])
     found = question.formulas.places(["f"], end, low[-1:], high[-1:], question.varied)
     if not len(found.x):

@@ -10,6 +10,7 @@ from killedsde.runtime.guide.growth import interest
 from killedsde.runtime.guide.guide import Guide
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
+from killedsde.runtime.planning.corners import largest_event
 from killedsde.runtime.planning.fan import NEAR
 from killedsde.runtime.planning.plan import DEPTHS, Plan
 from killedsde.runtime.planning.starts import Starts
@@ -73,6 +74,7 @@ def _payments_outside(plan: Plan) -> float:
     lowest = np.maximum(lower, low - _FAR * extent)
     highest = np.minimum(upper, high + _FAR * extent)
     try:
+        payments.append(np.array([largest_event(plan, _FAR)]))
         breaks = question.formulas.places(["f", "running"], end, lowest, highest).x
     except InputError:  # there are endlessly many, so the mesh has seen their like
         breaks = np.empty(0)

@@ -18,6 +18,7 @@ from killedsde.runtime.guide.intervals import ANY_SIZE, Intervals, Knots, sort_k
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import RETURNS, WALL
+from killedsde.runtime.planning.corners import eventful
 from killedsde.runtime.planning.plan import Plan
 
 #: The ratio of neighbouring cells, and of neighbouring slabs, in grading towards a singular point.
@@ -142,7 +143,10 @@ def _end_knots(plan: Plan, scales: _Scales, side: int) -> tuple[Knots, np.ndarra
     age = plan.problem.time_from_data(plan.epochs.first, plan.epochs.last)
     if plan.problem.starts_from_point_mass:  # which leaves no corner at a barrier
         age[0] = np.inf
-    order = KINK if on_barrier[-1] and _payoff_differs_from_rebate(plan, side) else MILD
+    order = np.full(len(epochs), KINK if on_barrier[-1] and _payoff_differs_from_rebate(plan, side) else MILD)
+    is_eventful = eventful(plan)  # a shift or a coupon leaves a new corner
+    age[is_eventful] = 0
+    order[is_eventful] = KINK
     size = np.where(on_barrier, scales.cell_beside(epochs, order, age), ANY_SIZE)
 
     # A boundary layer forms at an end where the chain's drift leads inward.

@@ -10,6 +10,11 @@ SINGULAR = ABSORBS, STAYS, RETURNS
 REMOTE, DISTANT = "remote", "distant"
 # The row SITE is 0 for an ordinary point, ±1 on a wall with the domain above or below it, or one of these.
 BREAK, NEAREST_BREAK = 2, 3
+# The items of a calendar, and those that say how the inverse of a date's shift is tabulated.
+CHECKS_LOWER, CHECKS_UPPER, SHIFT_NUMBER, COUPON_NUMBER = range(4)
+INVERSE_NUMBER, FIRST_IMAGE, IMAGE_LENGTH, FIRST_PREIMAGE, LAST_PREIMAGE = range(5)
+#: A path that is shifted to within this share of a zero's own size is on it.
+END_ROUNDING = 1e-15
 #: Of a user's table on a cell. Its reader's `orders` is this times its derivatives in t, plus those in x.
 CUBIC_TERMS = 4
 
@@ -35,6 +40,8 @@ class Facts(NamedTuple):
     sigma_moves: bool
     frame_moves: bool  # the map or a barrier depends on time
     timed: bool  # anything does
+    shifts: bool = False  # the state is moved on some dates
+    coupons: bool = False  # something is paid on some
 
     @property
     def arrow(self) -> int:

@@ -214,6 +214,9 @@ READS_BEND = _row()
 OFFSET = _row()
 AT_ONCE = _row()  # the quantity at T = 0
 WHEN_DEAD = _row()  # and for a start on or past a barrier
+SHIFTED = _row()  # where the shift of the date AT_TIME sends STATE
+SHIFT_SLOPE = _row()
+COUPON = _row()
 
 ROW_NAMES = frozenset(filter(str.isupper, dir())) - {"LANES", "VECTOR", "STRIDE", "MOST_FACTORS"}
 FAR_SLANT, END_SLANT, WALL_SLANT = FAR_ROBIN, END_ROBIN, WALL_ROBIN

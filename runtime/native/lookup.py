@@ -95,6 +95,12 @@ def scheduled(address: float, t: float, in_t: float, item: float) -> float:
 
 
 @inlined
+def entry(address: float, t: float, item: float) -> float:
+    """An item of a schedule whose items are not banks."""
+    return scheduled(address, t, 0.0, item)
+
+
+@inlined
 def _end_of(table: Pointer, k: int) -> tuple[int, float]:
     """For a segment that ends on a zero of σ, the side of that zero and the integral's exponent. Else that is 1."""
     segments = index(table, SEGMENTS)

@@ -66,6 +66,11 @@ SITES = _slot()
 GAMMAS_LOW, GAMMAS_HIGH = _slot(), _slot()  # each end's γ,
 BESSEL_LOW, BESSEL_HIGH = _slot(), _slot()  # its Bessel function,
 STAYING_LOW, STAYING_HIGH = _slot(), _slot()  # and what a path that stays on it is worth
+LOWER_RESTING = _slot()  # the same, on a zero that is infinitely far in w
+UPPER_RESTING = _slot()
+CALENDAR = _slot()  # what happens on each date
+INVERSE_RANGES = _slot()  # for a density: how each shift's inverse is tabulated,
+INVERSES = _slot()  # and those tables
 SYSTEM = _slot()  # the named tuple that all stages of a system share
 ARGUMENTS = _slot()  # that of the stage which Python called, as `arguments` describes
 

@@ -61,9 +61,9 @@ def _dead_at_once(facts: Facts, x0: np.ndarray, lower: np.ndarray, upper: np.nda
     """Which starts need no paths because they are killed at once, and which of those are strictly past a barrier."""
     past = (x0 < lower) | (x0 > upper)
     dead = past.copy()
-    # On a barrier a derivative at x0 is one-sided, and has to be estimated.
-    one_sided = facts.moves_x0 and not facts.monitors
     for side, level in ((LOWER, lower), (UPPER, upper)):
+        # On a barrier a derivative at x0 is one-sided, and has to be estimated.
+        one_sided = facts.moves_x0 and side.name not in facts.monitors
         if side.kind(facts) == WALL:
             beyond = side.outward * (x0 - level) > 0
             if beyond.any():

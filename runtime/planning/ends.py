@@ -12,7 +12,7 @@ import numpy as np
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.kolmogorov import Problem, problem_of
 from killedsde.runtime.native import layout as at
-from killedsde.runtime.native.facts import ABSORBS, DISTANT, KILL, REMOTE, RETURNS, STAYS, WALL
+from killedsde.runtime.native.facts import ABSORBS, DISTANT, END_ROUNDING, KILL, REMOTE, RETURNS, STAYS, WALL
 from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning import far, schedule
 from killedsde.runtime.planning.bessel import bessel_table
@@ -51,6 +51,11 @@ class End(NamedTuple):
     def inward(self) -> int:
         """The direction in x that leads from it into the domain."""
         return SIDES[self.side].inward
+
+    @property
+    def rounding(self) -> float:
+        """A path that is shifted to within this distance of it is on it."""
+        return END_ROUNDING * abs(self.place)
 
     def order(self, gamma: Any) -> Any:
         """Of the Bessel function."""
@@ -156,6 +161,8 @@ class _Search:
         except InputError:  # there are endlessly many, so the checks will meet the nearest
             breaks = []
             moved = []
+        if self.model.facts.shifts:  # they may take paths to a zero at which no formula breaks
+            breaks = np.union1d(breaks, self.formulas.suspects(low[0], high[0])).tolist()
         ends = [end for side in SIDES.values() if (end := self._nearest(side, breaks, moved))]
         if len(ends) == 2 and ends[0].place == ends[1].place:
             return ends[:1]  # paths that start on an end could go either way, and are taken to go up
@@ -206,7 +213,7 @@ class _Search:
             if barrier:
                 reached = arrives(model, self.times, end.place, end.beside, end.exponent)
                 return End(end.side, REMOTE, end.place, reached=reached)
-            return None
+            return End(end.side, REMOTE, end.place) if model.facts.shifts else None
         if ever_shielded:
             return None
 
@@ -239,7 +246,8 @@ class _Search:
         start = side.outermost(self.x0)
         distances = side.outward * (level - start)
         sigma = self.sigma if start == self.middle else self.model.inspect(self.times, start, at.SIGMA)
-        if not distances.max() > far.NEAR_ENOUGH * abs(sigma).max() * math.sqrt(self.horizon):
+        near_enough = far.NEAR_WITH_SHIFTS if self.model.facts.shifts else far.NEAR_ENOUGH
+        if not distances.max() > near_enough * abs(sigma).max() * math.sqrt(self.horizon):
             return None
         place = far.out_of_reach(self.model, self.times, start, side.outermost(level), self.horizon)
         reach = side.outward * (place - start)

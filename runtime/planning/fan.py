@@ -4,6 +4,7 @@ It says where to check the model, and how large a table and a mesh to build. No 
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from killedsde.runtime.native.jit import Pointer, inlined, internal, stage
 from killedsde.runtime.native.module import Call, Model, run_list
 from killedsde.runtime.native.primitives import keep_scalar
 from killedsde.runtime.planning.epochs import Epochs, following_sigma
+from killedsde.runtime.planning.shifts import Shift
 
 #: Out to so many standard deviations a model must be sound. Beyond that, a fault only ends the mesh.
 NEAR = 6.0
@@ -55,8 +57,6 @@ class Fan(NamedTuple):
 class _Tracing(NamedTuple):
     times: np.ndarray  # the model's
     starts_epoch: np.ndarray  # 1 at each time that does
-    lowest: float  # the starts in x that are lowest and highest in w
-    highest: float
     depth: float
     time_sign: float
     horizon: float
@@ -230,8 +230,6 @@ def _trace(lanes: Pointer, constants: Pointer, count: int) -> None:
     """Through `count` times, with more steps between them where the drift repels. A curve never moves inward."""
     keep_scalar()
     given = _tracing_of(constants)
-    for curve in range(_CURVES):
-        given.x[curve] = given.highest if _outward(curve) > 0 else given.lowest
     t = given.times[0]
     growth = 0.0
     k = 0
@@ -262,8 +260,16 @@ def _trace(lanes: Pointer, constants: Pointer, count: int) -> None:
             k += 1
 
 
-def trace(model: Model, epochs: Epochs, marks: np.ndarray, lowest: float, highest: float, depth: float) -> Fan:
-    """From the values of x that are lowest and highest in w, through every epoch and every mark."""
+def trace(
+    model: Model,
+    epochs: Epochs,
+    marks: np.ndarray,
+    lowest: float,
+    highest: float,
+    depth: float,
+    shifts: Sequence[Shift] = (),
+) -> Fan:
+    """From the values of x that are lowest and highest in w, through every epoch, mark and shift."""
     first = epochs.first[0]
     end = epochs.last[-1]
     grid = _TIMED_GRID if model.facts.timed else _GRID
@@ -283,8 +289,6 @@ def trace(model: Model, epochs: Epochs, marks: np.ndarray, lowest: float, highes
     tracing = _Tracing(
         times=times,
         starts_epoch=starts_epoch,
-        lowest=lowest,
-        highest=highest,
         depth=depth,
         time_sign=problem_of(model.facts).time_sign,
         horizon=end,
@@ -292,7 +296,7 @@ def trace(model: Model, epochs: Epochs, marks: np.ndarray, lowest: float, highes
         coefficients=("frame", "coefficients"),
         start=("start",),
         w=np.zeros(_CURVES),
-        x=np.zeros(_CURVES),
+        x=np.array([lowest, highest, lowest, highest]),
         variance=np.zeros(_CURVES),
         climbed=np.zeros(_CURVES),
         push=np.zeros(_CURVES),
@@ -306,5 +310,43 @@ def trace(model: Model, epochs: Epochs, marks: np.ndarray, lowest: float, highes
         fan_width=fan.width,
         fan_stopped=fan.stopped,
     )
-    model.call(_trace, len(times), tracing)
+    start = 0
+    for shift in shifts:
+        if shift.epoch + 1 < len(epochs.first):
+            stop = int(times.searchsorted(epochs.first[shift.epoch + 1]))
+            model.call(_trace, stop - start, _from(tracing, start))
+            _carry(tracing, shift, NEAR_CURVES)
+            _carry(tracing, shift, DEEP_CURVES)
+            start = stop
+    model.call(_trace, len(times) - start, _from(tracing, start) if start else tracing)
     return fan
+
+
+def _from(tracing: _Tracing, start: int) -> _Tracing:
+    """For the times from that number on. The curves' state is shared."""
+    by_time = "times", "starts_epoch", "fan_at", "fan_x", "fan_drift", "fan_width", "fan_stopped"
+    return tracing._replace(**{name: getattr(tracing, name)[start:] for name in by_time})
+
+
+def _carry(tracing: _Tracing, shift: Shift, curves: slice) -> None:
+    """Put a pair of curves on the ends of what a shift makes of the range between them."""
+    before = tracing.x[curves].copy()
+    if not np.isfinite(before).all():
+        return
+    image = shift.image(before.min(), before.max())
+    kept = np.flatnonzero(np.isfinite(image.y))
+    if image.fault or not len(kept):  # the checks will name the fault; and if no path goes on, any range will do
+        return
+    extremes = kept[[image.y[kept].argmin(), image.y[kept].argmax()]][:: shift.model.facts.direction]
+    after = image.y[extremes]
+
+    # A curve's next moves are the shorter the more variance it has gathered, so it keeps no more than is sure.
+    model = shift.model
+    slope = model.probe(("event",), {at.AT_TIME: shift.date, at.STATE: before}, [at.SHIFT_SLOPE])[0]
+    stretch = slope * model.inspect(shift.date, before, at.SIGMA)[0] / model.inspect(shift.after, after, at.SIGMA)[0]
+    is_its_own_image = (image.x[extremes] == before) & image.inside[extremes]
+    kept_share = np.where(is_its_own_image, np.fmin(stretch**2, 1), 0)
+    went_outward = (after - before) * np.array([-1, 1]) * model.facts.direction >= 0
+    tracing.variance[curves] *= kept_share
+    tracing.climbed[curves] *= np.where(went_outward, kept_share, 0)
+    tracing.x[curves] = after

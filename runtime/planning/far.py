@@ -13,6 +13,8 @@ from killedsde.runtime.native.module import Model
 
 #: A barrier within so many standard deviations of the starts costs few digits, and stays where it is.
 NEAR_ENOUGH = 300.0
+#: The same if there are shifts, which may cover any distance at once.
+NEAR_WITH_SHIFTS = 1e6
 #: And one that is this far stands for infinity.
 NO_BARRIER = 1e149
 _UNREACHED = 1000.0  # a place whose least action is this has a chance of about exp(−this), which underflows

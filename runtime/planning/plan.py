@@ -13,13 +13,14 @@ from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import KILL, RETURNS, STAYS, WALL
 from killedsde.runtime.native.module import Model
-from killedsde.runtime.planning import checks, layers
+from killedsde.runtime.planning import checks, inverses, landings, layers
 from killedsde.runtime.planning.carrier import fit_carrier
 from killedsde.runtime.planning.ends import kernel_tables
 from killedsde.runtime.planning.epochs import SAME_TIME, Epochs, cut, extinction, graded
 from killedsde.runtime.planning.fan import NEAR, NEAR_CURVES, Fan
 from killedsde.runtime.planning.question import Question
 from killedsde.runtime.planning.reach import Mapped, Reach, find_reach, first_map
+from killedsde.runtime.planning.shifts import Shift, find_shifts
 from killedsde.runtime.planning.sides import LOWER, UPPER
 from killedsde.runtime.planning.sites import HAIR, Sites, find_sites
 from killedsde.runtime.planning.staying import worth_of_staying
@@ -69,6 +70,10 @@ class Plan(Reach):
         if np.isnan(self.question.levels(after)).any():
             after = last[-1:]
         return np.append(first[1:], after)
+
+    @functools.cached_property
+    def shifts(self) -> list[Shift]:
+        return find_shifts(self.question, self.model, self.epochs)
 
     def deeper(self) -> "Plan | None":
         """The same with a wider reach, if there is one."""
@@ -215,6 +220,13 @@ def _reaching(
             layers.require_sound(model, reach.fan.t, layer)
             layers.require_no_break_within(question, model, _sample_times(question, epochs), layer)
     _require_unreached(question, reach.fan)
+    if facts.shifts:
+        shifts = find_shifts(question, model, epochs)
+        if problem_of(facts).conserves_mass:  # a density at T has had a shift on T only if T was moved past it
+            before_the_end = [shift for shift in shifts if shift.epoch + 1 < len(epochs.first)]
+            model = inverses.with_inverses(model, before_the_end, reach.box)
+        else:
+            model = landings.with_resting_worth(question, model, epochs, _edges(epochs, marks), shifts, reach.box)
 
     furthest = np.maximum(abs(reach.low), abs(reach.high))
     extent = float(np.maximum(reach.high - reach.low, _LEAST_SCALE * furthest).max())

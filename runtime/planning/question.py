@@ -11,6 +11,7 @@ from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import DISTANT, SINGULAR
 from killedsde.runtime.native.lookup import DEEPEST_SHARE, LAST_PLACE
 from killedsde.runtime.native.module import Model
+from killedsde.runtime.planning.calendar import Calendar
 from killedsde.runtime.planning.ends import End
 from killedsde.runtime.planning.formulas import Formulas
 from killedsde.runtime.planning.sides import SIDES
@@ -26,11 +27,12 @@ class Question(NamedTuple):
 
     model: Model
     formulas: Formulas
-    checked: np.ndarray  # the dates on which barriers are checked
+    checked: np.ndarray  # the dates on which barriers are checked, or on which the calendar has an event
     varied: tuple[int, ...]  # the parameters of the banks
     x0: np.ndarray
     end: float  # the longest horizon
     ends: tuple[End, ...] = ()
+    calendar: Calendar | None = None
 
     @property
     def singular(self) -> list[tuple[int, End]]:

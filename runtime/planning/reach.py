@@ -11,13 +11,14 @@ from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import SINGULAR
 from killedsde.runtime.native.module import Model
-from killedsde.runtime.planning import checks
+from killedsde.runtime.planning import checks, landings
 from killedsde.runtime.planning.checks import Box
 from killedsde.runtime.planning.epochs import Epochs
 from killedsde.runtime.planning.fan import ALL_CURVES, NEAR, NEAR_CURVES, Fan, trace
 from killedsde.runtime.planning.formulas import Formulas
 from killedsde.runtime.planning.layers import Layer
 from killedsde.runtime.planning.question import Question
+from killedsde.runtime.planning.shifts import find_shifts
 from killedsde.runtime.planning.sides import LOWER, UPPER, Side
 from killedsde.runtime.planning.table import Table, TableEnd, knots_of
 
@@ -132,7 +133,7 @@ def _fanned(question: Question, mapped: Mapped, epochs: Epochs, marks: np.ndarra
     if mapped.model.facts.direction < 0:  # w falls as x rises
         lowest, highest = highest, lowest
     for _ in range(_MOST_GROWTHS):
-        fan = trace(mapped.model, epochs, marks, lowest, highest, depth)
+        fan = trace(mapped.model, epochs, marks, lowest, highest, depth, find_shifts(question, mapped.model, epochs))
         if not (mapped.table and mapped.grows):
             break
         packed = mapped.model.data.arrays[slots.MAP]
@@ -191,11 +192,16 @@ def find_reach(question: Question, mapped: Mapped, epochs: Epochs, marks: np.nda
     """Out to `depth` standard deviations, or only to NEAR if the model has a fault between the two."""
     mapped, fan = _fanned(question, mapped, epochs, marks, depth)
     deep = extent(question, epochs, fan)
-    if not (fan.stopped.any() or checks.fault(mapped.model, question.formulas, epochs, deep.box)):
+    if not (fan.stopped.any() or _fault(question, mapped.model, epochs, deep.box)):
         return Reach(mapped, fan, depth, *deep)
     near = extent(question, epochs, fan, NEAR_CURVES, 0.0)
     _require_sound(question, mapped.model, epochs, fan, near.box)
     return Reach(mapped, fan, NEAR, *near)
+
+
+def _fault(question: Question, model: Model, epochs: Epochs, box: Box) -> InputError | None:
+    shifts = find_shifts(question, model, epochs)
+    return landings.fault(shifts, box) or checks.fault(model, question.formulas, epochs, box)
 
 
 def _require_sound(question: Question, model: Model, epochs: Epochs, fan: Fan, box: Box) -> None:
@@ -210,7 +216,7 @@ def _require_sound(question: Question, model: Model, epochs: Epochs, fan: Fan, b
             low = np.maximum(low, np.minimum(lowest, box.low))
             high = np.minimum(high, np.maximum(highest, box.high))
         box = Box(low, high)
-    if error := checks.fault(model, question.formulas, epochs, box):
+    if error := _fault(question, model, epochs, box):
         raise error
     if stopped.any():
         time, curve = np.unravel_index(stopped.argmax(), stopped.shape)

@@ -19,6 +19,7 @@ class Side(NamedTuple):
     level: int  # the row of its barrier's level
     end_slot: int
     clamp_slot: int
+    resting_slot: int
 
     @property
     def outward(self) -> int:
@@ -38,6 +39,6 @@ class Side(NamedTuple):
         return facts.ends[facts.barriers.index(self.name)]
 
 
-LOWER = Side("lower", 0, 1, at.LOWER_LEVEL, slots.LOWER_END, slots.LOWER_CLAMP)
-UPPER = Side("upper", 1, -1, at.UPPER_LEVEL, slots.UPPER_END, slots.UPPER_CLAMP)
+LOWER = Side("lower", 0, 1, at.LOWER_LEVEL, slots.LOWER_END, slots.LOWER_CLAMP, slots.LOWER_RESTING)
+UPPER = Side("upper", 1, -1, at.UPPER_LEVEL, slots.UPPER_END, slots.UPPER_CLAMP, slots.UPPER_RESTING)
 SIDES = {"lower": LOWER, "upper": UPPER}

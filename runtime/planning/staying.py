@@ -53,9 +53,12 @@ def worth_of_staying(model: Model, epochs: Epochs, edges: np.ndarray, x: float, 
 
 
 def _after_check(model: Model, date: float, x: float, later: np.ndarray) -> np.ndarray:
-    """By bank: the worth just before a date, which is the rebate if x is then past a barrier."""
+    """By bank: the worth just before a date. It is the rebate if x is past a barrier, and else gains the coupon."""
     lower, upper = model.inspect(date, x, at.LOWER_LEVEL, at.UPPER_LEVEL, tangents=True)
     if lower[0, 0] < x < upper[0, 0]:
+        if model.facts.coupons:
+            coupon = model.probe(("event",), {at.AT_TIME: date, at.STATE: x}, [at.COUPON], tangents=True)
+            return np.asarray(later + coupon[0, :, 0])
         return later
     level = lower if x <= lower[0, 0] else upper
     return model.inspect(date, level, at.REBATE, tangents=True)[0, :, 0]

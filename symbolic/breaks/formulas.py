@@ -32,7 +32,7 @@ _WIDEST = 100.0  # standard deviations: a first width counts as no more than thi
 class _Recording(NamedTuple):
     tape: Tape
     roles: dict[str, Nodes]  # a rebate has a node for each barrier
-    coefficients: dict[str, Nodes]  # all but f
+    coefficients: dict[str, Nodes]  # all but f and the events, which are read on dates alone
     barriers: tuple[Node, Node]
     opening: Node | None  # positive while a corridor is open
 
@@ -67,7 +67,8 @@ class Breaks:
             width = tape.record(formulas["upper"], t=start) - tape.record(formulas["lower"], t=start)
             widest = tape.parameter(-1)  # which follows the user's own
             opening = upper - lower - CLOSED * width.then("minimum", widest)
-        return _Recording(tape, roles, {role: roles[role] for role in roles if role != "f"}, (lower, upper), opening)
+        coefficients = {role: roles[role] for role in roles if role.split()[0] not in ("f", "shift", "coupon")}
+        return _Recording(tape, roles, coefficients, (lower, upper), opening)
 
 
 class Formulas:
@@ -251,6 +252,14 @@ class Formulas:
             keys = np.unique(np.append(row + 1j * x, marks.row + 1j * marks.at))
             row, x, complete = keys.real.astype(int), keys.imag.copy(), complete and marks.complete
         return Landmarks(times.at, row, x, complete and times.complete)
+
+    @np.errstate(all="ignore")
+    def marks_on(self, role: str, t: float, low: float, high: float) -> np.ndarray:
+        """The same places for a role that is read at one time alone."""
+        nodes = self._roles.get(role, ())
+        if not gauges(nodes, IN_X):
+            return np.empty(0)
+        return np.asarray(find_marks(self._evaluator, nodes, Boxes.of(t, t, low, high), IN_X).at)
 
 
 def _slope_as_computed(node: Node, parameter: Node) -> Node:

@@ -155,6 +155,13 @@ class scheduled(Lookup):
     """scheduled(address, t, m, bank) is the m-th derivative of a function of time."""
 
 
+class entry(sp.Function):
+    """entry(address, t, item) is read from a schedule, and is taken for a constant by every derivative."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.Zero
+
+
 class integral(Lookup):
     """integral(address, t, x, m, n, bank) is ∂ₜᵐ∂ₓⁿ of ∫ dx/|σ|."""
 
