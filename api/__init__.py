@@ -2,6 +2,8 @@
 
 from killedsde.diffusion import Diffusion
 from killedsde.estimator import Estimator
+from killedsde.fitting.fit import Fit
+from killedsde.fitting.likelihood import Likelihood
 from killedsde.laws import Normal, Uniform
 from killedsde.result import Result
 from killedsde.runtime.errors import EstimateWarning, InputError, KilledSDEError, NumericalError
@@ -15,8 +17,10 @@ __all__ = [
     "EstimateWarning",
     "Estimator",
     "Exponential",
+    "Fit",
     "InputError",
     "KilledSDEError",
+    "Likelihood",
     "Normal",
     "NumericalError",
     "Result",
