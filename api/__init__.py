@@ -8,6 +8,7 @@ from killedsde.laws import Normal, Uniform
 from killedsde.result import Result
 from killedsde.runtime.errors import EstimateWarning, InputError, KilledSDEError, NumericalError
 from killedsde.runtime.laws import Beta, Exponential
+from killedsde.system import System
 from killedsde.table import Table
 
 __version__ = "0.1.0"
@@ -24,6 +25,7 @@ __all__ = [
     "Normal",
     "NumericalError",
     "Result",
+    "System",
     "Table",
     "Uniform",
 ]

@@ -233,7 +233,7 @@ def request(
     """`model` has a diffusion's texts, params, reflect, dates and shifts. `payments` has f, rebate and running."""
     quantity, scheme = one_of("quantity", quantity, QUANTITIES), one_of("scheme", scheme, ["auto", *SCHEMES])
     side = one_of("side", "both" if options["side"] is None else options["side"], [*_BARRIERS, "both"])
-    knock, wrt = one_of("knock", options["knock"], ["out", "in"]), _names(options["wrt"])
+    knock, wrt = one_of("knock", options["knock"], ["out", "in"]), wrt_names(options["wrt"])
     texts, takes = dict(model["texts"]), kind(quantity).takes
     if "f" in takes and payments["f"] is None:
         raise InputError(f"{quantity} needs a payoff: give f, such as 'max(x - 100, 0)'")
@@ -262,7 +262,7 @@ def request(
     return made.for_run(made.params)
 
 
-def _names(wrt: Any) -> str | tuple[str, ...] | None:
+def wrt_names(wrt: Any) -> str | tuple[str, ...] | None:
     if wrt is None or isinstance(wrt, str):
         return wrt and plain_name(wrt)
     if not (isinstance(wrt, list | tuple) and wrt and all(isinstance(name, str) for name in wrt)):

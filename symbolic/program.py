@@ -31,7 +31,7 @@ class Recipe(NamedTuple):
 
     write: Callable[[Sheet, Any], Outputs]
     purpose: str
-    subject: View | Shape
+    subject: Any  # a `View`, a `Shape`, or a system's problem
     parameters: tuple[sp.Symbol, ...]
 
     def derive(self) -> Routine:

@@ -76,7 +76,7 @@ class Lamperti(Frame):
 
     def drift(self, place: "Place") -> sp.Expr:
         """β = b/σ − σ'/2 + ∂ₜw. SymPy divides first, so that a constant β is seen to be constant."""
-        ratio = place.point("ratio", _factored(self.problem.b) / _factored(self.problem.sigma))
+        ratio = place.point("ratio", factored(self.problem.b) / factored(self.problem.sigma))
         return self.sign * ratio - self.scale(place.point, in_x=1) / 2 + place.shift
 
     def diffusivity(self, place: "Place") -> sp.Expr:
@@ -202,7 +202,7 @@ class Place:
 
 
 @functools.lru_cache(maxsize=64)
-def _factored(formula: sp.Expr) -> sp.Expr:
+def factored(formula: sp.Expr) -> sp.Expr:
     """r*x − q*x as x·(r − q). Only short formulas are tried: the cost grows fast, and nothing depends on it."""
     short = fn.size(formula) < 60
     return sp.factor_terms(formula, clear=False, fraction=False) if short else formula
@@ -212,7 +212,7 @@ def _factored(formula: sp.Expr) -> sp.Expr:
 def power_law(sigma: sp.Expr) -> tuple[sp.Expr, sp.Expr] | None:
     """(base, p) if σ is a function of t times baseᵖ, with the base linear in x."""
     found = []
-    for factor in sp.Mul.make_args(_factored(sigma)):
+    for factor in sp.Mul.make_args(factored(sigma)):
         if factor.has(X):
             base, exponent = factor.args if factor.is_Pow else (factor, sp.S.One)
             if exponent.has(X, T) or base.has(T) or not _is_linear(base):

@@ -169,7 +169,7 @@ def test_pickles_of_the_first_release_still_open():
 
 
 LAYERS = ["errors", "lookalikes", "distribution"]
-LAYERS += ["kolmogorov", "native", "laws", "chain", "planning", "guide", "sampling"]
+LAYERS += ["kolmogorov", "native", "laws", "chain", "planning", "guide", "sampling", "factors"]
 MAY_IMPORT = {f"runtime.{name}": {f"runtime.{low}" for low in LAYERS[: k + 1]} for k, name in enumerate(LAYERS)}
 MAY_IMPORT["runtime.endless"] = MAY_IMPORT["runtime.chain"] | {"runtime.endless"}
 MAY_IMPORT["symbolic"] = {"symbolic", "runtime.errors", *(f"runtime.native.{n}" for n in ("facts", "layout", "slots"))}

@@ -1,0 +1,1 @@
+"""What stands between `System` and the runtime: its request, its plan and its runs."""

@@ -1,0 +1,101 @@
+"""Pilot runs of a system. They have a seed of their own, and their paths are never reused."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from killedsde.runtime.chain.driver import MAGNITUDE, MOST_STEPS, TOTAL
+from killedsde.runtime.planning.starts import Starts
+from killedsde.runtime.sampling import blocks
+from killedsde.runtime.sampling.blocks import Block, Job
+from killedsde.runtime.sampling.run import Task
+from killedsde.runtime.sampling.statistics import REPLICATES
+from killedsde.runtime.sampling.tuned import Tuned
+
+_FIRST_RATE = 0.5  # jumps over the horizon
+_FLAT_RATE = 1e-9  # likewise, if the defect lives at the corners alone, which have their own hazard
+_RATE_STEP = 2.5
+_TOLERATED = 1.15  # a higher rate has lighter tails, so it is taken even if it seems this much dearer
+_WORK = 3e4  # steps, for each rate that is tried
+_SAMPLE_POINTS = 4
+_REPLICATES = 64
+_SMALLEST, _LARGEST = 4, 1024  # replicate
+_FEWEST_PATHS = 4096  # of a run, as long as they take no more than _WORK
+_ROUNDING = 1e-11  # of the payments' size, with the error of a table of w
+
+
+class Trial(NamedTuple):
+    """Arrays are by point."""
+
+    mean: np.ndarray
+    deviation: np.ndarray  # of one path
+    magnitude: np.ndarray  # the mean size of its payments
+    paths: int
+    steps: float  # to a path
+
+    @property
+    def cost(self) -> float:
+        """Of a given error, in steps."""
+        return float(np.mean(self.deviation**2)) * self.steps
+
+
+def _run(task: Task, job: Job, points: np.ndarray, size: int) -> Trial:
+    paths = _REPLICATES * size
+    totals, magnitudes, steps = np.zeros((_REPLICATES, len(job.starts))), np.zeros(len(job.starts)), 0.0
+    for block in blocks.cut(job, points, 0, size, paths):
+        outcome = task(job, block)
+        totals[block.first : block.first + len(block.sizes), block.points] = outcome.sums[:, :, 0, TOTAL]
+        magnitudes[block.points] += outcome.sums[:, :, 0, MAGNITUDE].sum(axis=0)
+        steps += outcome.steps
+    return Trial(
+        mean=totals[:, points].mean(axis=0) / size,
+        deviation=totals[:, points].std(axis=0, ddof=1) / math.sqrt(size),
+        magnitude=magnitudes[points] / paths,
+        paths=paths,
+        steps=steps / paths / len(points),
+    )
+
+
+def _sized(task: Task, job: Job, points: np.ndarray, work: float) -> Trial:
+    """Of about so many steps for each point. A few paths first say how long one is."""
+    few = 8
+    steps = task(job, Block(points[:1], 0, few, few)).steps / few
+    size = 2 ** int(math.log2(min(max(work / steps / _REPLICATES, _SMALLEST), _LARGEST * work / _WORK)))
+    return _run(task, dataclasses.replace(job, steps=steps), points, size)
+
+
+def survey(task: Task, job: Job, work: float) -> Trial:
+    """At every point."""
+    return _sized(task, job, np.arange(len(job.starts)), work or _WORK / 4)
+
+
+def choose_rate(task: Task, job_at: Callable[[float], Job], horizon: float, is_flat: bool) -> tuple[float, Trial]:
+    """The least rate of jumps, raised for as long as that pays; and the trial of it at a few of the points."""
+    rate = (_FLAT_RATE if is_flat else _FIRST_RATE) / horizon
+    job = job_at(rate)
+    points = np.unique(np.linspace(0, len(job.starts) - 1, _SAMPLE_POINTS).astype(int))
+    best = _sized(task, job, points, _WORK)
+    least = best.cost
+    while not is_flat and least > 0 and _RATE_STEP * best.steps < MOST_STEPS:
+        trial = _sized(task, job_at(_RATE_STEP * rate), points, _WORK)
+        if trial.cost > _TOLERATED * least:
+            break
+        rate *= _RATE_STEP
+        best = trial
+        least = min(least, trial.cost)
+    return rate, best
+
+
+@np.errstate(all="ignore")
+def tuned(job: Job, trial: Trial, errors: np.ndarray) -> Tuned:
+    """The job as the sampler takes it, with no guide. `errors` has the standard errors that are wanted."""
+    scale = trial.magnitude[:, None]
+    needed = np.nan_to_num((trial.deviation[:, None] / errors) ** 2, posinf=0).min()
+    # Sobol' points do better in large replicates than in the pilot's, so the first wave aims low.
+    paths = max(needed / 4, min(_FEWEST_PATHS, _WORK / trial.steps), 2 * REPLICATES)
+    job = dataclasses.replace(job, steps=trial.steps)
+    no_starts = cast(Starts, None)  # only a guide reads them
+    return Tuned(job, no_starts, np.ones_like(scale), np.zeros_like(scale), scale, _ROUNDING * scale, paths)
