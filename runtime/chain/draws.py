@@ -16,6 +16,7 @@ from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.jit import Pointer, inlined, stage
 from killedsde.runtime.native.primitives import (
+    bits,
     from_bits,
     index,
     polynomial,
@@ -25,7 +26,7 @@ from killedsde.runtime.native.primitives import (
     times32,
     vectorise,
 )
-from killedsde.runtime.native.rows import fill
+from killedsde.runtime.native.rows import end_of_group, fill
 from killedsde.runtime.native.vmath import plain_log
 
 Words = tuple[Any, Any, Any, Any]
@@ -115,9 +116,21 @@ def philox(words: Words, low: Any, high: Any) -> Words:
 
 
 @inlined
+def _whole(number: float) -> int:
+    """A double that holds a whole number below 2^52, as an integer. Most vector units have no instruction for that."""
+    return int(bits(number + 2.0**52) & (2**52 - 1))
+
+
+@inlined
+def _path_of(lanes: Pointer, constants: Pointer, i: int) -> int:
+    """The number that picks a path's draws. The two of a pair draw alike."""
+    return _whole(lanes[at.PATH + int64(i)]) >> index(constants, slots.PAIRED)
+
+
+@inlined
 def _words(lanes: Pointer, constants: Pointer, i: int, path: int, draw: int, purpose: int) -> Words:
-    use = (index(lanes, at.LABEL + i) * _STREAMS + index(constants, slots.STREAM)) * _PURPOSES + purpose
-    counter = uint64(path), uint64(draw), uint64(index(lanes, at.REPLICATE + i)), uint64(use)
+    use = (_whole(lanes[at.LABEL + i]) * _STREAMS + index(constants, slots.STREAM)) * _PURPOSES + purpose
+    counter = uint64(path), uint64(draw), uint64(_whole(lanes[at.REPLICATE + i])), uint64(use)
     return philox(counter, uint64(index(constants, slots.SEED_LOW)), uint64(index(constants, slots.SEED_HIGH)))
 
 
@@ -150,32 +163,46 @@ def resampling_uniform(lanes: Pointer, constants: Pointer, i: int) -> float:
 
 
 @inlined
-def fill_uniforms(lanes: Pointer, constants: Pointer, count: int, first_row: int, pairs: int) -> None:
-    """Fill rows two at a time with Philox's words, or on a path's first draws with the Sobol' point they scramble.
+def _fill_from_philox(lanes: Pointer, constants: Pointer, count: int, row: int, draw: int) -> None:
+    for i in range(count):
+        a, b, c, d = _words(lanes, constants, i, _path_of(lanes, constants, i), draw, _OWN)
+        lanes[uint64(row + i)] = _unit(a, b)
+        lanes[uint64(row + at.STRIDE + i)] = _unit(c, d)
 
-    It reads PATH, REPLICATE and LABEL.
-    """
+
+@inlined
+def _fill_from_sobol(lanes: Pointer, constants: Pointer, count: int, row: int, draw: int) -> None:
+    """The scrambling must be the same for all paths of a point and a replicate, so its keys are path 0's words."""
+    low_table = draw * 2 * _HALF_POINTS
+    high_table = low_table + _HALF_POINTS
+    first = 0
+    while first < count:
+        last = end_of_group(lanes, first, count)
+        a, b, c, d = _words(lanes, constants, first, 0, draw, _SCRAMBLING)
+        for i in range(uint64(first), uint64(last)):
+            path = _path_of(lanes, constants, i)
+            point = _SOBOL[uint64(low_table + (path & _HALF_POINTS - 1))]
+            point ^= _SOBOL[uint64(high_table + (path >> _HALF_BITS & _HALF_POINTS - 1))]
+            lanes[uint64(row) + i] = _unit(_scramble(point, a, b), b)
+            lanes[uint64(row + at.STRIDE) + i] = _unit(_scramble(point >> uint64(32), c, d), d)
+        first = last
+
+
+@inlined
+def fill_uniforms(lanes: Pointer, constants: Pointer, count: int, first_row: int, pairs: int) -> None:
+    """Fill rows two at a time. It reads PATH, REPLICATE, LABEL and GROUP."""
     for pair in range(pairs):
         draw = index(constants, slots.ROUND) * pairs + pair
         row = first_row + 2 * pair * at.STRIDE
-        quasi_paths = constants[slots.QUASI_PATHS] if draw < QUASI_DRAWS else 0.0
-        low_table = min(draw, QUASI_DRAWS - 1) * 2 * _HALF_POINTS
-        high_table = low_table + _HALF_POINTS
-        for i in range(count):
-            path = index(lanes, at.PATH + i) >> index(constants, slots.PAIRED)  # the two of a pair draw alike
-            is_quasi = lanes[at.PATH + i] < quasi_paths
-            # The scrambling must be the same for the whole replicate, so its words are those of path 0.
-            purpose = select_index(is_quasi, _SCRAMBLING, _OWN)
-            a, b, c, d = _words(lanes, constants, i, select_index(is_quasi, 0, path), draw, purpose)
-            point = _SOBOL[uint64(low_table + (path & _HALF_POINTS - 1))]
-            point ^= _SOBOL[uint64(high_table + (path >> _HALF_BITS & _HALF_POINTS - 1))]
-            first = select(is_quasi, _unit(_scramble(point, a, b), b), _unit(a, b))
-            second = select(is_quasi, _unit(_scramble(point >> uint64(32), c, d), d), _unit(c, d))
-            lanes[uint64(row + i)] = first
-            lanes[uint64(row + at.STRIDE + i)] = second
+        if constants[slots.QUASI] > 0.0 and draw < QUASI_DRAWS:
+            _fill_from_sobol(lanes, constants, count, row, draw)
+        else:
+            _fill_from_philox(lanes, constants, count, row, draw)
 
 
-@stage(reads=[at.PATH, at.REPLICATE, at.LABEL], writes=range(at.GAP_UNIFORM, at.PAY_SPECIAL + 1, at.STRIDE))
+@stage(
+    reads=[at.PATH, at.REPLICATE, at.LABEL, at.GROUP], writes=range(at.GAP_UNIFORM, at.PAY_SPECIAL + 1, at.STRIDE)
+)
 def uniforms(lanes: Pointer, constants: Pointer, count: int) -> None:
     """PAIRS pairs of rows from GAP_UNIFORM on. The others make no difference to this run, and are ½."""
     vectorise()
@@ -213,7 +240,7 @@ def normals(lanes: Pointer, constants: Pointer, count: int) -> None:
         invert(lanes, count, at.STEP_UNIFORM + offset, at.STEP_NORMAL + offset)
         if constants[slots.PAIRED] > 0.0 and constants[slots.ROUND] == 0.0:
             for i in range(count):
-                is_second = (index(lanes, at.PATH + i) & 1) == 1
+                is_second = (_whole(lanes[at.PATH + i]) & 1) == 1
                 lanes[at.STEP_NORMAL + offset + i] *= select(is_second, -1.0, 1.0)
 
 

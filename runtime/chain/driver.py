@@ -18,7 +18,7 @@ from killedsde.runtime.native.arguments import reader
 from killedsde.runtime.native.jit import Pointer, inlined, internal, stage
 from killedsde.runtime.native.module import run_list
 from killedsde.runtime.native.primitives import flush_to_zero, index, keep_scalar, select
-from killedsde.runtime.native.rows import fill
+from killedsde.runtime.native.rows import end_of_group, fill
 
 MOST_STEPS = 300_000  # to a path
 
@@ -161,9 +161,7 @@ def _settle(lanes: Pointer, constants: Pointer, count: int) -> int:
     kept = 0
     first = 0
     while first < count:
-        last = first + 1
-        while last < count and lanes[at.GROUP + last] == lanes[at.GROUP + first]:
-            last += 1
+        last = end_of_group(lanes, first, count)
         _collect(lanes, constants, first, last)
         kept += choose_parents(lanes, constants, first, last, kept)
         first = last

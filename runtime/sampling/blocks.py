@@ -139,7 +139,7 @@ def drive(model: Model, job: Job, block: Block, step: Step) -> Outcome | Failure
         slots.STREAM: job.stream,
         slots.LAW_RATE: job.law.expected_jumps(1.0),
         slots.PAIRS: step.pairs,
-        slots.QUASI_PATHS: 2**draws.QUASI_BITS if step.quasi else 0,
+        slots.QUASI: step.quasi,
         slots.ORDER: job.order,
         slots.PAIRED: job.paired,
     }

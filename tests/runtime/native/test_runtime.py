@@ -67,11 +67,11 @@ def test_sobol_directions_match_scipy():
 
 @pytest.fixture(scope="module")
 def model():
-    return model_of(ks.Diffusion(0, 1).compile("survival")).having({slots.PAIRS: 3, slots.QUASI_PATHS: 256})
+    return model_of(ks.Diffusion(0, 1).compile("survival")).having({slots.PAIRS: 3, slots.QUASI: 1})
 
 
 def uniforms(model, paths, replicate=0):
-    rows = {at.PATH: paths, at.REPLICATE: replicate, at.LABEL: 0}
+    rows = {at.PATH: paths, at.REPLICATE: replicate, at.LABEL: 0, at.GROUP: replicate}
     return model.probe((draws.uniforms,), rows, range(at.GAP_UNIFORM, at.STEP_SPECIAL, at.STRIDE))
 
 
