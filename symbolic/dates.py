@@ -137,7 +137,7 @@ def _off_the_ends(sheet: Sheet, view: View, xi: sp.Expr) -> sp.Expr:
     """A shift may put a path exactly on a wall, or on an end that it comes back from. The value is level there."""
     for number, kind in enumerate(view.ends.kinds):
         if kind in (WALL, RETURNS):
-            least = slot.hair if kind == WALL else (slot.deepest_low, slot.deepest_high)[number]
+            least = slot.site_offset if kind == WALL else (slot.deepest_low, slot.deepest_high)[number]
             nearest = least if number == 0 else 1 - least
             xi = sheet.let("_", if_positive((1 - 2 * number) * (xi - nearest), xi, nearest))
     return xi

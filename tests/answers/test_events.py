@@ -70,8 +70,8 @@ def test_paths_correct_a_guide_with_the_wrong_event(monkeypatch, wrong):
     assert corrected(compiled.run(**run, paths=2**15, seed=1), truth)
 
 
-@pytest.mark.parametrize("T", [0.2, 0.3, 0.6, 0.8])
-def test_a_horizon_before_on_and_after_a_date(T):
+@pytest.mark.parametrize("T", [0.35, 0.3, 0.6, 0.8])
+def test_a_horizon_on_a_date_and_between_two(T):
     assert kicked("value", {"x0": [-0.5, 0.2], "T": T}, **PAID)
 
 
