@@ -13,9 +13,11 @@ from killedsde.checking import events, infinities, parameters
 from killedsde.checking.arguments import one_of
 from killedsde.checking.parameters import parameter_values, stored
 from killedsde.display import typeset
+from killedsde.drawing.draws import Draws
 from killedsde.estimator import Estimator
 from killedsde.fitting.likelihood import Likelihood
 from killedsde.request import read_formulas, request
+from killedsde.runtime.distribution import Distribution
 from killedsde.runtime.errors import InputError
 from killedsde.symbolic.language.parser import parse
 from killedsde.symbolic.language.text import as_text
@@ -124,6 +126,23 @@ class Diffusion:
         """
         trials = {"conditions": conditions, "by": by, "censored": censored}
         return Likelihood(self, time, side, x0=x0, delay=delay, lapse=lapse, longest=longest, **trials)
+
+    def sample(
+        self,
+        x0: ArrayLike | Distribution,
+        T: ArrayLike | Distribution,
+        size: int | Sequence[int],
+        *,
+        params: Mapping[str, Any] | None = None,
+        seed: int | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> Draws:
+        """Draws of how paths from x0 end by the time T: when, at which barrier, and where. There is no time step.
+
+        T may be inf if every path ends. Arrays broadcast against `size`, and each draw has its own values of any laws.
+        """
+        return self.compile("hitting_probability")._sample(x0, T, size, params, seed, threads, progress)
 
     def _texts(self) -> dict[str, str]:
         return {name: text for name, text in vars(self).items() if isinstance(text, str) and name != "reflect"}

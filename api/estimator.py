@@ -12,12 +12,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from killedsde import laws
-from killedsde.averaging.estimate import estimate
-from killedsde.averaging.inputs import gather
+from killedsde.averaging.curves import CurveSolver, has_hitting_density, suits_curves
+from killedsde.averaging.estimate import estimate_given
+from killedsde.averaging.inputs import gather, with_formulas_read
 from killedsde.averaging.solves import Modules, Solver
 from killedsde.checking import arguments, events, missed_dates, options, parameters
 from killedsde.checking.parameters import parameter_values, stored
 from killedsde.display.progress import Progress
+from killedsde.drawing.draws import Draws
+from killedsde.drawing.sample import sample
 from killedsde.request import Request
 from killedsde.result import Result
 from killedsde.runtime.chain.driver import MOST_STEPS
@@ -120,11 +123,11 @@ class Estimator:
 
         run = Run(seed, jumps, bool(guide), longest, spread)
         run.warnings += self._missed_dates(horizons)
-        tables = {name: value for name, value in values.items() if isinstance(value, Table)}
         with contextlib.closing(Progress(progress)) as bar:
-            solver = Solver(self._modules, tables, run, bar)
-            inputs = gather(self._request, points, values, solver.costly, run.guided and self.scheme == "lamperti")
-            found = estimate(solver, inputs, goal)
+            is_curve = run.guided and suits_curves(self._request, points, values)
+            solver = (CurveSolver if is_curve else Solver)(self._modules, _tables(values), run, bar)
+            inputs = gather(self._request, points, values, solver.costly)
+            found = estimate_given(solver, inputs, goal)
         if run.longest > longest:  # T's law or formula has only now been read
             self._check_jumps(jumps, run.longest)
         if goal.is_unchecked:
@@ -154,6 +157,26 @@ class Estimator:
             problem=self._describe(values, points) | {key: value for key, value in asked.items() if value is not None},
             guide=figure if run.solved else None,
         )
+
+    def _sample(self, x0: Any, T: Any, size: Any, params: Any, seed: Any, threads: Any, progress: Any) -> Draws:
+        """`Diffusion.sample`, for which this estimates the hitting probability."""
+        points = self._points(x0, T, None, None)
+        values = self._parameters(params, points)
+        lengths = size if isinstance(size, tuple | list) else [size]
+        shape = tuple(arguments.whole("size", length, 1) for length in lengths)
+        if not has_hitting_density(self._request, values):
+            raise InputError(
+                "sample needs barriers that are watched all the time and move continuously: with dates or steps, "
+                "paths also end between the barriers' places. hitting_probability gives the chances of those times"
+            )
+        run = Run(options.checked_seed(seed), None, True, 0.0, options.checked_spread(threads, None))
+        with contextlib.closing(Progress(progress)) as bar:
+            solver = CurveSolver(self._modules, _tables(values), run, bar)
+            given = with_formulas_read(gather(self._request, points, values, solver.costly))
+            draws = sample(solver, given, shape, run.seed)
+        for note in draws.warnings:
+            warnings.warn(note, EstimateWarning, stacklevel=3)
+        return draws
 
     def _parameters(self, params: Mapping[str, Any] | None, points: dict[str, Any]) -> dict[str, Any]:
         """Those that the formulas, x0, T and the laws mention."""
@@ -216,6 +239,10 @@ class Estimator:
         problem: dict[str, Any] = {"quantity": request.quantity, "scheme": request.scheme, **request.texts}
         problem |= request.options | {"params": {name: stored(value) for name, value in values.items()}}
         return problem | {"sides" if name == "side" else name: stored(value) for name, value in points.items()}
+
+
+def _tables(values: Mapping[str, Any]) -> dict[str, Table]:
+    return {name: value for name, value in values.items() if isinstance(value, Table)}
 
 
 def _restore(request: Request) -> Estimator:

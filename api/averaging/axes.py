@@ -25,6 +25,7 @@ class Axis:
     arguments: tuple[sp.Expr, ...]  # in terms of other columns
     varied: tuple[str, ...]  # the run's `wrt`
     is_cheap: bool  # whether one guide serves all of its values
+    is_dense: bool = False  # whether it will be read at many more values than those at hand
 
     @property
     def label(self) -> str:

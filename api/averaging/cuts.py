@@ -14,7 +14,7 @@ import numpy as np
 import sympy as sp
 
 from killedsde.averaging.axes import Axis
-from killedsde.averaging.rows import HORIZON, START, Rows, pick
+from killedsde.averaging.rows import HORIZON, POINTS, START, Rows, pick
 from killedsde.request import Request
 from killedsde.runtime.errors import InputError
 from killedsde.symbolic.language.functions import SWITCHES, switch
@@ -146,7 +146,7 @@ class Cuts:
     def require_possible(self, rows: Rows, low: float, high: float) -> None:
         """Refuse a law that takes σ through 0, or one barrier past the other."""
         formulas, name = self.request.formulas, self.axis.name
-        if name in (START, HORIZON):
+        if name in POINTS.values():
             return
         grid = low + (high - low) * _SCAN
         law = f"the law of {self.axis.label}, which reaches from {low:.6g} to {high:.6g},"

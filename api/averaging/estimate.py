@@ -4,17 +4,19 @@ The weights are fixed before any path is run, so the estimate is an unbiased one
 is a floor under the error bar.
 """
 
+import contextlib
 import functools
 import math
 from typing import Any
 
 import numpy as np
 
-from killedsde.averaging.inputs import Inputs
+from killedsde.averaging.inputs import Inputs, interpolating, with_formulas_read
 from killedsde.averaging.level import Answers
 from killedsde.averaging.rule import Rule
 from killedsde.averaging.solves import Modules, Solver
 from killedsde.averaging.weighing import TINY
+from killedsde.runtime.errors import KilledSDEError
 from killedsde.runtime.sampling.goal import DEFAULT_RTOL, Goal
 from killedsde.runtime.sampling.run import Estimates
 
@@ -36,12 +38,12 @@ def _rules_rtol(goal: Goal) -> float:
     return _RULES_SHARE * (goal.rtol or (0.0 if goal.tol else DEFAULT_RTOL))
 
 
-def _allowed(goal: Goal, tol: np.ndarray | float, answers: Answers) -> np.ndarray:
+def _allowed(goal: Goal, tol: Any, negligible: Any, answers: Answers) -> np.ndarray:
     """The rule's error, by [point, channel]. Beside derivatives the value is not asked for."""
-    size = np.maximum(abs(answers.value), _CANCELLED * answers.scale)
-    allowed = np.full(size.shape, math.inf)
-    own = _outputs(size)
-    _outputs(allowed)[:] = np.minimum(np.maximum(_rules_rtol(goal) * own, _RULES_SHARE * tol), _ROUGHEST * own) + TINY
+    size = _outputs(np.maximum(abs(answers.value), _CANCELLED * answers.scale))
+    asked = np.maximum(_rules_rtol(goal) * size, _RULES_SHARE * tol)
+    allowed = np.full(answers.value.shape, math.inf)
+    _outputs(allowed)[:] = np.minimum(asked, _ROUGHEST * size) + negligible + TINY
     return allowed
 
 
@@ -49,13 +51,27 @@ def _outputs(channels: np.ndarray) -> np.ndarray:
     return channels[:, 1:] if channels.shape[1] > 1 else channels
 
 
-def resolved(solver: Solver, inputs: Inputs, goal: Goal, tol: np.ndarray | float) -> tuple[Rule, Answers]:
-    noise = min(_rules_rtol(goal) or _UNCHECKED_RTOL, _ROUGHEST) * (1 if goal.is_unchecked else _GUIDES_MARGIN)
-    rule = Rule(solver, inputs.rows, inputs.axes, inputs.interpolates, noise)
-    has_tolerance = bool(goal.rtol or goal.tol) and not goal.is_unchecked
-    most_guides = _MOST_GUIDES if has_tolerance else _MOST_GUIDES_BY_DEFAULT
-    most_guides += inputs.rows.size  # which is what solving for each point separately would take
-    return rule, rule.resolve(functools.partial(_allowed, goal, tol), most_guides, has_tolerance)
+def estimate_given(solver: Solver, given: Inputs, goal: Goal) -> Estimates:
+    """For the inputs as the user gave them. A refusal at a node says which laws took the model there."""
+    plain = with_formulas_read(given)
+    if solver.run.guided and solver.request.scheme == "lamperti":
+        inputs = interpolating(solver.request, given, solver.costly)
+    else:
+        inputs = plain
+    found = None
+    if len(inputs.axes) > len(plain.axes):
+        with contextlib.suppress(KilledSDEError):  # a value between those of an array may be impossible
+            found = estimate(solver, inputs, goal)
+        inputs = plain
+    try:
+        found = found or estimate(solver, inputs, goal)
+    except KilledSDEError as error:
+        random = [axis.label for axis in given.axes if axis.is_random]
+        if not random or "law" in str(error):
+            raise
+        raise type(error)(f"{error} (This is under the law of {' and '.join(random)}, tails included.)") from None
+    reword_warnings(solver, given)
+    return found
 
 
 def estimate(solver: Solver, inputs: Inputs, goal: Goal, tol: np.ndarray | None = None) -> Estimates:
@@ -65,20 +81,30 @@ def estimate(solver: Solver, inputs: Inputs, goal: Goal, tol: np.ndarray | None 
     if not inputs.axes:
         return _without_axes(solver, inputs, goal)
     absolute = (goal.tol or 0.0) if tol is None else tol
-    rule, answers = resolved(solver, inputs, goal, absolute)
+    noise = min(_rules_rtol(goal) or _UNCHECKED_RTOL, _ROUGHEST) * (1 if goal.is_unchecked else _GUIDES_MARGIN)
+    rule = Rule(solver, inputs.rows, inputs.axes, inputs.interpolates, noise)
+    has_tolerance = bool(goal.rtol or goal.tol) and not goal.is_unchecked
+    most_guides = _MOST_GUIDES if has_tolerance else _MOST_GUIDES_BY_DEFAULT
+    most_guides += inputs.rows.size  # which is what solving for each point separately would take
+    allowed = functools.partial(_allowed, goal, absolute, inputs.negligible)
+    answers = rule.resolve(allowed, most_guides, has_tolerance)
+    if not goal.is_unchecked:
+        return checked(solver, rule, answers, goal, absolute)
+    solver.run.solved = True
+    figure = _outputs(answers.value)
+    return Estimates(figure, np.full(figure.shape, np.nan), figure)
+
+
+def checked(solver: Solver, rule: Rule, answers: Answers, goal: Goal, tol: Any) -> Estimates:
+    """From paths at the nodes of a rule that has just given these answers."""
     figure, error = _outputs(answers.value), _outputs(answers.error)
-    if goal.is_unchecked:
-        _reword_warnings(solver, inputs)
-        solver.run.solved = True
-        return Estimates(figure, np.full(figure.shape, np.nan), figure)
-    wanted = goal.errors(figure, np.asarray(absolute), _outputs(answers.scale))
-    room = np.sqrt(np.maximum(1 - (error / (wanted + TINY)) ** 2, 0.25)) * wanted
+    wanted = goal.errors(figure, np.asarray(tol), _outputs(answers.scale))
+    room = np.sqrt(np.maximum(1 - np.minimum(error / (wanted + TINY), 1) ** 2, 0.25)) * wanted
     mean, stderr = _by_paths(solver, rule, goal, room)
-    _reword_warnings(solver, inputs)
     return Estimates(mean, np.hypot(stderr, error), figure)
 
 
-def _reword_warnings(solver: Solver, inputs: Inputs) -> None:
+def reword_warnings(solver: Solver, inputs: Inputs) -> None:
     """Those that name a node, which means nothing to the user."""
     if any(axis.is_random and not axis.is_time for axis in inputs.axes):
         past = "Under the laws x0 is sometimes past the barrier, and the process is then killed at once."

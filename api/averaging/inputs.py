@@ -1,8 +1,9 @@
 """From what a user gave for x0, T and the parameters to rows of numbers, and the axes along which the rest vary."""
 
+import dataclasses
 import graphlib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,12 +29,11 @@ class Inputs(NamedTuple):
     rows: Rows  # one for each point of the run
     axes: list[Axis]  # the outermost first
     interpolates: bool  # whether many single values may be served by a polynomial
+    negligible: Any = 0.0  # an error that is of no account however small the answer, by [row, 1]
 
 
-def gather(
-    request: Request, points: Mapping[str, Any], values: Mapping[str, Any], costly: set[str], interpolates: bool
-) -> Inputs:
-    """`costly` are the columns of which each value needs a guide of its own."""
+def gather(request: Request, points: Mapping[str, Any], values: Mapping[str, Any], costly: set[str]) -> Inputs:
+    """With an axis for each law and formula. `costly` are the columns of which each value needs a guide of its own."""
     given = {POINTS[name]: value for name, value in points.items()} | dict(values)
     columns: dict[str, Any] = {}
     labels: dict[str, str] = {}
@@ -68,18 +68,22 @@ def gather(
     for name, array in arrays.items():
         columns[name] = np.broadcast_to(array, shape).ravel() if array.size > 1 else array.flat[0]
     rows = Rows(math.prod(shape), columns)
+    return Inputs(shape, rows, _ordered(request, axes), interpolates=False)
 
-    large = _large(rows, costly) if interpolates else []
-    rows = _with_formulas_read(rows, axes, large)
-    if interpolates:
-        large = _large(rows, costly)
-    if interpolates and (large or axes):
+
+def interpolating(request: Request, given: Inputs, costly: set[str]) -> Inputs:
+    """With an axis for each array that is worth interpolating in."""
+    large = _large(given.rows, costly)
+    _, rows, kept, *_ = with_formulas_read(given, large)
+    large = _large(rows, costly)
+    if large or kept:
         large += [name for name in (HORIZON, START) if name not in costly and _count(rows, name) > MANY_POINTS]
+    axes = {axis.name: dataclasses.replace(axis, is_cheap=axis.name not in costly) for axis in kept}
     for name in large:
         hidden = f"the values of {label_of(name)}"
-        rows.columns[hidden] = rows.columns.pop(name)
-        add_axis(name, Shape, [sp.Symbol(hidden)])
-    return Inputs(shape, rows, _ordered(request, axes), interpolates)
+        rows = rows.having(hidden, rows.columns[name]).only({*rows.columns, hidden} - {name})
+        axes[name] = Axis(name, Shape, (sp.Symbol(hidden),), request.wanted, name not in costly)
+    return Inputs(given.shape, rows, _ordered(request, axes), interpolates=True)
 
 
 def _count(rows: Rows, name: str) -> int:
@@ -94,14 +98,17 @@ def _large(rows: Rows, costly: set[str]) -> list[str]:
     return names if 2 * _GUIDES_FOR_AN_AXIS ** len(names) < guides else []
 
 
-def _with_formulas_read(rows: Rows, axes: dict[str, Axis], large: list[str]) -> Rows:
-    """A formula whose parameters all keep still is only a column. Those are taken out of `axes`."""
-    for name in (START, HORIZON):
-        axis = axes.get(name)
-        if axis and not axis.is_random and not axis.moves and not axis.needs & {*axes, *large}:
-            value = axes.pop(name).law(rows).origin
-            rows = rows.having(name, np.maximum(value, 0) if axis.is_time else value)
-    return rows
+def with_formulas_read(given: Inputs, large: Iterable[str] = ()) -> Inputs:
+    """A formula whose parameters all keep still needs no axis, and becomes a column."""
+    rows, kept = given.rows, []
+    moving = {*large, *(axis.name for axis in given.axes)}
+    for axis in given.axes:
+        if axis.is_random or axis.moves or axis.needs & moving:
+            kept.append(axis)
+        else:
+            value = axis.law(rows).origin
+            rows = rows.having(axis.name, np.maximum(value, 0) if axis.is_time else value)
+    return given._replace(rows=rows, axes=kept)
 
 
 def _ordered(request: Request, axes: dict[str, Axis]) -> list[Axis]:
@@ -110,6 +117,8 @@ def _ordered(request: Request, axes: dict[str, Axis]) -> list[Axis]:
     Otherwise T comes first, since few nodes then stand for many rows. Random parameters come late: the logarithm of
     one guide's answer is often nearly a parabola in them, and that of a mean is less so.
     """
+    if not axes:
+        return []
     barriers = {name for side in ("lower", "upper") if side in request.texts for name in request.formulas[side].names}
     before = {name: axis.needs & axes.keys() for name, axis in axes.items()}
     if START in axes:

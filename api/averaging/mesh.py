@@ -42,11 +42,11 @@ class Mesh:
         many = MANY_POINTS if axis.is_cheap else MANY_GUIDES
         covered = is_spread
         values = np.unique(low[is_single])
-        if axis.moves or (interpolates and len(values) > many):
+        if axis.moves or axis.is_dense or (interpolates and len(values) > many):
             covered = is_spread | is_single
         if self._values is not None and is_spread.any():  # which panels without nodes cannot serve
             self.panels = []
-        self._values = None if axis.moves or is_spread.any() else values
+        self._values = None if axis.moves or axis.is_dense or is_spread.any() else values
         if axis.is_time:
             covered = covered & (high > 0)
         if not covered.any():

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-START, HORIZON, SIDE = "(x0)", "(T)", "(side)"
-POINTS = {"x0": START, "T": HORIZON, "z": "(z)", "side": SIDE}
+START, HORIZON, TARGET, SIDE = "(x0)", "(T)", "(z)", "(side)"
+POINTS = {"x0": START, "T": HORIZON, "z": TARGET, "side": SIDE}
 
 
 class Rows(NamedTuple):

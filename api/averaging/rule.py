@@ -1,6 +1,7 @@
 """The rule for all axes together, refined until its error is small. It is chosen from the guides' figures alone."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,11 @@ from killedsde.checking.arguments import limit_points
 _MOST_ROUNDS = 120
 _FINEST = 1e-11  # the relative error that guides may be asked for
 _NEGLIGIBLE = 0.01  # of the allowed error: if no fault is larger, the rest is the guides' own
+
+
+def _latest(answers: Answers) -> tuple[float, float, float]:
+    """For the progress bar. No path has run yet, so there is no error to show."""
+    return 0.0, answers.value[-1, -1], np.nan
 
 
 @dataclasses.dataclass
@@ -71,6 +77,7 @@ class Rule:
         """
         for _ in range(_MOST_ROUNDS):
             answers = self._evaluate()
+            self.solver.progress.update(functools.partial(_latest, answers))
             with np.errstate(all="ignore"):
                 room = allowed(answers)
                 excess = np.where(answers.error <= room, 0, np.nan_to_num(answers.error / room, nan=np.inf))

@@ -86,6 +86,9 @@ class Shape:
         """The x beyond which lies no more than lies beyond `depth` standard deviations of a normal law."""
         return self.place(0.0), self.place(1.0)
 
+    def quantile(self, chance: Any) -> Any:
+        return self.place(chance)
+
     def below(self, x: Any) -> Any:
         return np.clip(self.standard(x), 0, 1)
 
@@ -136,6 +139,9 @@ class _Normal(Shape):
     def reach(self, depth: float) -> tuple[Any, Any]:
         return self.place(-depth), self.place(depth)
 
+    def quantile(self, chance: Any) -> Any:
+        return self.place(_special().ndtri(chance))
+
     def below(self, x: Any) -> Any:
         return _special().ndtr(self.standard(x))
 
@@ -176,6 +182,9 @@ class _Exponential(Shape):
 
     def reach(self, depth: float) -> tuple[Any, Any]:
         return self.place(0.0), self.place(depth**2 / 2)
+
+    def quantile(self, chance: Any) -> Any:
+        return self.place(-np.log1p(-chance))
 
     def below(self, x: Any) -> Any:
         return -np.expm1(-np.maximum(self.standard(x), 0))
@@ -248,6 +257,10 @@ class _Beta(Shape):
         spared = (_special().betaincinv(*pair, tail) for pair in ((a, b), (b, a)))
         low, high = (np.where(share > _NEAR_AN_END, share, 0) for share in spared)
         return scale * low, scale * (1 - high)
+
+    def quantile(self, chance: Any) -> Any:
+        a, b, scale = self.arguments
+        return scale * _special().betaincinv(a, b, chance)
 
     def below(self, x: Any) -> Any:
         return _special().betainc(self.arguments[0], self.arguments[1], self._share(x))

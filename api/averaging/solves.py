@@ -11,7 +11,7 @@ from killedsde.checking import parameters
 from killedsde.display.progress import Progress
 from killedsde.request import Request
 from killedsde.running import terms
-from killedsde.running.asked import Asked
+from killedsde.running.asked import LABELS, Asked
 from killedsde.running.jobs import Jobs
 from killedsde.running.variants import Variants
 from killedsde.runtime.sampling.goal import Goal
@@ -40,6 +40,17 @@ class Modules:
 
 
 @dataclasses.dataclass
+class Labels:
+    """Each point that gets paths has a label, which picks its random numbers."""
+
+    used: int = 0
+
+    def next(self, count: int) -> np.ndarray:
+        first, self.used = self.used, self.used + count
+        return np.arange(first, self.used) % LABELS
+
+
+@dataclasses.dataclass
 class Solver:
     """Channel 0 is the quantity, and the others are its derivatives in the names of `wrt`, with the inputs held."""
 
@@ -47,7 +58,8 @@ class Solver:
     tables: dict[str, Table]
     run: Run
     progress: Progress
-    labelled: int = 0  # points that have had paths. Each has random numbers of its own
+    labels: Labels = dataclasses.field(default_factory=Labels)
+    negligible: float = 0.0  # an answer this small needs no relative digits
 
     @property
     def request(self) -> Request:
@@ -62,14 +74,17 @@ class Solver:
         """The channels of the parameters that are in the model's own formulas, in the order of its outputs."""
         return [1 + k for k, name in enumerate(self.request.wanted) if name in self.request.names]
 
+    @property
+    def is_timed(self) -> bool:
+        return self.request.is_timed or any("t" in table.axes for table in self.tables.values())
+
     @functools.cached_property
     def costly(self) -> set[str]:
         """The columns of which each value needs a guide of its own."""
         request = self.request
         if request.kind.adjoint:
             return {*request.names, START}
-        is_timed = request.is_timed or any("t" in table.axes for table in self.tables.values())
-        return {*request.names, SIDE, HORIZON} if is_timed else {*request.names, SIDE}
+        return {*request.names, SIDE, HORIZON} if self.is_timed else {*request.names, SIDE}
 
     def estimate(self, modules: Modules, rows: Rows, goal: Goal, tol: np.ndarray | None = None) -> Estimates:
         """By [row, output]. `tol` is the standard error to reach in each, in place of the goal's."""
@@ -78,8 +93,8 @@ class Solver:
         points = {name: np.asarray(rows.columns[key]) for name, key in POINTS.items() if key in rows.columns}
         values = parameters.for_formulas({name: rows.columns[name] for name in modules.request.names})
         asked = Asked.of(points, values, (rows.size,))
-        asked = asked._replace(label=asked.label + self.labelled)
-        self.labelled += 0 if goal.is_unchecked else rows.size
+        if not goal.is_unchecked:
+            asked = asked._replace(label=self.labels.next(rows.size))
         horizons = points["T"]
         self.run.longest = max(self.run.longest, float(np.max(horizons, where=horizons < np.inf, initial=0)))
         return terms.estimate(Jobs(modules.own, values, self.run, self.progress), asked, goal, tol)
@@ -108,7 +123,7 @@ class Solver:
 
     def figures(self, rows: Rows, rtol: float) -> np.ndarray:
         """From the guides alone, by [row, channel]."""
-        goal = Goal(paths=0, rtol=rtol)
+        goal = Goal(paths=0, tol=self.negligible or None, rtol=rtol)
         guided = self.modules.kin(scheme="lamperti")
         quiet = dataclasses.replace(self, run=dataclasses.replace(self.run), progress=Progress(False))
         found = np.zeros((rows.size, self.channels))

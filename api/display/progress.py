@@ -52,7 +52,13 @@ class Progress:
             self._bar = tqdm(total=1.0, leave=False, bar_format="{percentage:3.0f}%|{bar}| {elapsed} {desc}")
         share, mean, error = latest()
         self._bar.n = min(self._done + self._share * share, 1)
-        self._bar.set_description_str(f"{mean:.6g}" if math.isnan(error) else f"{mean:.6g} ± {error:.2g}")
+        figures = [f"{value:{form}}" for value, form in ((mean, ".6g"), (error, ".2g")) if not math.isnan(value)]
+        self._bar.set_description_str(" ± ".join(figures))
+
+    def show(self, share: float) -> None:
+        """That this share of the run is done, where there is no estimate to show."""
+        self._done, self._share = share, 0.0
+        self.update(lambda: (0.0, math.nan, math.nan))
 
     def close(self) -> None:
         if self._bar is not None:

@@ -6,17 +6,20 @@ import math
 import os
 import re
 import tomllib
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
 
+from killedsde import laws
 from killedsde.checking import infinities
 from killedsde.checking.arguments import limit_points, one_of, reals, suggestion
+from killedsde.checking.parameters import needed
 from killedsde.files.text_file import decode
 from killedsde.result import Result
+from killedsde.runtime.distribution import Distribution
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.laws import LAWS, Law, law_from_dict
 from killedsde.symbolic.language.parser import Parsed, parse
@@ -27,7 +30,7 @@ FORMAT_VERSION = 1
 FORMULAS = "b", "sigma", "lower", "upper", "discount", "f", "rebate", "running"
 EVENTS = "shifts", "coupons"
 WORDS = "quantity", "scheme", "side", "knock", "reflect"
-POINTS = "x0", "T", "z"
+POINTS = "x0", "T", "z", "sides"
 NUMBERS = "paths", "tol", "rtol", "seed", "threads"
 SWITCHES = "json", "csv", "latex", "substituted", "compact", "progress", "guide"
 KEYS = (
@@ -36,6 +39,7 @@ KEYS = (
     *POINTS,
     *NUMBERS,
     *SWITCHES,
+    "size",
     "dates",
     *EVENTS,
     "wrt",
@@ -48,6 +52,7 @@ KEYS = (
 _WHERE_PARAMETERS_GO = 'Parameters go under [params], or in JSON as "params": {"r": 0.1}.'
 _CSV = re.compile(r"\s*(.+\.(?:csv|tsv|txt|dat|xlsx?|ods))((?::[^:]*)*?)\s*", re.IGNORECASE)
 _CSV_OPTIONS = "between", "rows", "decimal", "percent", "time_unit"
+_LAW = re.compile(rf"\s*({'|'.join(laws.LAWS)})\s*(?::(.+)|\((.+)\))\s*", re.IGNORECASE)
 _FENCED = re.compile(r"(\s*)```\w*[ \t]*(\n.*\n)\s*```\s*", re.DOTALL)
 
 
@@ -127,6 +132,54 @@ def _range(what: str, text: str) -> list[float]:
     return [float(start + (stop - start) * k / (count - 1)) for k in range(count)]
 
 
+def _numbers_or_formula(what: str, value: Any) -> Any:
+    """Text that names a parameter is a formula."""
+    if isinstance(value, str) and not infinities.from_text(value) and ":" not in value:
+        is_list = value.strip().startswith("[") or len(_arguments(value)) > 1
+        if not is_list and parse(what, value).names:
+            return value
+    return points(what, value)
+
+
+def _arguments(text: str) -> list[str]:
+    """Split at the commas that are outside all brackets."""
+    found, depth = [""], 0
+    for character in text:
+        if character in "([":
+            depth += 1
+        elif character in ")]":
+            depth -= 1
+        if character == "," and depth == 0:
+            found.append("")
+        else:
+            found[-1] += character
+    return [argument.strip() for argument in found]
+
+
+def _input_law(what: str, value: Any) -> Distribution | None:
+    """One written as {normal = ["mu", 0.5]}, "normal:mu,0.5" or "Normal(mu, 0.5)". None if it is no law."""
+    if isinstance(value, str) and (typed := _LAW.fullmatch(value)):
+        value = {typed[1]: _arguments(typed[2] or typed[3])}
+    if not laws.is_stored(value):
+        return None
+    ((name, given),) = value.items()
+    try:
+        if isinstance(given, Mapping):
+            return laws.from_stored({name: {key: _numbers_or_formula(key, item) for key, item in given.items()}})
+        given = given if isinstance(given, list) else [given]
+        return laws.from_stored({name: [_numbers_or_formula("its law", item) for item in given]})
+    except InputError as error:
+        raise InputError(f"{what}: {error}") from None
+
+
+def _start_or_horizon(what: str, value: Any) -> Any:
+    if (varying := _input_law(what, value)) is not None:
+        return varying
+    if isinstance(value, Mapping):
+        raise InputError(f"{what}: a law is one of {', '.join(laws.LAWS)}, as in {{uniform = [0.4, 0.6]}}")
+    return _numbers_or_formula(what, value)
+
+
 def _table_from(fields: Mapping[str, Any], folder: Path) -> Table:
     """Written in place, or in the file that it names."""
     fields = _each_once([(key.strip().lower(), item) for key, item in fields.items() if item is not None])
@@ -149,11 +202,13 @@ def _switch(key: str, value: Any) -> bool:
 
 
 def parameter(name: str, value: Any, folder: Path) -> Any:
-    """A number, a list, a range or a table, whose file is in this folder and may be "vol.csv:between=step".
+    """A number, a list, a range, a law or a table, whose file is in this folder and may be "vol.csv:between=step".
 
     A parameter is seldom a list and often small, so 1,5 is in doubt too.
     """
     what = f"parameter {name!r}"
+    if (varying := _input_law(what, value)) is not None:
+        return varying
     if isinstance(value, str) and (named := _CSV.fullmatch(value)):
         value = {"file": named[1], **dict(option.partition("=")[::2] for option in named[2].split(":")[1:])}
     if isinstance(value, Mapping):
@@ -250,9 +305,11 @@ def interpret(settings: Mapping[str, Any], folder: Path = Path()) -> dict[str, A
             found[key] = _dates(value)
         elif key in EVENTS:
             found[key] = _events(key, value)
+        elif key in ("x0", "T"):
+            found[key] = _start_or_horizon(key, value)
         elif key in POINTS:
             found[key] = points(key, value)
-        elif key in NUMBERS:
+        elif key in (*NUMBERS, "size"):
             found[key] = number(key, value)
         elif key in SWITCHES:
             found[key] = _switch(key, value)
@@ -333,24 +390,50 @@ def _refuse_misplaced(path: str, settings: Mapping[str, Any]) -> None:
     """In TOML every line after [params] is a parameter, so a barrier written there would be silently lost."""
     params = settings.get("params")
     formulas = formulas_in(dict(settings) | interpret({key: settings[key] for key in EVENTS if key in settings}))
-    for name in params if isinstance(params, Mapping) else ():
+    if not isinstance(params, Mapping):
+        return
+    inputs = [_start_or_horizon(key, settings[key]) for key in ("x0", "T") if key in settings]
+    inputs += [_input_law(f"parameter {name!r}", value) for name, value in params.items()]
+    formulas += [parsed for value in inputs for parsed in laws.formulas_in(value)]
+    for name in params:
         if name.lower() in map(str.lower, KEYS) and not any(name in parsed.names for parsed in formulas):
             remedy = 'If it is a setting, move it above the line [params], or in JSON out of "params".'
             raise InputError(f"{path}: {name!r} is in no formula. {remedy}")
 
 
-def grid(settings: Mapping[str, Any], parameters: Container[str] = ()) -> dict[str, Any]:
-    """x0, T, z and those of these parameters that are lists, as arrays that broadcast, keyed as `run` takes them.
+def _arrays_in(value: Any) -> list[np.ndarray]:
+    """Of a law, or the value itself."""
+    items = vars(value).values() if isinstance(value, Distribution) else [value]
+    return [item for item in items if isinstance(item, np.ndarray)]
 
-    Lists that do not broadcast are crossed, every value with every other. The parameters have the first axes.
+
+def _reshaped(value: Any, shape: list[int]) -> Any:
+    if isinstance(value, Distribution):
+        return type(value)(*(_reshaped(item, shape) for item in vars(value).values()))
+    return value.reshape(shape) if np.size(value) > 1 else value
+
+
+def grid(settings: Mapping[str, Any], parameters: Iterable[str] = ()) -> dict[str, Any]:
+    """x0, T, z and those of these parameters that hold lists, so that they broadcast, keyed as `run` takes them.
+
+    Lists that do not broadcast are crossed, every value with every other. The parameters have the first axes. The
+    lists in one law go together.
     """
     values = {plain_name(name): value for name, value in settings.get("params", {}).items()}
-    labels = {name: f"parameter {name!r}" for name in values if name in parameters and isinstance(values[name], list)}
-    arrays = {label: reals(label, values[name], infinite=True) for name, label in labels.items()}
-    arrays |= {name: reals(name, settings[name], infinite=name == "T") for name in POINTS if name in settings}
-    lists = [name for name, array in arrays.items() if array.size > 1]
-    if len({arrays[name].shape for name in lists}) > 1 and all(arrays[name].ndim == 1 for name in lists):
-        limit_points((arrays[name].size for name in lists), f"the grid of {' and '.join(lists)}")
-        arrays |= zip(lists, np.ix_(*(arrays[name] for name in lists)), strict=True)
-    params = {name: arrays.pop(label) for name, label in labels.items()}
-    return {**arrays, "params": params}
+    used = needed(parameters, [settings.get("x0"), settings.get("T")], values)
+    labels = {name: f"parameter {name!r}" for name in values if name in used}
+    given = {label: values[name] for name, label in labels.items() if isinstance(values[name], list | Distribution)}
+    given |= {name: settings[name] for name in POINTS if name in settings}
+    for name, value in given.items():
+        if not isinstance(value, Distribution | str):
+            given[name] = reals(name, value, infinite=name not in ("x0", "z"))
+    largest = {name: max(_arrays_in(value), key=np.size, default=np.zeros(())) for name, value in given.items()}
+    lists = {name: array for name, array in largest.items() if array.size > 1}
+    if len({array.shape for array in lists.values()}) > 1 and all(array.ndim == 1 for array in lists.values()):
+        limit_points((array.size for array in lists.values()), f"the grid of {' and '.join(lists)}")
+        for name in lists:
+            given[name] = _reshaped(given[name], [-1 if other == name else 1 for other in lists])
+    params = {name: given.pop(label) for name, label in labels.items() if label in given}
+    if "sides" in given:
+        given["side"] = given.pop("sides")
+    return {**given, "params": params}

@@ -1,0 +1,1 @@
+"""The subcommands. Each module has a `Command`, and `cli.py` lists them."""
