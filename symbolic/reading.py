@@ -3,7 +3,7 @@
 import collections
 import functools
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import sympy as sp
 
@@ -78,7 +78,7 @@ class Reading(Mapping[str, sp.Expr]):
 
     def _expand(self, value: sp.Expr) -> sp.Expr:
         if not value.is_Symbol:
-            return standard(value).xreplace({symbol: self._expand(symbol) for symbol in value.free_symbols})
+            return _substituted(value, self._expand)
         if value not in self._expanded:
             meaning = self._sheet.meanings.get(value)
             if isinstance(meaning, Jet):
@@ -107,8 +107,7 @@ class Reading(Mapping[str, sp.Expr]):
 
     def _shorten(self, value: sp.Expr) -> sp.Expr:
         if not value.is_Symbol:
-            parts = sorted(value.free_symbols, key=lambda symbol: symbol.name)
-            return standard(value).xreplace({symbol: self._shorten(symbol) for symbol in parts})
+            return _substituted(value, self._shorten)
         if value not in self._short:
             meaning = self._sheet.meanings.get(value)
             if isinstance(meaning, Jet):
@@ -123,6 +122,16 @@ class Reading(Mapping[str, sp.Expr]):
                     self._definitions[name], short = short, name
             self._short[value] = short
         return self._short[value]
+
+
+def _substituted(value: sp.Expr, shown: Callable[[sp.Symbol], sp.Expr]) -> sp.Expr:
+    """The value in SymPy's own functions, with each symbol as it is shown.
+
+    Numbers go in first. Our functions know their limits, as of (eᵘ − 1)/u at 0, where their standard forms are 0/0.
+    """
+    parts = {symbol: shown(symbol) for symbol in sorted(value.free_symbols, key=lambda symbol: symbol.name)}
+    numbers = {symbol: part for symbol, part in parts.items() if part.is_Number}
+    return standard(value.xreplace(numbers)).xreplace(parts)
 
 
 def _jet_symbol(jet: Jet) -> sp.Symbol:

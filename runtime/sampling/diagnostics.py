@@ -21,10 +21,8 @@ _SLIGHT = 1e-3
 
 @np.errstate(all="ignore")
 def diagnose(tally: Tally, tuned: Tuned, points: Points, facts: Facts) -> list[str]:
-    found, law, solved = [], tuned.job.law, tuned.job.solved
-    remedy = "Use more paths" + (
-        ', or scheme="lamperti".' if not facts.guided else "." if solved else ", or the guide."
-    )
+    found = []
+    law = tuned.job.law
     if not facts.guided and (isinstance(law, Exponential) or law.a >= 1):
         found.append(
             "With these jump times the reflection scheme has heavy tails: its variance is infinite in general. "
@@ -32,35 +30,43 @@ def diagnose(tally: Tally, tuned: Tuned, points: Points, facts: Facts) -> list[s
         )
     if 0 < (replicates := tally.replicates.max()) < _FEWEST_PATHS:
         return [*found, f"The error bar rests on only {replicates:.0f} independent samples. Use more paths."]
-    mean, stderr = tuned.figure + tally.mean, tally.stderr
-    matters = (tally.simulated > 0) & (stderr > _SLIGHT * tuned.scale if solved else not facts.vanishes)
-    rare = (
-        matters
-        & (tally.carriers < np.minimum(_FEWEST_PATHS, tally.simulated / 10))
-        & ((tally.square > 0) | (tuned.figure == 0))
-    )
-    noisy, total_error = matters & ~rare & (stderr > 1e-9 * abs(mean)), stderr * tally.simulated
+    stderr = tally.stderr
+    matters = (tally.simulated > 0) & (stderr > _SLIGHT * tuned.scale if tuned.job.solved else not facts.vanishes)
+    has_few_carriers = tally.carriers < np.minimum(_FEWEST_PATHS, tally.simulated / 10)
+    is_exact = (tally.square == 0) & (tuned.figure != 0)  # nothing was paid, since the figure is all of the value
+    rare = matters & has_few_carriers & ~is_exact
+    noisy = matters & ~rare & (stderr > 1e-9 * abs(tuned.figure + tally.mean))
+    total_error = stderr * tally.simulated
     few = tally.largest**2 > _ONE_PATHS_SHARE * tally.square
     few |= tally.largest_deviation**2 > _ONE_REPLICATES_SHARE * total_error**2
     # The log of a maximum has standard deviation π/(α√6) when the tail goes as a power −α.
     index = math.pi / np.sqrt(6 * tally.tail_squares / tally.tail_count)
     heavy = (index < _LIGHTEST_HEAVY_TAIL) & (tally.tail_count >= _FEWEST_PATHS) & (tally.largest > total_error / 3)
-    for flagged, sign in (
-        (rare, "Hardly any path reaches the payoff, or a few paths carry all of it"),
-        (noisy & few, "A few paths carry most of the variance"),
-        (noisy & heavy, "The tails are heavy"),
+    for flagged, by_chance, sign in (
+        (rare, 0, "Hardly any path reaches the payoff, or a few paths carry all of it"),
+        (noisy & few, _BY_CHANCE, "A few paths carry most of the variance"),
+        (noisy & heavy, _BY_CHANCE, "The tails are heavy"),
     ):
-        if flagged.mean() > (0 if flagged is rare else _BY_CHANCE):
-            found.append(f"{sign}{_where(points, flagged.any(axis=1))}, so the error bar may be too small. {remedy}")
+        if np.count_nonzero(flagged) > by_chance * flagged.size:
+            where = _where(points, flagged.any(axis=1))
+            found.append(f"{sign}{where}, so the error bar may be too small. {_remedy(tuned, facts)}")
     return found
+
+
+def _remedy(tuned: Tuned, facts: Facts) -> str:
+    if not facts.guided:
+        return 'Use more paths, or scheme="lamperti".'
+    return "Use more paths." if tuned.job.solved else "Use more paths, or the guide."
 
 
 def _where(points: Points, flagged: np.ndarray) -> str:
     if flagged.all():
         return ""
-    axes = {"T": points.T, "x0": points.x0, "z": points.x[0] * (points.inward == 0)}
+    axes = {"T": points.T, "x0": points.x0, "z": np.where(points.inward == 0, points.x[0], 0)}
     if not (name := next((name for name, values in axes.items() if np.ptp(values)), None)):
         return ""
     values = axes[name][flagged]
-    span = f"{name} = {values.min():.3g}" + f" to {values.max():.3g}" * (len(values) > 1)
+    span = f"{name} = {values.min():.3g}"
+    if len(values) > 1:
+        span += f" to {values.max():.3g}"
     return f" at {len(values)} of {len(flagged)} points ({span})"

@@ -21,7 +21,8 @@ class Frame:
     """The coordinate at one time. This plain one is w = ±(x − barrier)."""
 
     def __init__(self, sheet: Sheet, problem: Problem, time: Any, label: str) -> None:
-        self.sheet, self.problem = sheet, problem
+        self.sheet = sheet
+        self.problem = problem
         self.t = sheet.variable(f"t_{label}", time)
         self.now = Point(sheet, label, self.t, 0)
 
@@ -60,7 +61,8 @@ class Frame:
         width = self.sheet.variable("H", self.position(upper.x))
         speed = self.now("upper", level, in_t=1)
         place = Place(self, width, "upper", x=upper.x)
-        return width, self.sheet.let("H_t", (speed and speed / self.scale(upper)) + self.shift(place))
+        own_speed = sp.S.Zero if speed == 0 else speed / self.scale(upper)
+        return width, self.sheet.let("H_t", own_speed + self.shift(place))
 
 
 class Lamperti(Frame):
@@ -141,8 +143,9 @@ class Tabulated(Lamperti):
 
     def _integral(self, x: sp.Expr, in_t: int = 0) -> sp.Expr:
         """From the anchor, in the chain's direction."""
-        ends = (self.sheet.let("_", fn.integral(self.table, self._time, end, in_t, 0, 0)) for end in (x, self.anchor))
-        return self.problem.direction * (next(ends) - next(ends))
+        to_x = self.sheet.let("_", fn.integral(self.table, self._time, x, in_t, 0, 0))
+        to_anchor = self.sheet.let("_", fn.integral(self.table, self._time, self.anchor, in_t, 0, 0))
+        return self.problem.direction * (to_x - to_anchor)
 
     def locate(self, w: sp.Expr) -> sp.Expr:
         origin = self.sheet.let("_", fn.integral(self.table, self._time, self.anchor, 0, 0, 0))
@@ -155,8 +158,11 @@ class Tabulated(Lamperti):
         if not self.problem.frame_moves:
             return sp.S.Zero
         speed = self.now("anchor", self.problem.anchor, in_t=1)
-        value = speed and -speed / self.scale(Point(self.sheet, "anchor", self.t, self.anchor))
-        value += self._integral(place.x, 1) if self.problem.sigma.has(T) else 0
+        value = sp.S.Zero
+        if speed != 0:
+            value -= speed / self.scale(Point(self.sheet, "anchor", self.t, self.anchor))
+        if self.problem.sigma.has(T):
+            value += self._integral(place.x, in_t=1)
         # Its derivative in time would only feed the trend that a step freezes, which is a free choice.
         slope = -self.scale(place.point, in_t=1) / place.scale
         shift = self.sheet.variable(f"w_t_{place.label}", value, lambda d: slope * d(place.w))
@@ -168,21 +174,27 @@ class Place:
     """A point given in the chain's coordinate.
 
     On a barrier, `inward` is a typical step into the domain. A formula may switch exactly on the
-    barrier, so one that has switches is read a hair inside. `x` may be given if it is known.
+    barrier, so one that has switches is read just inside. `x` may be given if it is known.
     """
 
     def __init__(self, frame: Frame, w: Any, label: str, inward: Any = 0, x: sp.Expr | None = None) -> None:
-        self.frame, self.label, sheet = frame, label, frame.sheet
+        self.frame = frame
+        self.label = label
+        sheet = frame.sheet
         self.w = w if w in sheet.rules else sheet.variable(f"w_{label}", w)
-        hair = 1e-10 * inward if inward != 0 and frame.problem.switches else 0
-        self.x = sheet.variable(f"x_{label}", frame.locate(self.w + hair) if x is None else x, self._move)
+        offset = 1e-10 * inward if inward != 0 and frame.problem.switches else 0
+        self.x = sheet.variable(f"x_{label}", frame.locate(self.w + offset) if x is None else x, self._move)
         self.point = Point(sheet, label, frame.t, self.x)
         self.along_w = Derivation(sheet, "w", {self.w: 1})
         self.along_t = Derivation(sheet, "t", {frame.t: 1, self.w: 0})
 
     def _move(self, d: Derivation) -> sp.Expr:
-        in_w, in_t = d(self.w), d(self.frame.t)
-        return sp.S.Zero if in_w == in_t == 0 else self.scale * (in_w - (in_t and in_t * self.shift))
+        """The derivative of x. Only the values that it needs are put on the sheet."""
+        in_w = d(self.w)
+        in_t = d(self.frame.t)
+        if in_t != 0:
+            return self.scale * (in_w - in_t * self.shift)
+        return sp.S.Zero if in_w == 0 else self.scale * in_w
 
     @property
     def scale(self) -> sp.Expr:

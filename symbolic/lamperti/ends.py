@@ -30,18 +30,20 @@ _DISTANCE, _WIDTH = sp.symbols("distance width", cls=sp.Dummy)
 
 
 class End(NamedTuple):
+    """The rows and constants of one end, as symbols."""
+
     kind: str
-    inward: int
+    inward: int  # 1 for the end at 0, and −1 for the other
     gamma: sp.Expr
     gamma_rate: sp.Expr
-    power: sp.Expr
-    sunk: sp.Expr
-    gammas: sp.Expr
+    power: sp.Expr  # of the distance from it, in the density
+    sunk: sp.Expr  # the log of a point's true distance from it, over the distance at which it is read
+    gammas: sp.Expr  # the addresses of γ's schedule, of the Bessel table,
     table: sp.Expr
-    secant: sp.Expr
-    staying: sp.Expr
-    drift_power: sp.Expr
-    unit: sp.Expr
+    staying: sp.Expr  # and of the schedule of what a path that stays on it is worth
+    secant: sp.Expr  # within so many deviations of it, the frozen line goes through it
+    drift_power: sp.Expr  # of the distance, in the regular drift close to it
+    unit: sp.Expr  # of distance, in the measure
 
     @property
     def order(self) -> sp.Expr:
@@ -57,13 +59,21 @@ class Ends:
 
     def __iter__(self) -> Iterator[End]:
         for kind, inward, side, gamma in zip(self.kinds, (1, -1), ("low", "high"), self.gammas, strict=False):
-            rate = getattr(row, f"gamma_{side}_t") if self.timed and kind == RETURNS else sp.S.Zero
-            rows = (getattr(row, f"{name}_{side}") for name in ("power", "sunk"))
-            slots = (
-                getattr(slot, f"{name}_{side}")
-                for name in ("gammas", "bessel", "secant", "staying", "drift_power", "unit")
+            has_rate = self.timed and kind == RETURNS
+            yield End(
+                kind=kind,
+                inward=inward,
+                gamma=gamma if kind in SINGULAR else sp.S.Zero,
+                gamma_rate=getattr(row, f"gamma_{side}_t") if has_rate else sp.S.Zero,
+                power=getattr(row, f"power_{side}"),
+                sunk=getattr(row, f"sunk_{side}"),
+                gammas=getattr(slot, f"gammas_{side}"),
+                table=getattr(slot, f"bessel_{side}"),
+                staying=getattr(slot, f"staying_{side}"),
+                secant=getattr(slot, f"secant_{side}"),
+                drift_power=getattr(slot, f"drift_power_{side}"),
+                unit=getattr(slot, f"unit_{side}"),
             )
-            yield End(kind, inward, gamma if kind in SINGULAR else sp.S.Zero, rate, *rows, *slots)
 
     def at(self, sheet: Sheet, t: sp.Expr) -> "Ends":
         """With each γ read from its schedule, where the rows do not have it."""
@@ -127,38 +137,42 @@ class Ends:
 
     def spreading(self, w: sp.Expr, width: sp.Expr, rate: sp.Expr) -> sp.Expr:
         """The rate at which the measure's log grows as the far end moves."""
-        slopes = (
-            end.gamma * (self._flat(end, d, width, _WIDTH) + int(end.inward < 0) * self._flat(end, d, width, _DISTANCE))
-            for end, d in self._poles(w, width)
-        )
-        return 2 * rate * sp.Add(*slopes)
+        total = sp.S.Zero
+        for end, distance in self._poles(w, width):
+            slope = self._flat(end, distance, width, _WIDTH)
+            if end.inward < 0:  # the distance from the far end grows with the width too
+                slope += self._flat(end, distance, width, _DISTANCE)
+            total += end.gamma * slope
+        return 2 * rate * total
 
     def repelled(self, mean: sp.Expr, variance: sp.Expr, width: sp.Expr, pinned: bool = False) -> sp.Expr:
         """About where the poles push a Gaussian's mean. A bridge, which is `pinned`, feels them only close by."""
         for end, distance in self._poles(mean, width):
-            room, square = 2 * maximum(end.gamma, 0) * variance, distance**2
+            room = 2 * maximum(end.gamma, 0) * variance
+            square = distance**2
             pushed = square / 2 + sp.sqrt(square**2 / 4 + room**2) if pinned else square + room
             mean += end.inward * (sp.sqrt(pushed) - sp.sqrt(square))
         return mean
 
     def factor(
-        self, sheet: Sheet, name: str, bridge: "Bridge", adjoint: bool = False, relative: bool = False
+        self, sheet: Sheet, name: str, bridge: "Bridge", over_measure: bool = False, relative: bool = False
     ) -> sp.Expr:
-        """The product over the ends. If `adjoint`, it is over the measure.
+        """The product over the ends. A density's is taken `over_measure`.
 
         If `relative`, a singular end's factor counts as 1, and only its logarithmic derivatives are kept.
         """
-        factors, width = [], bridge.width
-        for end, start, distance, push in zip(
-            self, bridge.starts, self.distances(bridge.y, width), bridge.pushes, strict=False
-        ):
-            distance = sheet.let("_", self._flat(end, distance, width))
+        factors = []
+        distances = self.distances(bridge.y, bridge.width)
+        for end, start, distance, push in zip(self, bridge.starts, distances, bridge.pushes, strict=False):
+            distance = sheet.let("_", self._flat(end, distance, bridge.width))
             z = sheet.let("z", bridge.omega * start * distance)
             if end.gamma != 0:
-                first = sp.log(self._flat(end, start, bridge.first_width))
-                tilt = 2 * sp.log(end.unit) - sp.log(distance) - first if adjoint else sp.log(distance) - first
+                log_start = sp.log(self._flat(end, start, bridge.first_width))
+                tilt = sp.log(distance) - log_start
+                if over_measure:
+                    tilt -= 2 * (sp.log(distance) - sp.log(end.unit))
                 exponent = sheet.let("_", _bessel(sheet, end, z, self.fixed) + end.gamma * sheet.let("_", tilt))
-                if adjoint:
+                if over_measure:
                     size = sp.S.One if relative else sp.exp(minimum(exponent, LARGEST_LOG))
                     factors.append(_exponential(sheet, name, size, exponent))
                 else:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
+from killedsde.runtime.kolmogorov import problem_of
 from killedsde.symbolic.inputs import row, slot
 from killedsde.symbolic.lamperti.ends import Bridge, Ends
 from killedsde.symbolic.lamperti.kernel import Local, Proxy
@@ -23,9 +24,9 @@ class Shape(NamedTuple):
     """All that the kernel and the guide need to know of a problem. Models of one shape share their code."""
 
     ends: Ends
-    adjoint: bool
-    order: int
-    rebate: bool
+    adjoint: bool  # the problem is the forward one
+    order: int  # how many derivatives in x the quantity takes
+    rebate: bool  # an end may pay something
     sites: bool  # it has a wall, or its drift may jump
     breaks: bool  # that is likely, by its form, so the kernel allows for it
 
@@ -45,34 +46,41 @@ class Guide:
     """v at the rows AT_TIME and AT. If `relative`, it is over the carrier's parts that may underflow or overflow."""
 
     def __init__(self, sheet: Sheet, shape: Shape, relative: bool = False, at: sp.Expr = row.at) -> None:
-        self.sheet, self.shape, self.relative = sheet, shape, relative
-        t, w = self.t, self.w = sheet.variable("t", row.at_time), sheet.variable("w", at * row.width)
-        self.dt, self.dw = Derivation(sheet, "t", {t: 1}), Derivation(sheet, "w", {w: 1})
+        self.sheet = sheet
+        self.shape = shape
+        self.relative = relative
+        self.t = sheet.variable("t", row.at_time)
+        self.w = sheet.variable("w", at * row.width)
+        self.dt = Derivation(sheet, "t", {self.t: 1})
+        self.dw = Derivation(sheet, "w", {self.w: 1})
         self.width = self._moving("H", row.width, row.width_t)
-        xi: sp.Expr = sheet.variable("xi", row.at, lambda d: (d(w) - xi * d(self.width)) / self.width)
+        self.xi: sp.Expr = sheet.variable("xi", row.at, lambda d: (d(self.w) - self.xi * d(self.width)) / self.width)
         bend = sheet.variable("V_xx", row.v_xx)
-        slope = sheet.variable("V_x", row.v_x, lambda d: bend * d(xi))
-        value = sheet.variable("V", row.v, lambda d: slope * d(xi) + row.v_t * d(t))
-        self.xi, self.table = xi, (value, slope, bend)
+        slope = sheet.variable("V_x", row.v_x, lambda d: bend * d(self.xi))
+        value = sheet.variable("V", row.v, lambda d: slope * d(self.xi) + row.v_t * d(self.t))
+        self.table = value, slope, bend
 
     def _moving(self, name: str, value: sp.Expr, rate: sp.Expr) -> sp.Expr:
         return self.sheet.variable(name, value, lambda d: rate * d(self.t))
 
     @functools.cached_property
     def carrier(self) -> sp.Expr:
-        if not self.shape.adjoint:
+        if not problem_of(self.shape).has_carrier:
             return sp.S.One
         sheet = self.sheet
-        centre, kappa = self._moving("middle", row.centre, row.centre_t), slot.reversion
+        ends = self.shape.ends
+        kappa = slot.reversion
+        centre = self._moving("middle", row.centre, row.centre_t)
         spread: sp.Expr = sheet.variable("spread", SPREAD, lambda d: -(1 + 2 * kappa * spread) * d(self.t))
         growth: sp.Expr = sheet.variable("growth", sp.exp(kappa * AGE), lambda d: -kappa * growth * d(self.t))
         exponent = sheet.let("log_W", -((self.w - centre) ** 2) / (2 * spread))
         size = 1 if self.relative else sp.exp(exponent) / sp.sqrt(spread) / sp.sqrt(2 * sp.pi)
         W: sp.Expr = sheet.variable("W", size, lambda d: W * (d(exponent) - d(spread) / (2 * spread)))
-        origins, ends = (row.origin_low, row.origin_high), self.shape.ends
+        origins = row.origin_low, row.origin_high
         # At a pole this must be the bridge's own ω. At a barrier, one that does not die away keeps the layer.
         omega = (growth if ends.pole(self.w, self.width) != 0 else (1 + growth) / 2) / spread
-        factor = ends.factor(sheet, "B", Bridge(origins, sum(origins), self.w, self.width, omega), True, self.relative)
+        bridge = Bridge(starts=origins, first_width=sum(origins), y=self.w, width=self.width, omega=omega)
+        factor = ends.factor(sheet, "B", bridge, over_measure=True, relative=self.relative)
         killed = sheet.let("_", W * factor * sp.exp(-sum(end.gamma for end in ends) * sp.log(growth)))
         return sheet.let("carrier", if_positive(CARRIED, killed, 1))
 
@@ -84,14 +92,15 @@ class Guide:
     @functools.cached_property
     def value(self) -> sp.Expr:
         """v over the carrier. Where the mesh stops short of a barrier, χ also takes V down to 0."""
-        ends = [
-            (self.xi, row.lift_low, row.open_low, row.rebate_low, row.rebate_low_t),
-            (1 - self.xi, 1 - row.lift_high, row.open_high, row.rebate_high, row.rebate_high_t),
-        ]
-        value = table = self.table[0]
-        for distance, reach, is_open, rebate, rate in ends[: len(self.shape.ends.kinds)]:
-            paid = self._moving("g", rebate, rate) if self.shape.rebate else 0
-            value += (paid - is_open * table) * self._lift(distance, reach)
+        table = self.table[0]
+        value = table
+        for end in self.shape.ends:
+            if end.inward > 0:
+                paid = self._moving("g", row.rebate_low, row.rebate_low_t) if self.shape.rebate else 0
+                value += (paid - row.open_low * table) * self._lift(self.xi, row.lift_low)
+            else:
+                paid = self._moving("g", row.rebate_high, row.rebate_high_t) if self.shape.rebate else 0
+                value += (paid - row.open_high * table) * self._lift(1 - self.xi, 1 - row.lift_high)
         return self.sheet.let("lifted", value)
 
     @functools.cached_property
@@ -100,9 +109,8 @@ class Guide:
 
     def residual(self, here: Local) -> sp.Expr:
         """∂ₜv + 𝓛v + the running payment, over the carrier."""
-        return self.sheet.let(
-            "r", generator(self.v, self.dt, self.dw, here, self.shape.ends) / self.carrier + row.source
-        )
+        generated = generator(self.v, self.dt, self.dw, here, self.shape.ends)
+        return self.sheet.let("r", generated / self.carrier + row.source)
 
     def flux(self, here: Local, of: sp.Expr) -> sp.Expr:
         """A density's, through a fixed ξ. That of v is 0 at a wall, and that of `value` is continuous at a break."""
@@ -114,16 +122,27 @@ class Guide:
         return [Derivation(self.sheet, "V", seed)(linear) for seed in seeds]
 
 
-def homeward(sheet: Sheet, proxy: Proxy, ends: Ends) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
-    """For a density: the mean and variance to draw with, and the variance that steering acts on.
+class Gaussian(NamedTuple):
+    """What a point is drawn from."""
 
-    Times the carrier's Gaussian, a step heads for x0 and arrives at t = 0. With no carrier the density itself narrows
-    it, if the true drift pulls inward.
+    mean: sp.Expr
+    variance: sp.Expr
+    steered_variance: sp.Expr  # the one that steering acts on
+
+
+def homeward(sheet: Sheet, proxy: Proxy, ends: Ends) -> Gaussian:
+    """For a density. Times the carrier's Gaussian, a step heads for x0 and arrives at t = 0.
+
+    With no carrier the density itself narrows the step, if the true drift pulls inward.
     """
-    mean, variance, spread = proxy.mean, proxy.variance, sheet.let("spread", maximum(SPREAD, 0))
-    share = sheet.let("pinned", variance / (variance + spread))
-    narrowed, bridge = sheet.let("_", share * spread), sheet.let("_", mean + share * (row.centre - mean))
-    carried = ends.repelled(bridge, narrowed, row.width, pinned=True), narrowed, narrowed
-    free = ends.repelled(mean, variance, row.width), variance / maximum(proxy.J, 1), variance
-    mean, drawn, steered = (if_positive(CARRIED, *pair) for pair in zip(carried, free, strict=True))
-    return mean, drawn, steered
+    spread = sheet.let("spread", maximum(SPREAD, 0))
+    share = sheet.let("pinned", proxy.variance / (proxy.variance + spread))
+    narrowed = sheet.let("_", share * spread)
+    bridge = sheet.let("_", proxy.mean + share * (row.centre - proxy.mean))
+    carried = Gaussian(ends.repelled(bridge, narrowed, row.width, pinned=True), narrowed, narrowed)
+    free = Gaussian(
+        mean=ends.repelled(proxy.mean, proxy.variance, row.width),
+        variance=proxy.variance / maximum(proxy.J, 1),
+        steered_variance=proxy.variance,
+    )
+    return Gaussian(*(if_positive(CARRIED, *pair) for pair in zip(carried, free, strict=True)))

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
+from killedsde.runtime.kolmogorov import problem_of
 from killedsde.runtime.native.facts import WALL
 from killedsde.symbolic.inputs import row
 from killedsde.symbolic.lamperti.ends import Bridge, Ends, held_back
@@ -44,19 +45,25 @@ def frozen(start: Local, ends: Ends) -> Local:
 
     By Girsanov a pole times the line acts as a discount. Within a step's reach of the end, the line's slope stands in.
     """
-    slope, trend = _clipped(finite(start.slope), row.slope_limit), _clipped(finite(start.trend), row.trend_limit)
-    length, pairs = 2 / row.slope_limit, zip(ends, ends.distances(start.w, start.width), strict=True)
-    crossed = sum(end.gamma * (end.inward * start.drift * d + slope * length) / (d**2 + length) for end, d in pairs)
-    return start._replace(slope=slope, trend=trend, decay=start.decay + crossed)
+    slope = _clipped(finite(start.slope), row.slope_limit)
+    trend = _clipped(finite(start.trend), row.trend_limit)
+    longest = 2 / row.slope_limit  # step
+    decay = start.decay
+    for end, distance in zip(ends, ends.distances(start.w, start.width), strict=True):
+        decay += end.gamma * (end.inward * start.drift * distance + slope * longest) / (distance**2 + longest)
+    return start._replace(slope=slope, trend=trend, decay=decay)
 
 
 class Proxy:
     """The frozen process after a time dt, with no barriers."""
 
     def __init__(self, sheet: Sheet, start: Local, dt: sp.Expr) -> None:
-        self.sheet, self.start, self.dt = sheet, start, dt
+        self.sheet = sheet
+        self.start = start
+        self.dt = dt
         self.x = sheet.variable("x", start.w)
-        self.kappa, self.eta = (sheet.variable(*pair) for pair in (("kappa", start.slope), ("eta", start.trend)))
+        self.kappa = sheet.variable("kappa", start.slope)
+        self.eta = sheet.variable("eta", start.trend)
         # K serves for any frozen line, so the line stays put while a derivative moves x along it.
         self.beta = sheet.variable("beta", start.drift, lambda d: self.kappa * d(self.x))
         self.c = sheet.variable("c", start.decay)
@@ -81,23 +88,26 @@ class Proxy:
 
 def secant(start: Local, ends: Ends) -> tuple[sp.Expr, Local]:
     """±1 if the lower or the upper end is near and needs the frozen line to be 0 on it; and the line to freeze."""
-    side, line = sp.S.Zero, frozen(start, ends)
+    side = sp.S.Zero
+    line = frozen(start, ends)
     for end, distance in zip(ends.returning, ends.distances(start.w, start.width), strict=False):
         if end:
             near = heaviside(end.secant * sp.sqrt(2 / row.slope_limit) - distance, 0)
-            near *= heaviside(start.width - 2 * distance, 0) if all(ends.returning) and len(ends.kinds) == 2 else 1
+            if len(ends.kinds) == 2 and all(ends.returning):  # the line can go through the nearer one only
+                near *= heaviside(start.width - 2 * distance, 0)
             side += end.inward * near
             slope = if_positive(near, end.inward * start.drift / distance, line.slope)
             line = line._replace(slope=slope, trend=if_positive(near, 0, line.trend))
     return side, line
 
 
-def pushes(line: Local, ends: Ends, arrow: int) -> list[sp.Expr]:
+def pushes(line: Local, ends: Ends, time_sign: int) -> list[sp.Expr]:
     """The model's drift away from each wall, by the frozen line. Far from the wall it may be clipped."""
-    velocities = (line.drift - line.slope * line.w, line.drift + line.slope * (line.width - line.w) - line.width_rate)
+    at_lower = line.drift - line.slope * line.w
+    at_upper = line.drift + line.slope * (line.width - line.w) - line.width_rate
     return [
-        _clipped(arrow * end.inward * velocity, 2 * sp.sqrt(row.slope_limit)) if end.kind == WALL else sp.S.Zero
-        for end, velocity in zip(ends, velocities, strict=False)
+        _clipped(time_sign * end.inward * drift, 2 * sp.sqrt(row.slope_limit)) if end.kind == WALL else sp.S.Zero
+        for end, drift in zip(ends, (at_lower, at_upper), strict=False)
     ]
 
 
@@ -117,21 +127,29 @@ class Kernel:
     def __init__(
         self, proxy: Proxy, ends: Ends, end: Local, adjoint: bool, pushes: Sequence[sp.Expr], near: Break | None
     ) -> None:
+        self.proxy = proxy
+        self.ends = ends
+        self.end = end
+        self.adjoint = adjoint
+        self.problem = problem_of(self)
         sheet = self.sheet = proxy.sheet
-        self.adjoint, self.near = adjoint, near
-        self.proxy, self.ends, self.end = proxy, ends, end
         y = self.y = sheet.variable("y", end.w)
-        self.dy, self.dx = Derivation(sheet, "y", {y: 1}), Derivation(sheet, "x", {proxy.x: 1})
+        self.dy = Derivation(sheet, "y", {y: 1})
+        self.dx = Derivation(sheet, "x", {proxy.x: 1})
+
         gaussian = sp.exp(proxy.exponent(y)) / sp.sqrt(proxy.variance) / sp.sqrt(2 * sp.pi)
         self.G: sp.Expr = sheet.variable("G", gaussian, lambda d: self.G * d(proxy.exponent(y)))
+
         # A bridge of the frozen process meets a barrier as a Brownian one of length sinh(κΔ)/κ = 1/ω would.
         self.omega = sheet.variable("omega", proxy.J / proxy.variance)
         self.width = sheet.variable("H", end.width)
         starts = ends.distances(proxy.x, proxy.start.width)
+        # How what R depends on changes as the step grows longer.
         self.clock = {self.omega: -self.omega * (proxy.kappa + 1 / proxy.variance), self.width: end.width_rate}
         self.clock |= {own.gamma: own.gamma_rate for own in ends}
-        fixed = [push and sheet.variable("push", push) for push in pushes]
-        self.walled = ends.factor(sheet, "R", Bridge(starts, proxy.start.width, y, self.width, self.omega, fixed))
+        held_pushes = [sp.S.Zero if push == 0 else sheet.variable("push", push) for push in pushes]
+        bridge = Bridge(starts, proxy.start.width, y, self.width, self.omega, held_pushes)
+        self.walled = ends.factor(sheet, "R", bridge)
         self.passing, self.kink = self._passing(near) if near else (sp.S.One, sp.S.Zero)
         self.R = sheet.let("R", self.walled * self.passing * ends.sinking)
         self.q = sheet.let("q", self.G * self.R)
@@ -141,15 +159,19 @@ class Kernel:
 
         It has the other side's drift beyond the break, and exp(−½·the model's leap·local time) on it.
         """
-        sheet, x = self.sheet, self.proxy.x
-        first, place = sheet.variable("s_0", near.first), sheet.variable("s_1", near.place)
+        sheet = self.sheet
+        x = self.proxy.x
+        first = sheet.variable("s_0", near.first)
+        place = sheet.variable("s_1", near.place)
         self.clock[place] = near.rate
-        before, after = (sheet.variable("side", 2 * heaviside(gap, 1) - 1) for gap in (x - first, self.y - place))
+        # The sides of the break, ±1, on which the step starts and ends. Its distances from it are a and b.
+        before = sheet.variable("side", 2 * heaviside(x - first, 1) - 1)
+        after = sheet.variable("side", 2 * heaviside(self.y - place, 1) - 1)
         # On the break, the mean of the two sides' slopes is wanted.
         crossed = sheet.variable("crossed", if_positive(near.landed, sp.S.Half, (1 - before * after) / 2))
         a = sheet.let("a", before * (x - first))
         b = sheet.variable("b", (1 - near.landed) * after * (self.y - place), lambda d: after * d(self.y - place))
-        held = held_back(sheet, (-near.leap if self.adjoint else near.leap) / 2, a + b, self.omega)
+        held = held_back(sheet, self.problem.time_sign * near.leap / 2, a + b, self.omega)
         meets = sheet.let("meets", sp.exp(-2 * (1 - crossed) * self.omega * a * b))
         factor = sheet.let("S", sheet.let("tilt", sp.exp(crossed * near.leap * b)) * (1 - meets * held))
         return factor, near.landed * Derivation(sheet, "b", {b: 1})(factor)
@@ -163,17 +185,20 @@ class Kernel:
 
         `below` is the drift just below a break. For the adjoint chain the mass of β' in its decay cancels that of βq.
         """
-        drift = 0 if self.adjoint else self._drift - self.y / self.width * self.end.width_rate
+        drift = drift_jump = sp.S.Zero
+        if not self.problem.conserves_mass:
+            drift = self._drift - self.y / self.width * self.end.width_rate  # as seen from the wall
+            drift_jump = below - self._drift
         on_wall = row.site * (self.dy(self.q) / 2 - (drift + self.ends.pole(self.y, self.width)) * self.q)
-        on_break = self.G * self.walled * self.kink + (0 if self.adjoint else (below - self._drift) * self.q)
-        return self.sheet.let(
-            "mass", if_positive(row.site - 1, self.sheet.let("_", on_break), self.sheet.let("_", on_wall))
-        )
+        on_break = self.G * self.walled * self.kink + drift_jump * self.q
+        let = self.sheet.let
+        return let("mass", if_positive(row.site - 1, let("_", on_break), let("_", on_wall)))
 
     @functools.cached_property
     def defect(self) -> sp.Expr:
         """½∂ᵧ²q − ∂ᵧ(βq) − cq − ∂ₜq, less the large terms that cancel because G solves its own equation."""
-        sheet, end = self.sheet, self.end
+        sheet = self.sheet
+        end = self.end
         missed = sheet.let("delta", self._drift + self.ends.pole(self.y, self.width) - self.proxy.line(self.y))
         decay = sheet.variable("_", end.decay - self.proxy.c)
         return sheet.let("defect", -self.dy(missed * self.q) - decay * self.q + self.G * self._rho)
@@ -181,9 +206,10 @@ class Kernel:
     @property
     def _rho(self) -> sp.Expr:
         """What R fails the equation of a bridge by."""
-        p, dy, R = self.proxy, self.dy, self.R
-        pull = self.sheet.let("pull", dy(p.exponent(self.y)) - p.line(self.y))
-        return self.sheet.let("rho", dy(dy(R)) / 2 + pull * dy(R) - Derivation(self.sheet, "t", self.clock)(R))
+        dy = self.dy
+        dt = Derivation(self.sheet, "t", self.clock)
+        pull = self.sheet.let("pull", dy(self.proxy.exponent(self.y)) - self.proxy.line(self.y))
+        return self.sheet.let("rho", dy(dy(self.R)) / 2 + pull * dy(self.R) - dt(self.R))
 
     def applied(self, kernel: sp.Expr, order: int) -> sp.Expr:
         """P·kernel + A·∂ₓkernel + B·∂ₓ²kernel. Only a path's first step finds A or B other than 0."""

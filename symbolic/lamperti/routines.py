@@ -7,18 +7,33 @@ from collections.abc import Callable
 
 import sympy as sp
 
+from killedsde.runtime.kolmogorov import problem_of
 from killedsde.runtime.native.facts import BREAK, WALL
 from killedsde.symbolic.inputs import row, slot
-from killedsde.symbolic.lamperti import guide
-from killedsde.symbolic.lamperti.guide import Guide, Shape
+from killedsde.symbolic.lamperti.guide import Gaussian, Guide, Shape, homeward
 from killedsde.symbolic.lamperti.kernel import Break, Kernel, Local, Proxy, pushes, secant
 from killedsde.symbolic.language.functions import fabs, heaviside, if_positive
 from killedsde.symbolic.routine import Outputs
 from killedsde.symbolic.sheet import Sheet
 
-_HERE = Local(row.at * row.width, row.drift, row.drift_w, row.drift_t, row.decay, row.width, row.width_t)
+#: The coefficients at the point that was drawn, and those that the step froze at its start.
+_HERE = Local(
+    w=row.at * row.width,
+    drift=row.drift,
+    slope=row.drift_w,
+    trend=row.drift_t,
+    decay=row.decay,
+    width=row.width,
+    width_rate=row.width_t,
+)
 _START = Local(
-    row.position * row.frozen_width, row.frozen_drift, row.kappa, row.eta, row.frozen_decay, row.frozen_width, sp.nan
+    w=row.position * row.frozen_width,
+    drift=row.frozen_drift,
+    slope=row.kappa,
+    trend=row.eta,
+    decay=row.frozen_decay,
+    width=row.frozen_width,
+    width_rate=sp.nan,  # nothing may depend on it
 )
 _PUSHES = row.push_low, row.push_high
 
@@ -32,17 +47,27 @@ def _proxy(sheet: Sheet, shape: Shape) -> Proxy:
 
 
 def _exactly(sheet: Sheet, shape: Shape) -> sp.Expr:
-    """AT. Formulas are read a hair inside a wall, but what is as sharp as a short step must be right on it."""
-    on_wall = if_positive(fabs(fabs(row.site) - 1), row.at, heaviside(-row.site, 0))
-    return sheet.let("_", on_wall) if WALL in shape.ends.kinds else row.at
+    """AT. Formulas are read just inside a wall, but what is as sharp as a short step must be right on it."""
+    if WALL not in shape.ends.kinds:
+        return row.at
+    off_the_walls = fabs(fabs(row.site) - 1)
+    return sheet.let("_", if_positive(off_the_walls, row.at, heaviside(-row.site, 0)))
+
+
+def _nearest_break(sheet: Sheet) -> Break:
+    xi = sheet.let("_", row.frozen_break + row.break_shift)
+    return Break(
+        first=row.frozen_break * row.frozen_width,
+        place=xi * row.width,
+        rate=row.break_rate * row.width + xi * row.width_t,
+        leap=row.leap,
+        landed=sheet.let("_", heaviside(row.site - BREAK, 0)),
+    )
 
 
 def _kernel(sheet: Sheet, shape: Shape) -> Kernel:
-    here, near = _HERE._replace(w=_exactly(sheet, shape) * row.width), None
-    if shape.breaks:
-        place = sheet.let("_", row.frozen_break + row.break_shift)
-        rate, landed = row.break_rate * row.width + place * row.width_t, heaviside(row.site - BREAK, 0)
-        near = Break(row.frozen_break * row.frozen_width, place * row.width, rate, row.leap, sheet.let("_", landed))
+    here = _HERE._replace(w=_exactly(sheet, shape) * row.width)
+    near = _nearest_break(sheet) if shape.breaks else None
     return Kernel(_proxy(sheet, shape), shape.ends, here, shape.adjoint, _PUSHES, near)
 
 
@@ -54,10 +79,16 @@ def _on_site(sheet: Sheet, shape: Shape, there: Callable[[], sp.Expr], elsewhere
 
 def freeze(sheet: Sheet, shape: Shape) -> Outputs:
     side, line = secant(_HERE, shape.ends)
-    kept = row.frozen_drift, row.kappa, row.eta, row.frozen_decay, row.frozen_width, row.secant
-    outputs = dict(zip(kept, (line.drift, line.slope, line.trend, line.decay, line.width, side), strict=True))
+    outputs = {
+        row.frozen_drift: line.drift,
+        row.kappa: line.slope,
+        row.eta: line.trend,
+        row.frozen_decay: line.decay,
+        row.frozen_width: line.width,
+        row.secant: side,
+    }
     if WALL in shape.ends.kinds:
-        outputs |= dict(zip(_PUSHES, pushes(line, shape.ends, -1 if shape.adjoint else 1), strict=False))
+        outputs.update(zip(_PUSHES, pushes(line, shape.ends, problem_of(shape).time_sign), strict=False))
     if shape.breaks:  # until the runtime has found one
         outputs |= dict.fromkeys((row.frozen_break, row.break_shift, row.break_rate, row.leap), sp.S.Zero)
     return outputs
@@ -65,37 +96,46 @@ def freeze(sheet: Sheet, shape: Shape) -> Outputs:
 
 def moments(sheet: Sheet, shape: Shape) -> Outputs:
     proxy = _proxy(sheet, shape)
-    mean, drawn, steered = shape.ends.repelled(proxy.mean, proxy.variance, row.width), proxy.variance, proxy.variance
-    if shape.adjoint:
-        mean, drawn, steered = guide.homeward(sheet, proxy, shape.ends)
-    return {row.mean: mean, row.variance: drawn, row.pull: steered / proxy.J}
+    if problem_of(shape).starts_from_point_mass:
+        drawn = homeward(sheet, proxy, shape.ends)
+    else:
+        drawn = Gaussian(shape.ends.repelled(proxy.mean, proxy.variance, row.width), proxy.variance, proxy.variance)
+    return {row.mean: drawn.mean, row.variance: drawn.variance, row.pull: drawn.steered_variance / proxy.J}
 
 
 def below(sheet: Sheet, shape: Shape) -> Outputs:
-    v = Guide(sheet, shape)
-    return {row.below_drift: row.drift} | ({row.below_flux: v.flux(_HERE, v.value)} if shape.adjoint else {})
+    outputs = {row.below_drift: row.drift}
+    if problem_of(shape).conserves_mass:
+        v = Guide(sheet, shape)
+        outputs[row.below_flux] = v.flux(_HERE, v.value)
+    return outputs
 
 
 def residual(sheet: Sheet, shape: Shape) -> Outputs:
-    v = Guide(sheet, shape, relative=True, at=_exactly(sheet, shape) if shape.adjoint else row.at)
+    if not problem_of(shape).conserves_mass:
+        v = Guide(sheet, shape, relative=True)
+        return {row.residual: v.residual(_HERE), row.value: v.value}
+    v = Guide(sheet, shape, relative=True, at=_exactly(sheet, shape))
 
-    def flux_jump() -> sp.Expr:
-        on_break, on_wall = v.flux(_HERE, v.value) - row.below_flux, row.site * v.flux(_HERE, v.v) / v.carrier
+    def point_mass() -> sp.Expr:
+        """The jump of the guide's flux."""
+        on_break = v.flux(_HERE, v.value) - row.below_flux
+        on_wall = row.site * v.flux(_HERE, v.v) / v.carrier
         return if_positive(row.site - 1, sheet.let("_", on_break), sheet.let("_", on_wall))
 
-    found = v.residual(_HERE)
-    return {row.residual: _on_site(sheet, shape, flux_jump, found) if shape.adjoint else found, row.value: v.value}
+    return {row.residual: _on_site(sheet, shape, point_mass, v.residual(_HERE)), row.value: v.value}
 
 
 def operator(sheet: Sheet, shape: Shape) -> Outputs:
+    problem = problem_of(shape)
     v = Guide(sheet, shape, relative=True)
     zeroth, first, second = v.factors(v.residual(_HERE))
     outputs = {row.second: second, row.first: first, row.zeroth: zeroth}
-    if shape.adjoint:  # as t → 0 the density is the carrier times exp(∫ drift)
-        line = slot.reversion * (_HERE.w - row.centre) - row.centre_t
-        tilt = -row.drift - line
-        outputs |= {row.far_robin: tilt * row.width, row.end_robin: -zeroth / first}
-    if shape.adjoint and WALL in shape.ends.kinds:
+    if problem.has_carrier:  # as t → 0 the density is the carrier times exp(∫ the drift that the carrier lacks)
+        carriers_drift = slot.reversion * (_HERE.w - row.centre) - row.centre_t
+        outputs[row.far_robin] = (-row.drift - carriers_drift) * row.width
+        outputs[row.end_robin] = -zeroth / first
+    if problem.conserves_mass and WALL in shape.ends.kinds:  # no flux goes through it
         level, slope, _ = v.factors(v.flux(_HERE, v.v))
         outputs[row.wall_robin] = -level / slope
     return outputs
@@ -125,7 +165,11 @@ def step(sheet: Sheet, shape: Shape) -> Outputs:
     K = _on_site(sheet, shape, lambda: row.ell * kernel.mass(row.below_drift), K)
     weight = kernel.applied(K, shape.order) * row.volume
     goes_on = if_positive(row.survives, sheet.let("_", weight * row.survives), 0)
-    spent = dict.fromkeys((row.new_a, row.new_b)[: shape.order], sp.S.Zero)
+    spent = {}  # the first step has taken every derivative
+    if shape.order > 0:
+        spent[row.new_a] = sp.S.Zero
+    if shape.order > 1:
+        spent[row.new_b] = sp.S.Zero
     return {row.new_p: goes_on, **spent, row.new_position: row.after, row.carrier: Guide(sheet, shape).carrier}
 
 
