@@ -481,6 +481,8 @@ MODULES = {
             sigma_moves=False,
             frame_moves=False,
             timed=False,
+            shifts=False,
+            coupons=False,
         ),
     ),
 }
