@@ -1,0 +1,56 @@
+"""A down-and-out call with eight cash dividends, beside QuantLib's finite differences."""
+
+import functools
+
+import QuantLib as ql
+from cases import duration, hardware, header, over_seeds, relative_error, row
+from peers.problems import beside, frontier, unbeaten
+
+import killedsde as ks
+
+ERROR = 1e-5
+SPOT, STRIKE, BARRIER, RATE, VOLATILITY, DIVIDEND = 100, 100, 85, 0.05, 0.25, 1.0
+EXPIRY = 730  # days
+PAID_ON = range(45, EXPIRY, 91)
+LIMIT = 5.0  # seconds: no finer grid is tried after one that takes longer
+
+
+def quantlib(times, points, scheme, damping):
+    today = ql.Settings.instance().evaluationDate = ql.Date(1, 1, 2021)
+    days = ql.Actual365Fixed()
+    process = ql.BlackScholesProcess(
+        ql.QuoteHandle(ql.SimpleQuote(SPOT)),
+        ql.YieldTermStructureHandle(ql.FlatForward(today, RATE, days)),
+        ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), VOLATILITY, days)),
+    )
+    dividends = ql.DividendVector([today + day for day in PAID_ON], [DIVIDEND] * len(PAID_ON))
+    terms = ql.PlainVanillaPayoff(ql.Option.Call, STRIKE), ql.EuropeanExercise(today + EXPIRY)
+    option = ql.BarrierOption(ql.Barrier.DownOut, BARRIER, 0, *terms)
+    stepping = getattr(ql.FdmSchemeDesc, scheme)()
+    option.setPricingEngine(ql.FdBlackScholesBarrierEngine(process, dividends, times, points, damping, stepping))
+    return option.NPV()
+
+
+def quantlib_frontier(true):
+    """The best of two schemes, each on grids of three shapes."""
+    found = []
+    for scheme, damping in (("Douglas", 2), ("TrBDF2", 0)):
+        for shape in (0.25, 1, 4):
+            steps = [round(2 ** (k / 2)) for k in range(12, 32)]
+            solvers = [functools.partial(quantlib, times, round(shape * times), scheme, damping) for times in steps]
+            found += frontier(solvers, true, ERROR * true, LIMIT)
+    return unbeaten(found)
+
+
+if __name__ == "__main__":
+    shifts = {day / 365: f"x - {DIVIDEND}" for day in PAID_ON}
+    model = ks.Diffusion(f"{RATE}*x", f"{VOLATILITY}*x", lower=BARRIER, discount=RATE, shifts=shifts)
+    call = model.compile("value", f"max(x - {STRIKE}, 0)")
+    run = functools.partial(call.run, SPOT, EXPIRY / 365, threads=1, progress=False)
+    true = run(rtol=1e-8, seed=100).mean
+    seconds, results = over_seeds(run, 8, rtol=ERROR)
+    print(hardware())
+    title = f"Eight cash dividends, to {ERROR:g} on one thread. Errors are against our run at `rtol=1e-8`, {true:.7f}"
+    header(title, "killedsde", "error / `rtol`", "QuantLib")
+    theirs = beside(quantlib_frontier(true), ERROR * true, seconds)
+    row(duration(seconds), f"{relative_error(results, true) / ERROR:.2f}", theirs)
