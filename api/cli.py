@@ -12,6 +12,7 @@ from typing import Any
 from killedsde import __version__
 from killedsde.commands.code import CACHE, SOURCE, WEIGHTS
 from killedsde.commands.command import tell
+from killedsde.commands.fit import FIT
 from killedsde.commands.run import RUN
 from killedsde.commands.sample import SAMPLE
 from killedsde.runtime.errors import InputError, KilledSDEError
@@ -19,11 +20,13 @@ from killedsde.runtime.errors import InputError, KilledSDEError
 _COMMANDS = {
     "run": RUN,
     "sample": SAMPLE,
+    "fit": FIT,
     "source": SOURCE,
     "weights": WEIGHTS,
     "cache": CACHE,
 }
-_REPEATED = {"param", "wrt", "dates", "shifts", "coupons"}  # flags that may be given several times
+#: The flags that may be given several times.
+_REPEATED = {"param", "wrt", "dates", "shifts", "coupons", "bounds", "start", "by", "conditions", "codes", "where"}
 
 
 class _Parser(argparse.ArgumentParser):

@@ -8,6 +8,8 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from killedsde.commands.command import Command, show
 from killedsde.commands.settings import VALUED, declare_quantity, estimator_of, pick, read_settings, require
 from killedsde.display.plotting import pyplot
@@ -24,7 +26,7 @@ def _declare(parser: argparse.ArgumentParser) -> None:
 
 
 @contextlib.contextmanager
-def _executor(address: str | None) -> Iterator[Executor | None]:
+def executor_at(address: str | None) -> Iterator[Executor | None]:
     if address is None:
         yield None
         return
@@ -48,29 +50,38 @@ def _run(flags: dict[str, Any]) -> int:
     require(settings, "x0", "T")
     if settings.get("json") and settings.get("csv"):
         raise InputError("choose one of --json and --csv")
-    axes = _axes(Path(str(settings["plot"]))) if "plot" in settings else None
+    plot = checked_plot_path(settings["plot"]) if "plot" in settings else None
     options = pick(settings, *problem_file.NUMBERS, "jumps", "progress", "guide")
-    with _executor(settings.get("scheduler")) as executor:
+    with executor_at(settings.get("scheduler")) as executor:
         result = estimator.run(**points, **options, executor=executor)
     if settings.get("json"):
         show(json.dumps(result.to_dict(), allow_nan=False))
     else:
         show(result.to_csv().rstrip() if settings.get("csv") else result)
-    if axes is not None:
-        try:
-            result.plot(axes).figure.savefig(settings["plot"], dpi=150)
-        except OSError as error:
-            raise InputError(f"cannot write {settings['plot']}: {error.strerror}") from None
+    if plot:
+        save_plot(result.plot(), plot)
     return 130 if result.interrupted else 0
 
 
-def _axes(path: Path) -> Any:
-    """Made before the run, so that a plot that cannot be drawn wastes none."""
+def checked_plot_path(typed: Any) -> Path:
+    """Checked before the run, so that a plot that cannot be drawn wastes none."""
+    path = Path(str(typed))
     pyplot().switch_backend("agg")
-    figure, axes = pyplot().subplots(layout="constrained")
-    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes() or not path.parent.is_dir():
+    formats = pyplot().Figure().canvas.get_supported_filetypes()
+    if path.suffix[1:].lower() not in formats or not path.parent.is_dir():
         raise InputError(f"cannot plot to {path}: name a .png, .pdf or .svg file in a folder that exists")
-    return axes
+    return path
+
+
+def save_plot(axes: Any, path: Path) -> None:
+    """`axes` may be several, of one figure."""
+    figure = np.ravel(axes)[0].figure
+    try:
+        figure.savefig(path, dpi=150)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    finally:
+        pyplot().close(figure)
 
 
 RUN = Command("estimate a quantity", VALUED, _declare, _run)

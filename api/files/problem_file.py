@@ -172,7 +172,7 @@ def _input_law(what: str, value: Any) -> Distribution | None:
         raise InputError(f"{what}: {error}") from None
 
 
-def _start_or_horizon(what: str, value: Any) -> Any:
+def start_or_horizon(what: str, value: Any) -> Any:
     if (varying := _input_law(what, value)) is not None:
         return varying
     if isinstance(value, Mapping):
@@ -306,7 +306,7 @@ def interpret(settings: Mapping[str, Any], folder: Path = Path()) -> dict[str, A
         elif key in EVENTS:
             found[key] = _events(key, value)
         elif key in ("x0", "T"):
-            found[key] = _start_or_horizon(key, value)
+            found[key] = start_or_horizon(key, value)
         elif key in POINTS:
             found[key] = points(key, value)
         elif key in (*NUMBERS, "size"):
@@ -331,16 +331,17 @@ def _each_once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _from_json(text: str) -> dict[str, Any]:
-    """A problem, or the one in a stored result. A null is a setting left out."""
+    """A problem, or the one in a stored result or fit. A null is a setting left out."""
     table = json.loads(text, object_pairs_hook=_each_once)
     if isinstance(table, dict) and "problem" in table:
-        table = table["problem"] if len(table) == 1 else Result.from_dict(table).problem
+        is_fit = "covariance" in table and table.get("format_version") == FORMAT_VERSION
+        table = table["problem"] if len(table) == 1 or is_fit else Result.from_dict(table).problem
     if not isinstance(table, dict):
         raise InputError('a problem in JSON is one object, such as {"quantity": "survival", "b": "-x", ...}')
     return {key: value for key, value in table.items() if value is not None}
 
 
-def _contents(path: str) -> dict[str, Any]:
+def contents(path: str) -> dict[str, Any]:
     try:
         text = decode(Path(path).read_bytes())
         if fenced := _FENCED.fullmatch(text):  # as copied from Markdown
@@ -366,7 +367,7 @@ def _contents(path: str) -> dict[str, Any]:
 def read(path: str) -> dict[str, Any]:
     """The settings in a problem file, or those that repeat a stored result."""
     try:
-        return interpret(_settings(path, _contents(path)), Path(path).parent)
+        return interpret(_settings(path, contents(path)), Path(path).parent)
     except RecursionError:
         raise InputError(f"{path}: its lists or tables are nested too deeply") from None
 
@@ -392,7 +393,7 @@ def _refuse_misplaced(path: str, settings: Mapping[str, Any]) -> None:
     formulas = formulas_in(dict(settings) | interpret({key: settings[key] for key in EVENTS if key in settings}))
     if not isinstance(params, Mapping):
         return
-    inputs = [_start_or_horizon(key, settings[key]) for key in ("x0", "T") if key in settings]
+    inputs = [start_or_horizon(key, settings[key]) for key in ("x0", "T") if key in settings]
     inputs += [_input_law(f"parameter {name!r}", value) for name, value in params.items()]
     formulas += [parsed for value in inputs for parsed in laws.formulas_in(value)]
     for name in params:

@@ -3,7 +3,7 @@
 import operator
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,6 +61,14 @@ class TrialFile(NamedTuple):
             return self.values(name)
         return [np.nan if cell.text in ("NA", "NaN", "nan", "#N/A") else cell.text for cell in cells]
 
+    def sides(self, name: str, codes: Mapping[str, str]) -> list[Any]:
+        """A column in codes of the user's own, such as {"upper": "2", "lower": "1"}, as those two words."""
+        if sorted(codes) != ["lower", "upper"] or codes["lower"] == codes["upper"]:
+            raise InputError("codes must give one code for upper, and another for lower")
+        sides = {_code(code): side for side, code in codes.items()}
+        cells = self.cells(name)
+        return [sides.get(_code(cell.text), _unknown_code(cell.text)) for cell in cells]
+
     def _mark(self, numbers: list[Cell]) -> str:
         """A column's own numbers settle it, as a rule. If all could be thousands, those of the other columns may."""
         if self.decimal:
@@ -109,6 +117,16 @@ def _word(text: str) -> Any:
     if _MISSING.fullmatch(text):
         return np.nan
     return _TRUTHS.get(text.lower(), text)
+
+
+def _code(text: str) -> str:
+    """One spelling for Left and left, and for 2 and 2.0."""
+    return re.sub(r"(?<=\d)[.,]0*$", "", text.casefold())
+
+
+def _unknown_code(text: str) -> Any:
+    """Marked, so that it cannot pass for one of the library's own codes. A censored trial may have any."""
+    return np.nan if _MISSING.fullmatch(text) else f"{text}, which is not among the codes"
 
 
 def _heads(cell: Cell, name: str) -> bool:
@@ -207,7 +225,7 @@ def _trimmed(row: list[Cell]) -> list[Cell]:
 
 
 def _is_note(row: list[Cell], separator: str) -> bool:
-    """Several words, in a row with no number. Under spaces a note has cells like any row, so two words must lead it."""
+    """Several words, in a row with no number."""
     if separator == " ":
         return len(row) > 2 and not any(cell.is_number or _MISSING.fullmatch(cell.text) for cell in row)
     return " " in row[0].text and not any(cell.is_number for cell in row) and len(row) <= 2

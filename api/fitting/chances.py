@@ -98,9 +98,7 @@ class Chances:
 
     def of(self, trials: Trials, values: Values, runs: Runs, with_rate: bool = False) -> Found:
         shape = np.broadcast_shapes((len(trials),), *(v.shape for v in values.values() if isinstance(v, np.ndarray)))
-        lapse = np.broadcast_to(values[self.lapse] if isinstance(self.lapse, str) else self.lapse, shape)
-        if lapse.dtype == object or not ((lapse >= 0) & (lapse <= 1)).all():
-            raise InputError(f"lapse is a share of the trials, so {self.lapse!r} must be a number from 0 to 1")
+        lapse = np.broadcast_to(self.share_of_lapses(values), shape)
         floor = lapse * self.of_lapses(trials)
         unmixed = Figures(np.zeros(shape), np.zeros(shape))
         rate = np.zeros(shape) if with_rate and runs.is_unchecked and self._has_plain_delay(values) else None
@@ -139,6 +137,12 @@ class Chances:
                 slopes.mean[:, k] += self.of_lapses(trials) - found.unmixed.mean
                 slopes.stderr[:, k] = np.hypot(slopes.stderr[:, k], found.unmixed.stderr)
         return slopes
+
+    def share_of_lapses(self, values: Values) -> np.ndarray:
+        share = np.asarray(values[self.lapse] if isinstance(self.lapse, str) else self.lapse)
+        if share.dtype == object or not ((share >= 0) & (share <= 1)).all():
+            raise InputError(f"lapse is a share of the trials, so {self.lapse!r} must be a number from 0 to 1")
+        return share
 
     def of_lapses(self, trials: Trials) -> np.ndarray:
         """How likely each trial is if it is a lapse."""

@@ -13,9 +13,13 @@ import numpy as np
 
 from killedsde.checking import infinities
 from killedsde.checking.arguments import one_of, real
+from killedsde.checking.events import plain_events
+from killedsde.checking.options import checked_seed
 from killedsde.checking.parameters import stored
+from killedsde.drawing.draws import Draws
 from killedsde.fitting import plots
 from killedsde.fitting.likelihood import Likelihood
+from killedsde.fitting.replicas import replica
 from killedsde.result import Result, _inert, _rounded
 from killedsde.runtime.errors import InputError
 
@@ -77,6 +81,10 @@ class Fit:
         draw = {"densities": plots.densities, "quantiles": plots.quantiles}
         return draw[one_of("kind", kind, draw)](self.likelihood, self.fixed | self.params, ax)
 
+    def sample(self, seed: int | None = None) -> Draws:
+        """New trials from the fitted model, under the same conditions, with delays and lapses."""
+        return replica(self.likelihood, self.fixed | self.params, checked_seed(seed))
+
     def to_dict(self) -> dict[str, Any]:
         """Plain values, fit for JSON. "problem" holds all that repeats the fit, and that includes the trials."""
         figures = {"stderr": self.stderr, "covariance": self.covariance.tolist(), "aic": self.aic, "bic": self.bic}
@@ -92,9 +100,9 @@ class Fit:
         likelihood = self.likelihood
         chances = likelihood.chances
         problem = likelihood.model._arguments()
-        # What `by` and the conditions may name depends on the model's own laws, so its values are kept too.
         params = problem["params"] | self.fixed
         problem["params"] = {name: stored(value) for name, value in params.items() if name not in self.bounds}
+        problem["shifts"] = plain_events(likelihood.model.shifts)
         problem |= {"x0": stored(chances.x0), "delay": stored(chances.delay), "lapse": chances.lapse}
         problem |= {"longest": chances.longest, "by": likelihood.by}
         problem |= {name: getattr(self, name) for name in _SEARCH}

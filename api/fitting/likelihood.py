@@ -67,7 +67,7 @@ class Likelihood:
         labelled = [condition for own in self.by.values() for condition in own]
         self.trials = checked_trials(time, side, censored, Frame(conditions), used, labelled)
         self.chances.longest = self._longest(longest)
-        self.names = Names(self.trials, self.by, model.params, self.chances.names)
+        self.names = Names(self.trials, self.by, dict(model.params), self.chances.names)
 
     def __repr__(self) -> str:
         return f"<Likelihood of {len(self.trials):,} trials in {', '.join(self.parameters) or 'no parameter'}>"

@@ -9,13 +9,14 @@ import numpy as np
 from killedsde.fitting.box import Box
 from killedsde.fitting.chances import Found, Runs
 from killedsde.fitting.search import SCREENING
+from killedsde.fitting.trials import Trials, groups
 from killedsde.laws import names_in
 from killedsde.runtime.errors import KilledSDEError
 
 if TYPE_CHECKING:
     from killedsde.fitting.likelihood import Likelihood
 
-_SCREENED_TRIALS = 256
+_SCREENED_TRIALS, _SCREENED_CONDITIONS = 256, 3
 #: The search counts a trial that cannot happen as this likely, so that it can tell one such trial from a hundred.
 _LEAST = 1e-300
 _DIFFERENCE = 1e-3  # in the unit cube, where a derivative is refused
@@ -50,9 +51,7 @@ class Surface:
         self.needs_solve = np.isin(bases, chances.solved_names(fixed))
         self.rough = np.isin(bases, names_in(chances.delay)) & bool(chances.lapse)
 
-        # Screening takes trials that are spread evenly by rank, the fastest and the slowest among them.
-        ranks = np.linspace(0, len(trials) - 1, min(len(trials), _SCREENED_TRIALS)).round().astype(int)
-        self._screened_rows = np.argsort(trials.time, kind="stable")[ranks]
+        self._screened_rows = _screened_rows(trials)
         # A density times the spread of the times is about 1 for an ordinary trial, whatever the unit of time.
         self._units = np.where(trials.censored, 1.0, 4 * trials.time.std() or 1.0)
         self._last: _Visit | None = None
@@ -143,3 +142,20 @@ class Surface:
         self.evaluations += 1
         self._watch()
         return found
+
+
+def _screened_rows(trials: Trials) -> np.ndarray:
+    """Trials at even ranks of time, from a few conditions, since each of those takes a solve.
+
+    The fastest is always among them, since it may rule out a delay.
+    """
+    first, group = groups(list(trials.conditions.values()), len(trials))
+    wanted = max(_SCREENED_CONDITIONS, math.ceil(len(first) * _SCREENED_TRIALS / len(trials)))
+    chosen = [*_even_ranks(len(first), wanted), group[trials.time.argmin()]]
+    by_time = np.argsort(trials.time, kind="stable")
+    by_time = by_time[np.isin(group[by_time], chosen)]
+    return np.asarray(by_time[_even_ranks(len(by_time), _SCREENED_TRIALS)])
+
+
+def _even_ranks(count: int, most: int) -> np.ndarray:
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

@@ -15,6 +15,7 @@ from killedsde.symbolic.language.tokens import plain_name
 UPPER, LOWER, EITHER = 1, -1, 0
 SIDES = {"upper": UPPER, "lower": LOWER, "either": EITHER}
 _CODES = 'A side is "upper" or "lower", true or false, 1 or 0, or 1 or -1, and all trials use the same pair.'
+_OTHER_CODES = "For others pass a test, such as side == 2, or on the command line give codes."
 #: No decision takes this many seconds, and hardly any takes so few milliseconds.
 _MILLISECONDS = 50.0
 
@@ -122,7 +123,7 @@ def _sides(column: Column, censored: np.ndarray) -> np.ndarray:
         family = family or own_family
         if own_family is None or own_family != family:
             here = np.arange(len(sides)) == row
-            column.refuse(here, f"is {column.first(here)!r}. {_CODES} For other codes pass side == the upper one's.")
+            column.refuse(here, f"is {column.first(here)!r}. {_CODES} {_OTHER_CODES}")
     if family == "number":
         zeros = known.copy()
         zeros[known] = column.values[known] == 0

@@ -16,10 +16,10 @@ LAPSES, LONGEST = 0.02, 2.0
 _STEP = 1e-4  # of the simulation: a tenth of the millisecond to which times are recorded
 
 
-def simulate(trials=2611, seed=0, params=PARAMS):
+def simulate(trials=2611, seed=0, params=PARAMS, coherences=COHERENCES):
     """Arrays (coh, rt, correct), by Euler's scheme with the Brownian bridge's crossings."""
     random = np.random.default_rng(seed)
-    coh = random.choice(COHERENCES, trials)
+    coh = random.choice(coherences, trials)
     rt, correct = random.uniform(0, LONGEST, trials), random.random(trials) < 0.5
     going = np.flatnonzero(random.random(trials) >= LAPSES)
     x = np.zeros(len(going))
