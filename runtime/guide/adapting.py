@@ -24,6 +24,8 @@ from killedsde.runtime.planning.plan import Plan
 _MOST_PIECES = 6.0  # into which one round cuts an interval, apart from the grading
 _DEEPEST_CUT = 3e-3  # the smallest piece that one round cuts at a singular point, as a share of the interval
 _FINEST_AT_END = 1e-3  # the least cell at a singular end, over its clamp
+_EVEN_CELLS = 1.4  # the error is of order 7 or 8 in the cells' lengths,
+_EVEN_SLABS = 1.5  # and of order 6 in the slabs'
 _GRADED_EXCESS = 4.0  # from this excess on, a cell at a singular point takes the slabs along with it
 
 
@@ -84,3 +86,10 @@ def _finer_slabs(plan: Plan, slabs: Intervals, excess: np.ndarray, finest_cell: 
         at_end[-1] = max(slabs.size[-1] * cut, LEAST_AGE * plan.problem.model_time(slabs.left[0]))
         longest[-1] = max(longest[-1], at_end[-1])
     return slabs.cut(ANY_SIZE, np.where(slabs.sharp_right, at_end, ANY_SIZE), longest, SLAB_RATIO)
+
+
+def evenly_finer(mesh: Mesh) -> Mesh:
+    """A mesh on which a smooth solution has a tenth of the error or less. Between any two knots it has more pieces."""
+    cells = mesh.cells.cut(ANY_SIZE, ANY_SIZE, mesh.cells.size / _EVEN_CELLS, CELL_RATIO)
+    slabs = mesh.slabs.cut(ANY_SIZE, ANY_SIZE, mesh.slabs.size / _EVEN_SLABS, SLAB_RATIO)
+    return Mesh(cells, slabs)

@@ -121,7 +121,7 @@ def _of_payoff(plan: Plan) -> list[Anchors]:
     question = plan.question
     low, high = np.array(corners.paid_range(plan))[:, None]
     end = np.array([question.end])
-    found = question.formulas.places(["f"], end, low[-1:], high[-1:], question.varied)
+    found = question.formulas.motions(["f"], end, low[-1:], high[-1:], question.varied)
     if not len(found.x):
         return []
     # A jump changes the payoff across the break by about as much as over a thousand times that distance.
@@ -134,7 +134,7 @@ def _of_payoff(plan: Plan) -> list[Anchors]:
 def _of_coefficients(plan: Plan) -> list[Anchors]:
     question = plan.question
     leaving = _leaving(plan)
-    found = question.formulas.places(("b", "sigma", "discount", "running"), leaving, *plan.box, question.varied)
+    found = question.formulas.motions(("b", "sigma", "discount", "running"), leaving, *plan.box, question.varied)
     if not len(found.x):
         return []
     anchors = _fresh(plan, found.row, _by_bank(plan, found.x, found.velocity), MILD)
@@ -177,10 +177,7 @@ def _of_barriers(plan: Plan) -> list[Anchors]:
 
 
 def _by_bank(plan: Plan, x: np.ndarray, velocity: np.ndarray) -> np.ndarray:
-    """Breaks with their velocities in the parameters. The velocity is NaN where two breaks move apart."""
-    splits = np.isnan(velocity).any(axis=1)
-    if splits.any():
-        raise _moves_apart(x[splits][0])
+    """Breaks, with their velocities in the parameters."""
     banked = np.zeros((plan.model.facts.banks, len(x)))
     banked[0] = x
     banked[1 : 1 + velocity.shape[1]] = velocity.T

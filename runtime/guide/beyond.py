@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from killedsde.runtime.errors import InputError
+from killedsde.runtime.guide.grid import Grid
 from killedsde.runtime.guide.growth import interest
 from killedsde.runtime.guide.guide import Guide
 from killedsde.runtime.native import layout as at
@@ -16,6 +17,7 @@ from killedsde.runtime.planning.plan import DEPTHS, Plan
 from killedsde.runtime.planning.starts import Starts
 
 _FAR = 1e4  # the payoff's breaks are looked for out to so many times the mesh's extent
+_MOST_TRIES = 1e3  # that a path is taken to have at leaving the mesh, if nothing is known of the drift
 _AROUND_BREAK = np.array([[-0.1], [-1e-9], [1e-9], [0.1]])  # where the payoff is read there, in such extents
 
 
@@ -48,10 +50,23 @@ def unreached(guide: Guide, starts: Starts) -> np.ndarray:
     return np.asarray(chance * _payments_outside(plan) * weight + np.nan_to_num(np.fmin(by_fan, by_presence)))
 
 
+def at_most(grid: Grid, starts: Starts) -> np.ndarray:
+    """A far more cautious figure than `unreached`, which needs no survey."""
+    plan = grid.plan
+    length = np.sqrt(grid.slabs[-1, of.END] - starts.time) / plan.depth
+    chance = _MOST_TRIES * math.erfc(plan.depth / math.sqrt(2))
+    sizes = abs(grid.values[:, :, 0, 0]).max(axis=0)[:, None]
+    norms = sizes / (sizes[0] + 1e-300)
+    if not plan.problem.has_payments:
+        return np.asarray(chance / math.sqrt(plan.question.end) / starts.measure * starts.weight(length) * norms)
+    growth = np.exp(interest(plan).rate * plan.epochs.last[-1])
+    return np.asarray(chance * (sizes * growth + norms * _payments_outside(plan)) * starts.weight(length))
+
+
 def _chance_of_leaving(guide: Guide, end_patches: np.ndarray, inward: np.ndarray) -> float:
     """Paths that are held in a well get a new try at its side each time that the drift could sweep across it."""
     plan = guide.grid.plan
-    pull = np.fmax.reduce(plan.problem.time_sign * inward * guide.seen.drift[1, 2, end_patches], initial=0)
+    pull = np.fmax.reduce(plan.problem.time_sign * inward * guide.seen.coefficients.drift[end_patches], initial=0)
     deviation = np.ptp(plan.fan.at[-1, :2] * plan.fan.width[-1, :2]) / (2 * NEAR)
     tries = 1 + np.nan_to_num(pull * plan.epochs.last[-1] / deviation)
     return float(math.erfc(plan.depth / math.sqrt(2)) * tries)
@@ -89,10 +104,10 @@ def _presence_at(guide: Guide, end_patches: np.ndarray) -> float:
     grid = guide.grid
     half = grid.half[grid.cell[end_patches]]
     length = grid.length[grid.slab[end_patches]]
-    second = abs(guide.seen.second[1, 2, end_patches])
-    first = abs(guide.seen.first[1, 2, end_patches])
+    second = abs(guide.seen.coefficients.second[end_patches])
+    first = abs(guide.seen.coefficients.first[end_patches])
     renewals = 1 + length * (second / half + first) / half  # how often the paths in a patch are replaced by others
-    return float(min(guide.worth.presence[end_patches] @ renewals * guide.figure.shape[1], 1))
+    return float(min(guide.importance.presence[end_patches] @ renewals * guide.figure.shape[1], 1))
 
 
 def unmet(guide: Guide, starts: Starts, paths: np.ndarray) -> np.ndarray:
@@ -102,7 +117,7 @@ def unmet(guide: Guide, starts: Starts, paths: np.ndarray) -> np.ndarray:
         return np.zeros(len(paths))
     at_horizon = slice(grid.firsts[-1], None)
     counts, count_of_point = np.unique(paths, return_inverse=True)
-    chances = np.minimum(guide.worth.presence[at_horizon], 1 / counts[:, None])
+    chances = np.minimum(guide.importance.presence[at_horizon], 1 / counts[:, None])
     missed = (guide.seen.mass[at_horizon] * chances).max(axis=1)
     length = np.sqrt(grid.slabs[-1, of.END] - starts.time)
     return np.asarray(missed[count_of_point] * starts.weight(length))

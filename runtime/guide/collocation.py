@@ -1,4 +1,4 @@
-"""Solving V_t + a₂V'' + a₁V' + a₀V + source = 0 back from the last epoch's end, one slab at a time.
+"""Solving a slab by collocation, for any equation. `marching` says how the problem is given.
 
 V is a spline with a continuous slope. It meets the equation at the Gauss points of each cell, at the Radau stages of
 each slab; `basis` has those. A slab's stages are solved together. Cells are tied only by the values and slopes at
@@ -22,442 +22,290 @@ D is Radau's matrix, J₁ and J₂ integrate from the left edge, h is half the c
 right edge. The last rows say that V has the right values there. In the last cell they hold the boundary condition.
 Solving gives the cell's unknowns, and so its right slopes, as affine functions of its right values. The next cell
 starts from those. The sweep to the left then passes actual values back, and writes each patch's polynomial.
-
-That polynomial is made from the values and slopes at the edges, so V is continuous however poor the solution is.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from killedsde.runtime.guide import basis
+from killedsde.runtime.guide import basis, marching
 from killedsde.runtime.guide.basis import GAUSS, POINTS, STAGES
+from killedsde.runtime.guide.marching import DIRICHLET, SLOPE, VALUE, Edges, Equation, Slab, Terminal, march_of
 from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
-from killedsde.runtime.native.arguments import reader
-from killedsde.runtime.native.jit import Pointer, internal, stage
+from killedsde.runtime.native.jit import Pointer, inlined, internal, stage
 from killedsde.runtime.native.layout import VECTOR
 from killedsde.runtime.native.module import Model
-from killedsde.runtime.native.primitives import array_at, index, keep_scalar, subtract_eight
-
-# The kinds of condition at an edge. V is continuous at every inner one, and V' jumps there by ρV + d.
-ROBIN = 0  # at an end, V' = ρV + d. With ρ = d = 0 this is Neumann's condition, or at an inner edge a smooth join
-DIRICHLET = 1  # V = 0
-OPEN = 2  # V' stays as it is at the epoch's end. Any other condition would make a layer at every date
-
-
-class Equation(NamedTuple):
-    """By [stage, Gauss point, patch]. Each bank that is solved for is a column, and all share the coefficients."""
-
-    second: np.ndarray  # a₂
-    first: np.ndarray  # a₁
-    zeroth: np.ndarray  # a₀
-    sources: np.ndarray  # with the column as a first axis
-
-
-class Terminal(NamedTuple):
-    """By [Gauss point, cell]: V at the end of the cell's epoch is known + factor·(V at some place in the next)."""
-
-    known: np.ndarray  # with the column as a first axis
-    factor: np.ndarray
-    patch: np.ndarray  # the patch which holds that place
-    place: np.ndarray  # and its s there
-
-
-class Edges(NamedTuple):
-    """Slab by slab, from left to right. A slab has one edge more than it has patches."""
-
-    kind: np.ndarray
-    robin: np.ndarray  # ρ, by [edge, stage]
-    source: np.ndarray  # d, by [edge, stage, column]
-
-
-def _padded(count: int) -> int:
-    return -(-count // VECTOR) * VECTOR
-
+from killedsde.runtime.native.primitives import array_at, flush_to_zero, keep_scalar
+from killedsde.runtime.native.vectors import load, shifted, store
 
 # The columns of a cell's system. Its rows are numbered as its unknowns are.
 _LEFT_VALUES = STAGES * POINTS  # V'' comes before them. Under a Dirichlet condition they are the left slopes
 _UNKNOWNS = _LEFT_VALUES + STAGES
-_RIGHT_VALUES = _padded(_UNKNOWNS)
+_RIGHT_VALUES = -(-_UNKNOWNS // VECTOR) * VECTOR
 _BANKS = _RIGHT_VALUES + STAGES
-_PATCH_SIZE = of.TERMS * of.TIME_TERMS
 
 # Compiled code reads the small matrices flat, row by row.
 _INTEGRAL = basis.INTEGRAL.ravel()
 _SECOND_INTEGRAL = basis.SECOND_INTEGRAL.ravel()
 _RIGHT_EDGE = POINTS * POINTS  # where the last row of those two starts
-_DERIVATIVE = basis.DERIVATIVE.ravel()
-_DERIVATIVE_SUMS = _DERIVATIVE.reshape(STAGES, STAGES).sum(axis=1)
 _UPWIND = basis.UPWIND.ravel()
-_EDGE_SLOPES = basis.EDGE_SLOPES.ravel()
-_BUBBLES = basis.BUBBLES.ravel()
-_TIME_POWERS = basis.TIME_POWERS.ravel()
-
-
-class _System(NamedTuple):
-    """All that the march reads, and its working arrays.
-
-    An affine function of an edge's values takes `width` numbers: a factor for each stage, a constant for each column,
-    and padding.
-    """
-
-    first_bank: int
-    columns: int
-    width: int
-    # Of `Equation`:
-    second: np.ndarray
-    first: np.ndarray
-    zeroth: np.ndarray
-    sources: np.ndarray
-    # Of `Terminal`:
-    known: np.ndarray
-    factor: np.ndarray
-    later_patch: np.ndarray
-    later_place: np.ndarray
-    # Of `Edges`:
-    edge_kind: np.ndarray
-    robin: np.ndarray
-    edge_source: np.ndarray
-    # Working arrays:
-    matrix: np.ndarray  # one cell's system, with its right-hand sides
-    data: np.ndarray  # V at the slab's end in one cell, by [column, Gauss point]
-    left_slopes: np.ndarray  # by [cell, stage]: affine functions of the cell's left values
-    solutions: np.ndarray  # by [cell, unknown]: affine functions of its right values
-    unknowns: np.ndarray  # one cell's, as numbers
-    left_values: np.ndarray  # and its values at each edge, by stage
-    right_values: np.ndarray
-    at_slab_end: np.ndarray  # and the powers of s in V at the slab's end
-
-
-_system_of = reader(_System)
+_DERIVATIVE = basis.DERIVATIVE.ravel()
+_DERIVATIVE_SUMS = basis.DERIVATIVE.sum(axis=1)
+#: The blocks Dᵢⱼ·J₂, which are the same in every cell, in rows as long as the matrix's.
+_TIME_BLOCKS = np.kron(basis.DERIVATIVE, basis.SECOND_INTEGRAL[:-1])
+_TIME_BLOCKS = np.pad(_TIME_BLOCKS, ((0, 0), (0, _RIGHT_VALUES - _LEFT_VALUES))).ravel()
 
 
 def march(model: Model, first_bank: int, equation: Equation, terminal: Terminal, edges: Edges) -> None:
-    """Fill a bank of the model's table for each column, from `first_bank` on. Those banks must be 0 so far."""
-    columns = len(equation.sources)
-    width = _padded(STAGES + columns)
-    most_cells = int(model.data.arrays[slots.SLABS][:, of.CELL_COUNT].max())
-    system = _System(
-        first_bank,
-        columns,
-        width,
-        *equation,
-        *terminal,
-        *edges,
-        matrix=np.zeros((_UNKNOWNS, _RIGHT_VALUES + width)),
-        data=np.zeros((columns, POINTS)),
-        left_slopes=np.zeros((most_cells + 1, STAGES, width)),
-        solutions=np.zeros((most_cells, _UNKNOWNS, width)),
-        unknowns=np.zeros(_UNKNOWNS),
-        left_values=np.zeros(STAGES),
-        right_values=np.zeros(STAGES),
-        at_slab_end=np.zeros(of.TERMS),
-    )
-    model.call(_march, len(model.data.arrays[slots.SLABS]), system)
+    """Fill a bank of the model's table for each column, from `first_bank` on, in the equation's slabs.
+
+    An affine function of an edge's values has a factor for each stage, a constant for each column, and padding. The
+    working array `left_slopes` has one by [cell, stage], of the cell's left values, and `solutions` has one by
+    [cell, unknown], of its right values. `matrix` is one cell's system, with a spare row.
+    """
+    width = -(-(STAGES + len(equation.sources)) // VECTOR) * VECTOR
+    cells = marching.most_cells(model)
+    sizes = (_UNKNOWNS + 1) * (_RIGHT_VALUES + width), (cells + 1) * STAGES * width, cells * _UNKNOWNS * width
+    model.call(_march, equation.slabs.stop, marching.prepare(first_bank, equation, terminal, edges, *sizes))
+
+
+@inlined
+def _width(columns: int) -> int:
+    """Of an affine function."""
+    return (STAGES + columns + VECTOR - 1) // VECTOR * VECTOR
 
 
 @internal
-def _eliminate(matrix: Pointer, stride: int) -> None:
-    """Gauss's elimination with partial pivoting. It leaves the solutions in place of the right-hand sides."""
+def _eliminate(matrix: Pointer, solution: Pointer, width: int) -> None:
+    """Gauss's elimination with partial pivoting, two columns at a time, which halves the stores."""
     keep_scalar()
+    stride = _RIGHT_VALUES + width
     for k in range(_UNKNOWNS):
-        pivot = k
+        pivot_row = shifted(matrix, k * stride)
+        is_second = k % 2 == 1
+        # The first of a pair of columns has so far been eliminated from the second alone.
+        best = k
         largest = 0.0
         for row in range(k, _UNKNOWNS):
             size = abs(matrix[row * stride + k])
-            pivot = row if size > largest else pivot
-            largest = max(size, largest)
-        if pivot > k:
-            for n in range(k, stride):
-                held = matrix[k * stride + n]
-                matrix[k * stride + n] = matrix[pivot * stride + n]
-                matrix[pivot * stride + n] = held
-        inverse = 1.0 / matrix[k * stride + k]
-        for row in range(k + 1, _UNKNOWNS):
-            factor = matrix[row * stride + k] * inverse
-            for n in range((k + 1) // VECTOR * VECTOR, stride, VECTOR):
-                subtract_eight(matrix, row * stride + n, k * stride + n, factor)
-    for k in range(_UNKNOWNS - 1, -1, -1):
-        inverse = 1.0 / matrix[k * stride + k]
-        for n in range(_RIGHT_VALUES, stride):
-            matrix[k * stride + n] *= inverse
-        for n in range(_RIGHT_VALUES, stride, VECTOR):
-            for row in range(k):
-                subtract_eight(matrix, row * stride + n, k * stride + n, matrix[row * stride + k])
-
-
-@internal
-def _at_slab_start(values: Pointer, first: int) -> float:
-    """A patch's coefficient of one power of s, at the start of its slab."""
-    term = 0.0
-    for power in range(of.TIME_TERMS - 1, -1, -1):
-        term = values[first + power * of.TERMS] - term
-    return term
-
-
-@internal
-def _read_data(constants: Pointer, cell: int, next_patch: int, is_atom: bool) -> None:
-    """V at a slab's end: from the terminal condition on an atom, and else from the patch that follows in time."""
-    keep_scalar()
-    system = _system_of(constants)
-    values = array_at(constants, slots.VALUES)
-    cells = index(constants, slots.CELL_COUNT)
-    for point in range(POINTS):
-        k = point * cells + cell
-        patch = index(system.later_patch, k) if is_atom else next_patch
-        s = system.later_place[k] if is_atom else GAUSS[point]
-        for column in range(system.columns):
-            first = (patch * index(constants, slots.BANKS) + system.first_bank + column) * _PATCH_SIZE
-            value = 0.0
-            for power in range(of.TERMS - 1, -1, -1):
-                value = value * s + _at_slab_start(values, first + power)
-            if is_atom:
-                value = system.known[column * POINTS * cells + k] + system.factor[k] * value
-            system.data[column * POINTS + point] = value
-
-
-@internal
-def _hold_open_ends(constants: Pointer, slab: Pointer, number: int) -> None:
-    """Turn each open end of a slab into the Neumann condition that has the slope of its epoch's terminal data."""
-    keep_scalar()
-    system = _system_of(constants)
-    count = index(slab, number * of.SLAB_FIELDS + of.CELL_COUNT)
-    is_atom = slab[number * of.SLAB_FIELDS + of.ATOM] > 0.0
-    for side in range(2):
-        edge = index(slab, number * of.SLAB_FIELDS + of.PATCH) + number + side * count
-        if system.edge_kind[edge] != OPEN:
+            best = row if size > largest else best
+            largest = size if size > largest else largest
+        for n in range((k - 1 if is_second else k) // VECTOR * VECTOR, stride, VECTOR):
+            chosen = load(matrix, best * stride + n)
+            store(matrix, best * stride + n, load(pivot_row, n))
+            store(pivot_row, n, chosen)
+        inverse = 1.0 / pivot_row[k]
+        pivot_row[k] = inverse
+        if not is_second:
+            for row in range((k + 1) * stride + k, _UNKNOWNS * stride, stride):
+                matrix[row + 1] -= matrix[row] * inverse * pivot_row[k + 1]
             continue
-        cell = index(slab, number * of.SLAB_FIELDS + of.CELL) + side * (count - 1)
-        half = array_at(constants, slots.CELLS)[cell * of.CELL_FIELDS + of.HALF]
-        if is_atom:
-            _read_data(constants, cell, 0, True)
-        for column in range(system.columns):
-            slope = 0.0
-            if is_atom:
-                for point in range(POINTS):
-                    slope += _EDGE_SLOPES[side * POINTS + point] * system.data[column * POINTS + point] / half
-            else:
-                slope = system.edge_source[(edge + count + 1) * STAGES * system.columns + column]
-            for i in range(STAGES):
-                system.edge_source[(edge * STAGES + i) * system.columns + column] = slope
+
+        # Each later row loses the multiples of the two pivot rows that clear its two entries.
+        first_row = shifted(pivot_row, -stride)
+        first_inverse = first_row[k - 1]
+        held = pivot_row[k - 1] * first_inverse
+        start = (k + 1) // VECTOR * VECTOR
+        for n in range(stride - VECTOR, start - 1, -VECTOR):  # the entries themselves are overwritten last
+            first = load(first_row, n)
+            second = load(pivot_row, n) - held * first
+            store(pivot_row, n, second)
+            first = first * first_inverse
+            second = second * inverse
+            for row in range((k + 1) * stride, _UNKNOWNS * stride, stride):
+                store(matrix, row + n, load(matrix, row + n) - matrix[row + k - 1] * first - matrix[row + k] * second)
+        pivot_row[k] = inverse
+
+    for n in range(0, width, VECTOR):
+        for k in range(_UNKNOWNS - 1, -1, -1):
+            row_k = shifted(matrix, k * stride)
+            total = load(row_k, _RIGHT_VALUES + n)
+            for later in range(_UNKNOWNS - 1, k, -1):
+                total = total - row_k[later] * load(solution, later * width + n)
+            store(solution, k * width + n, total * row_k[k])
 
 
 @internal
-def _add_left_slope(constants: Pointer, row: int, j: int, i: int, factor: float) -> None:
-    """Add a multiple of cell j's left slope at stage i to the row of the matrix that starts at this offset."""
+def _cross_left_edge(constants: Pointer, slopes: Pointer, edge: int, half: float, stretch: float) -> None:
+    """Turn the right slopes of the cell before into this cell's left slopes. Each is in its own cell's s."""
     keep_scalar()
-    system = _system_of(constants)
-    slope = (j * STAGES + i) * system.width
-    for n in range(STAGES):
-        system.matrix[row + _LEFT_VALUES + n] += factor * system.left_slopes[slope + n]
-    for column in range(system.columns):
-        system.matrix[row + _BANKS + column] -= factor * system.left_slopes[slope + STAGES + column]
-
-
-@internal
-def _cross_left_edge(constants: Pointer, j: int, edge: int, half: float, half_before: float) -> None:
-    """Turn the right slopes of the cell before into the left slopes of cell j, each in its own cell's s."""
-    keep_scalar()
-    system = _system_of(constants)
+    march = march_of(constants)
+    width = _width(march.columns)
+    for n in range(0, STAGES * width, VECTOR):
+        store(slopes, n, load(slopes, n) * stretch)
     for i in range(STAGES):
-        for n in range(STAGES + system.columns):
-            k = (j * STAGES + i) * system.width + n
-            if system.edge_kind[edge] == DIRICHLET:  # the slopes are then unknowns themselves
-                system.left_slopes[k] = 1.0 if n == i else 0.0
-                continue
-            jump = 0.0
-            if n == i:
-                jump = system.robin[edge * STAGES + i] * half
-            elif n >= STAGES:
-                jump = system.edge_source[(edge * STAGES + i) * system.columns + n - STAGES] * half
-            before = system.left_slopes[k] if j > 0 else 0.0
-            system.left_slopes[k] = before * half / half_before + jump
+        slopes[i * width + i] += march.robin[edge * STAGES + i] * half
+        sources = shifted(march.edge_source, (edge * STAGES + i) * march.columns)
+        for column in range(march.columns):
+            slopes[i * width + STAGES + column] += sources[column] * half
 
 
 @internal
-def _collocate(constants: Pointer, j: int, patch: int, length: float, half: float, has_left_value: bool) -> None:
-    """The rows of the equation at cell j's Gauss points, each scaled so that its largest terms are about 1."""
+def _collocate(constants: Pointer, slopes: Pointer, item: int, length: float, half: float, has_value: bool) -> None:
+    """The rows of the equation at a cell's Gauss points, each scaled so that its largest terms are about 1."""
     keep_scalar()
-    system = _system_of(constants)
-    matrix = system.matrix
-    patches = index(constants, slots.PATCH_COUNT)
-    for number in range(_LEFT_VALUES):
-        i, point = divmod(number, POINTS)
-        row = number * (_RIGHT_VALUES + system.width)
-        k = number * patches + patch
-        second = length * system.second[k] / (half * half)
-        first = length * system.first[k] / half
-        zeroth = length * system.zeroth[k]
-        scale = 1.0 / (1.0 + abs(second) + abs(first) + abs(zeroth))
-        for column in range(system.columns):
-            from_data = _DERIVATIVE_SUMS[i] * system.data[column * POINTS + point]
-            from_source = length * system.sources[column * _LEFT_VALUES * patches + k]
-            matrix[row + _BANKS + column] = scale * (from_data + from_source)
-        for other in range(STAGES):
-            # The factors on V and on V' at this point, at the other stage.
-            on_value = scale * (_DERIVATIVE[i * STAGES + other] - (zeroth if other == i else 0.0))
-            on_slope = -scale * first if other == i else 0.0
+    march = march_of(constants)
+    width = _width(march.columns)
+    stride = _RIGHT_VALUES + width
+    slope_rate = shifted(march.matrix, _UNKNOWNS * stride)  # the left slope's rate of change, as an affine function
+    for i in range(STAGES):
+        for n in range(0, width, VECTOR):
+            total = _DERIVATIVE[i * STAGES] * load(slopes, n)
+            for other in range(1, STAGES):
+                total = total + _DERIVATIVE[i * STAGES + other] * load(slopes, other * width + n)
+            store(slope_rate, n, total)
+        for point in range(POINTS):
+            number = i * POINTS + point
+            row = shifted(march.matrix, number * stride)
+            k = number * march.items + item
+            second = first = zeroth = 0.0
+            if length > 0.0:  # no time passes in an atom, where the coefficients need not even be finite
+                second = length * march.second[k] / (half * half)
+                first = length * march.first[k] / half
+                zeroth = length * march.zeroth[k]
+            scale = 1.0 / (1.0 + abs(second) + abs(first) + abs(zeroth))
+
+            # What V'' adds.
+            for n in range(0, _RIGHT_VALUES, VECTOR):
+                store(row, n, scale * load(_TIME_BLOCKS, number * _RIGHT_VALUES + n))
             for n in range(POINTS):
                 entry = point * POINTS + n
-                matrix[row + other * POINTS + n] = on_value * _SECOND_INTEGRAL[entry] + on_slope * _INTEGRAL[entry]
-            if has_left_value:
-                matrix[row + _LEFT_VALUES + other] += on_value
-            _add_left_slope(constants, row, j, other, on_value * (GAUSS[point] + 1.0) + on_slope)
-        for n in range(POINTS):
-            matrix[row + i * POINTS + n] -= scale * abs(first) * _UPWIND[point * POINTS + n]
-        matrix[row + number] -= scale * second
+                own = zeroth * _SECOND_INTEGRAL[entry] + first * _INTEGRAL[entry] + abs(first) * _UPWIND[entry]
+                row[i * POINTS + n] -= scale * own
+            row[number] -= scale * second
+
+            # What the line through the left edge adds, with its value and its slope.
+            on_rate = scale * (GAUSS[point] + 1.0)
+            on_slope = -on_rate * zeroth - scale * first
+            on_value = scale if has_value else 0.0
+            for n in range(STAGES):
+                by_slope = on_rate * slope_rate[n] + on_slope * slopes[i * width + n]
+                row[_LEFT_VALUES + n] = by_slope + on_value * _DERIVATIVE[i * STAGES + n]
+            row[_LEFT_VALUES + i] -= on_value * zeroth
+
+            for n in range(_RIGHT_VALUES, stride, VECTOR):
+                store(row, n, 0.0)
+            for column in range(march.columns):
+                known = _DERIVATIVE_SUMS[i] * march.data[column * VECTOR + point]
+                if length > 0.0:
+                    known += length * march.sources[column * _LEFT_VALUES * march.items + k]
+                by_slope = on_rate * slope_rate[STAGES + column] + on_slope * slopes[i * width + STAGES + column]
+                row[_BANKS + column] = scale * known - by_slope
 
 
 @internal
-def _close_right_edge(constants: Pointer, j: int, edge: int, is_robin: bool, half: float, has_left_value: bool) -> None:
-    """The last rows of cell j's system: V equals the right values, or else V' − ρV = d."""
+def _close_right_edge(
+    constants: Pointer, slopes: Pointer, edge: int, is_robin: bool, half: float, has_value: bool
+) -> None:
+    """The last rows of a cell's system: V equals the right values, or else V' − ρV = d."""
     keep_scalar()
-    system = _system_of(constants)
-    matrix = system.matrix
+    march = march_of(constants)
+    width = _width(march.columns)
     for i in range(STAGES):
-        row = (_LEFT_VALUES + i) * (_RIGHT_VALUES + system.width)
-        on_value = 1.0
-        on_slope = 0.0
-        if is_robin:
-            on_value = -half * system.robin[edge * STAGES + i]
-            on_slope = 1.0
-            for column in range(system.columns):
-                matrix[row + _BANKS + column] = half * system.edge_source[(edge * STAGES + i) * system.columns + column]
+        row = shifted(march.matrix, (_LEFT_VALUES + i) * (_RIGHT_VALUES + width))
+        for n in range(0, _RIGHT_VALUES + width, VECTOR):
+            store(row, n, 0.0)
+        on_value = -half * march.robin[edge * STAGES + i] if is_robin else 1.0
+        on_slope = 1.0 if is_robin else 0.0
+        on_left_slope = 2.0 * on_value + on_slope
         for n in range(POINTS):
-            entry = _RIGHT_EDGE + n
-            matrix[row + i * POINTS + n] = on_value * _SECOND_INTEGRAL[entry] + on_slope * _INTEGRAL[entry]
-        if has_left_value:
-            matrix[row + _LEFT_VALUES + i] = on_value
-        matrix[row + _RIGHT_VALUES + i] = 1.0
-        _add_left_slope(constants, row, j, i, 2.0 * on_value + on_slope)
+            row[i * POINTS + n] = on_value * _SECOND_INTEGRAL[_RIGHT_EDGE + n] + on_slope * _INTEGRAL[_RIGHT_EDGE + n]
+        for n in range(STAGES):
+            row[_LEFT_VALUES + n] = on_left_slope * slopes[i * width + n]
+        if has_value:
+            row[_LEFT_VALUES + i] += on_value
+        row[_RIGHT_VALUES + i] = 1.0
+        for column in range(march.columns):
+            source = half * march.edge_source[(edge * STAGES + i) * march.columns + column] if is_robin else 0.0
+            row[_BANKS + column] = source - on_left_slope * slopes[i * width + STAGES + column]
 
 
 @internal
-def _keep_solution(constants: Pointer, j: int) -> None:
-    """Store cell j's unknowns, and leave its right slopes where the next cell's left slopes will be."""
+def _right_slopes(slopes: Pointer, solution: Pointer, width: int) -> None:
+    """Leave a cell's right slopes, as functions of its right values, where the next cell's left slopes will be."""
     keep_scalar()
-    system = _system_of(constants)
-    width = system.width
-    solution = j * _UNKNOWNS * width
-    for k in range(_UNKNOWNS):
+    for i in range(STAGES):
+        left = shifted(slopes, i * width)
+        right = shifted(left, STAGES * width)
         for n in range(width):
-            system.solutions[solution + k * width + n] = system.matrix[k * (_RIGHT_VALUES + width) + _RIGHT_VALUES + n]
-    for i in range(STAGES):
-        left = (j * STAGES + i) * width
-        for n in range(STAGES + system.columns):
-            slope = system.left_slopes[left + n] if n >= STAGES else 0.0
+            right[n] = left[n] if n >= STAGES else 0.0
+        for n in range(0, width, VECTOR):
+            total = load(right, n)
             for k in range(STAGES):
-                slope += system.left_slopes[left + k] * system.solutions[solution + (_LEFT_VALUES + k) * width + n]
+                total = total + left[k] * load(solution, (_LEFT_VALUES + k) * width + n)
             for point in range(POINTS):
-                slope += _INTEGRAL[_RIGHT_EDGE + point] * system.solutions[solution + (i * POINTS + point) * width + n]
-            system.left_slopes[left + STAGES * width + n] = slope
+                total = total + _INTEGRAL[_RIGHT_EDGE + point] * load(solution, (i * POINTS + point) * width + n)
+            store(right, n, total)
 
 
 @internal
-def _sweep_right(constants: Pointer, slabs: Pointer, number: int) -> None:
+def _sweep_right(constants: Pointer, slab: Slab) -> None:
     """Solve each cell of a slab in terms of the values at its right edge."""
     keep_scalar()
-    system = _system_of(constants)
-    slab = number * of.SLAB_FIELDS
-    count = index(slabs, slab + of.CELL_COUNT)
-    length = slabs[slab + of.END] - slabs[slab + of.START]
+    march = march_of(constants)
+    width = _width(march.columns)
+    first_item = slab.patch - marching.slab_of(constants, march.first_slab).patch
+    for n in range(0, STAGES * width, VECTOR):
+        store(march.left_slopes, n, 0.0)
     half_before = 1.0
-    for j in range(count):
-        patch = index(slabs, slab + of.PATCH) + j
-        cell = index(slabs, slab + of.CELL) + j
-        edge = patch + number
-        half = array_at(constants, slots.CELLS)[cell * of.CELL_FIELDS + of.HALF]
-        has_left_value = system.edge_kind[edge] != DIRICHLET
-        ends_in_robin = j == count - 1 and system.edge_kind[edge + 1] != DIRICHLET
-        for n in range(_UNKNOWNS * (_RIGHT_VALUES + system.width)):
-            system.matrix[n] = 0.0
-        _cross_left_edge(constants, j, edge, half, half_before)
-        _read_data(constants, cell, patch + count, not length > 0.0)
-        _collocate(constants, j, patch, length, half, has_left_value)
-        _close_right_edge(constants, j, edge + 1, ends_in_robin, half, has_left_value)
-        _eliminate(system.matrix, _RIGHT_VALUES + system.width)
-        _keep_solution(constants, j)
+    for j in range(slab.count):
+        half = array_at(constants, slots.CELLS)[(slab.cell + j) * of.CELL_FIELDS + of.HALF]
+        slopes = shifted(march.left_slopes, j * STAGES * width)
+        solution = shifted(march.solutions, j * _UNKNOWNS * width)
+        has_value = j > 0 or march.end_kind[2 * slab.number] != DIRICHLET
+        ends_in_robin = j == slab.count - 1 and march.end_kind[2 * slab.number + 1] != DIRICHLET
+        if has_value:
+            _cross_left_edge(constants, slopes, slab.edge + j, half, half / half_before)
+        else:  # the slopes are unknowns themselves
+            for i in range(STAGES):
+                slopes[i * width + i] = 1.0
+        marching.read_data(constants, slab, j)
+        _collocate(constants, slopes, first_item + j, slab.length, half, has_value)
+        _close_right_edge(constants, slopes, slab.edge + j + 1, ends_in_robin, half, has_value)
+        _eliminate(march.matrix, solution, width)
+        _right_slopes(slopes, solution, width)
         half_before = half
 
 
-@internal
-def _apply(functions: Pointer, first: int, edge_values: Pointer, column: int) -> float:
-    """The affine function that starts at `first`, of one column's values at an edge."""
-    keep_scalar()
-    total = functions[first + STAGES + column]
+@inlined
+def _apply(function: Pointer, edge_values: Pointer, column: int) -> float:
+    total = function[STAGES + column]
     for i in range(STAGES):
-        total += functions[first + i] * edge_values[i]
+        total += function[i] * edge_values[i]
     return float(total)
 
 
 @internal
-def _write_patch(constants: Pointer, j: int, column: int, edge: int, target: int, later: int, is_free: bool) -> None:
-    """Write a polynomial at the offset `target` of the table. It ends as the one at `later` starts, unless that is 0.
-
-    V at the right edge is the right values, unless it `is_free`, as it is under a Robin condition.
-    """
-    keep_scalar()
-    system = _system_of(constants)
-    values = array_at(constants, slots.VALUES)
-    unknowns = system.unknowns
-    for i in range(STAGES if later else 1):  # an atom's stages are all the same
-        left_value = 0.0 if system.edge_kind[edge] == DIRICHLET else system.left_values[i]
-        left_slope = _apply(system.left_slopes, (j * STAGES + i) * system.width, system.left_values, column)
-        rise = 2.0 * left_slope
-        right_slope = left_slope
-        for point in range(POINTS):
-            rise += _SECOND_INTEGRAL[_RIGHT_EDGE + point] * unknowns[i * POINTS + point]
-            right_slope += _INTEGRAL[_RIGHT_EDGE + point] * unknowns[i * POINTS + point]
-        if not is_free:
-            rise = system.right_values[i] - left_value
-        for n in range(of.TERMS):
-            term = rise * basis.RISE[n] + left_slope * basis.LEFT_SLOPE[n]
-            term += right_slope * basis.RIGHT_SLOPE[n]
-            for point in range(POINTS):
-                term += unknowns[i * POINTS + point] * _BUBBLES[point * of.TERMS + n]
-            if n == 0:
-                term += left_value
-            if i == 0:
-                system.at_slab_end[n] = _at_slab_start(values, later + n) if later else term
-                values[target + n] = system.at_slab_end[n]
-            change = term - system.at_slab_end[n]
-            for power in range(of.TIME_TERMS):
-                values[target + power * of.TERMS + n] += _TIME_POWERS[power * STAGES + i] * change
-
-
-@internal
-def _sweep_left(constants: Pointer, slabs: Pointer, number: int, column: int) -> None:
+def _sweep_left(constants: Pointer, slab: Slab, column: int) -> None:
     """Pass one column's values back from the right, and write each cell's polynomial."""
     keep_scalar()
-    system = _system_of(constants)
-    slab = number * of.SLAB_FIELDS
-    count = index(slabs, slab + of.CELL_COUNT)
-    banks = index(constants, slots.BANKS)
-    for i in range(STAGES):
-        system.right_values[i] = 0.0
-    for j in range(count - 1, -1, -1):
-        patch = index(slabs, slab + of.PATCH) + j
-        edge = patch + number
-        for k in range(_UNKNOWNS):
-            solution = (j * _UNKNOWNS + k) * system.width
-            system.unknowns[k] = _apply(system.solutions, solution, system.right_values, column)
+    march = march_of(constants)
+    width = _width(march.columns)
+    right_values = march.matrix  # which is free until the next slab
+    left_values = shifted(march.cell, VALUE * VECTOR)
+    store(right_values, 0, 0.0)
+    for j in range(slab.count - 1, -1, -1):
+        solution = shifted(march.solutions, j * _UNKNOWNS * width)
         for i in range(STAGES):
-            system.left_values[i] = system.unknowns[_LEFT_VALUES + i]
-        target = (patch * banks + system.first_bank + column) * _PATCH_SIZE
-        later = 0 if slabs[slab + of.ATOM] > 0.0 else target + count * banks * _PATCH_SIZE
-        ends_in_robin = j == count - 1 and system.edge_kind[edge + 1] != DIRICHLET
-        _write_patch(constants, j, column, edge, target, later, ends_in_robin)
+            left_values[i] = _apply(shifted(solution, (_LEFT_VALUES + i) * width), right_values, column)
+            for point in range(POINTS):
+                function = shifted(solution, (i * POINTS + point) * width)
+                march.cell[point * VECTOR + i] = _apply(function, right_values, column)
         for i in range(STAGES):
-            system.right_values[i] = system.left_values[i]
+            function = shifted(march.left_slopes, (j * STAGES + i) * width)
+            march.cell[SLOPE * VECTOR + i] = _apply(function, left_values, column)
+            right_values[i] = left_values[i]
+        marching.write_patch(constants, slab, j, column)
 
 
 @stage(reads=[], writes=[])
 def _march(lanes: Pointer, constants: Pointer, slab_count: int) -> None:
     keep_scalar()
-    slabs = array_at(constants, slots.SLABS)
-    for number in range(slab_count - 1, -1, -1):
-        _hold_open_ends(constants, slabs, number)
-        _sweep_right(constants, slabs, number)
-        for column in range(_system_of(constants).columns):
-            _sweep_left(constants, slabs, number, column)
+    march = march_of(constants)
+    flushing = flush_to_zero(True)
+    for number in range(slab_count - 1, march.first_slab - 1, -1):
+        slab = marching.slab_of(constants, number)
+        marching.hold_open_ends(constants, slab)
+        _sweep_right(constants, slab)
+        for column in range(march.columns):
+            _sweep_left(constants, slab, column)
+    flush_to_zero(flushing)

@@ -14,36 +14,33 @@ not, and the equation's own limit at the barrier gives the Robin coefficient.
 import numpy as np
 
 from killedsde.runtime.guide.basis import RADAU, STAGES
-from killedsde.runtime.guide.collocation import DIRICHLET, OPEN, ROBIN, Edges
 from killedsde.runtime.guide.grid import Grid
+from killedsde.runtime.guide.marching import DIRICHLET, OPEN, ROBIN, Edges
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native.facts import ABSORBS, KILL, RETURNS, STAYS, WALL
 from killedsde.runtime.planning.sites import Sites
 
 _JUST_INSIDE = np.array([-1.0, 1.0]) * (1 - 1e-7)  # the s at which each end's condition is read, in its own cell
-_ROBIN_ROWS = at.FAR_SLANT, at.END_SLANT, at.WALL_SLANT
+_ROBIN_ROWS = at.FAR_ROBIN, at.END_ROBIN, at.WALL_ROBIN
 _OF_DRIFT, _AT_BARRIER, _AT_WALL = range(len(_ROBIN_ROWS))
 
 
 def edge_conditions(grid: Grid, banks: slice) -> Edges:
     problem = grid.plan.problem
-    slabs = np.arange(len(grid.length))
-    count = len(grid.slab) + len(slabs)
+    kinds = np.full((2, len(grid.atoms)), float(DIRICHLET if problem.vanishes_at_open_ends else OPEN))
+    for side, end in enumerate(grid.model.facts.ends):
+        kinds[side, grid.closed[side]] = DIRICHLET if end in (KILL, ABSORBS, STAYS) else ROBIN
+    count = len(grid.slab) + len(grid.length)
     edges = Edges(
-        kind=np.full(count, float(ROBIN)),
+        kind=kinds.T.take(grid.epoch, axis=0),
         robin=np.zeros((count, STAGES)),
         source=np.zeros((count, STAGES, banks.stop - banks.start)),
     )
-    stops_paths = grid.ends_in(KILL, ABSORBS, STAYS)
-    for side, end_patches in enumerate((grid.firsts, grid.lasts)):
-        end_edges = end_patches + slabs + side
-        is_open = ~grid.closed[side, grid.epoch]
-        edges.kind[end_edges[stops_paths[side]]] = DIRICHLET
-        edges.kind[end_edges[is_open]] = DIRICHLET if problem.vanishes_at_open_ends else OPEN
-        if problem.conserves_mass:
-            _set_robin_ends(grid, banks, edges, side, end_patches)
-    if problem.conserves_mass and grid.plan.sites:
-        _set_kinks(grid, banks, edges, grid.plan.sites)
+    if problem.conserves_mass:
+        _set_robin_ends(grid, banks, edges, 0, grid.firsts)
+        _set_robin_ends(grid, banks, edges, 1, grid.lasts)
+        if grid.plan.sites:
+            _set_kinks(grid, banks, edges, grid.plan.sites)
     return edges
 
 
@@ -59,7 +56,7 @@ def _set_robin_ends(grid: Grid, banks: slice, edges: Edges, side: int, end_patch
     choice[on_wall] = _AT_WALL
     points = grid.points(RADAU, _JUST_INSIDE[side : side + 1], end_patches[slabs])
     own = end_patches[slabs] + slabs + side
-    edges.kind[own] = ROBIN
+    edges.kind[slabs, side] = ROBIN
     edges.robin[own], edges.source[own] = _read_robin(grid, banks, points, slabs, choice[slabs])
 
 

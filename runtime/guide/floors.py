@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from killedsde.runtime.guide import reading
 from killedsde.runtime.guide.grid import Grid
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
@@ -33,14 +34,13 @@ def unseen(
     steepness = 1 / length + abs(grid.patches[patches, of.STEER]) / starts.width
 
     share = _ROUNDING * (1 + len(grid.slabs) / _ROUNDED_SLABS) + starts.error
-    share = share + _LAST_PLACE * steepness * _largest_place(plan)
     share += SAFETY * (first[1:] - last[:-1]).sum() / last[-1]  # the gaps at dates
     if plan.problem.conserves_mass and plan.has_sites:  # its point masses are read a little way off their sites
         share += SAFETY * HAIR
     for layer in plan.mapped.layers:
         share += layer.drift_error(float(last[-1]), plan.problem.conserves_mass)
 
-    floor = share * scale
+    floor = share * scale + _from_rounded_places(grid, starts, steepness, scale)
     if not grid.model.facts.vanishes:
         floor += _UNDERFLOW * np.maximum(starts.weight(length), 1)
     if grid.model.facts.tabulated:
@@ -52,6 +52,16 @@ def unseen(
         for payments, discount in _unread(plan):
             floor += payments[:, None] * starts.weight(length) + discount * scale
     return np.asarray(floor + _displacement(grid, starts, figure))
+
+
+def _from_rounded_places(grid: Grid, starts: Starts, steepness: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Rounding a place moves the quantity by its own slope, which is at most its size over the shortest length."""
+    share = _LAST_PLACE * steepness * _largest_place(grid.plan)
+    if not grid.solved or share.max() < _ROUNDING:
+        return np.asarray(share * scale)
+    # Under a tiny σ the scale of a derivative is far above any value that it takes nearby.
+    nearby = abs(reading.read_aside(grid, starts, 1 / steepness)[:, 0]).max(axis=0)
+    return np.asarray(share * np.fmin(nearby, scale))
 
 
 @functools.lru_cache(maxsize=1)  # a plan has several guides in turn

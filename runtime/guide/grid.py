@@ -5,6 +5,7 @@ no length, its atom, which stands for the date that ends it.
 """
 
 import functools
+import itertools
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from killedsde.runtime.planning.plan import Plan
 
 _ENDLESS_LIFT = 1e30  # the plain chain's lift of a single barrier's rebate never falls off
 _CUBIC_TERMS = 4
+_BATCH = 1000  # patches, whose points then stay in the processor's cache
 
 
 class Grid:
@@ -57,6 +59,7 @@ class Grid:
         # By patch:
         self.slab = np.repeat(np.arange(len(counts)), counts)
         self.cell = np.arange(len(self.slab)) + (self.heads[self.epoch] - self.firsts)[self.slab]
+        self.duration = self.length[self.slab]
         self.patches = np.zeros((len(self.slab), of.PATCH_FIELDS))
         self.values = np.zeros((len(self.slab) if solved else 0, plan.model.facts.banks, of.TIME_TERMS, of.TERMS))
 
@@ -81,7 +84,29 @@ class Grid:
     @functools.cached_property
     def atom_patches(self) -> np.ndarray:
         """The patches of the atoms. There is one for each cell."""
-        return np.flatnonzero(self.length[self.slab] == 0)
+        return np.flatnonzero(self.duration == 0)
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether the equation's coefficients are the same at all times. A carrier's never are."""
+        return not (self.model.facts.timed or self.plan.problem.has_carrier)
+
+    @functools.cached_property
+    def first_patches(self) -> np.ndarray:
+        """By cell: its patch in the first slab of its epoch."""
+        slab_counts = np.bincount(self.mesh.slabs.epoch)
+        return np.asarray(self.atom_patches - (slab_counts * (self.tails - self.heads + 1))[self.mesh.cells.epoch])
+
+    @functools.cached_property
+    def batches(self) -> list[range]:
+        """Runs of slabs, from the last to the first. Working on one at a time bounds the memory that is needed."""
+        if len(self.slab) <= _BATCH:
+            return [range(len(self.length))]
+        starts = np.unique(self.slab[::_BATCH]).tolist()
+        return [range(*ends) for ends in itertools.pairwise([*starts, len(self.length)])][::-1]
+
+    def patches_of(self, slabs: range) -> slice:
+        return slice(self.firsts[slabs.start], self.lasts[slabs.stop - 1] + 1)
 
     def ends_in(self, *kinds: str) -> np.ndarray:
         """By [side, slab]: whether the mesh ends on an end of one of these kinds."""

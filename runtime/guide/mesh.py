@@ -14,7 +14,8 @@ import numpy as np
 
 from killedsde.runtime.guide import growth
 from killedsde.runtime.guide.anchors import KINK, MILD, SMOOTH, Anchors
-from killedsde.runtime.guide.intervals import ANY_SIZE, Intervals, Knots, sort_key, spanning
+from killedsde.runtime.guide.intervals import ANY_SIZE, Intervals, Knots, Spans, sort_key, spanning
+from killedsde.runtime.guide.resolution import Resolution
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import RETURNS, WALL
@@ -29,7 +30,6 @@ SLAB_PER_CELL = 0.05
 #: A density's first slab is at least this share of the horizon, or rounding in its carrier would show.
 LEAST_AGE = 1e-8
 
-_LONGEST_CELL = 1.5  # in deviations over the horizon
 _FEWEST_CELLS = 3  # across an epoch's extent, before any grading
 _MOST_CELLS = 24
 _E_FOLDS = 2.5  # by which the solution may grow in a cell or a slab, or its errors would swamp the smaller values
@@ -74,6 +74,7 @@ class _Scales(NamedTuple):
     deviation: np.ndarray  # over the horizon
     brief_deviation: np.ndarray  # over the epoch, or over the shortest horizon if that is shorter
     longest: np.ndarray  # cell
+    outer: np.ndarray  # the cell at a brief deviation from a singular point
     accuracy: float  # the relative residual that one singular point may leave
 
     def cell_beside(self, epoch: np.ndarray, order: np.ndarray | float, age: np.ndarray) -> np.ndarray:
@@ -85,15 +86,15 @@ class _Scales(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def first_mesh(plan: Plan, anchors: Anchors, shortest: float, accuracy: float) -> Mesh:
-    """For a residual of about `accuracy`, relative to the value, and horizons as short as `shortest`."""
+def first_mesh(plan: Plan, anchors: Anchors, shortest: float, resolution: Resolution) -> Mesh:
+    """For horizons as short as `shortest`."""
     landmarks = plan.question.formulas.landmarks(plan.epochs.first, plan.epochs.last, *plan.box)
-    cells, finest = _first_cells(plan, anchors, landmarks, _scales(plan, shortest, accuracy))
-    slabs = _first_slabs(plan, landmarks.times, finest, shortest)
+    cells, finest = _first_cells(plan, anchors, landmarks, _scales(plan, shortest, resolution))
+    slabs = _first_slabs(plan, landmarks.times, finest, shortest, resolution)
     return resolving_point_mass(plan, Mesh(_cut_where_stiff(plan, cells), slabs))
 
 
-def _scales(plan: Plan, shortest: float, accuracy: float) -> _Scales:
+def _scales(plan: Plan, shortest: float, resolution: Resolution) -> _Scales:
     first, last, _ = plan.epochs
     horizon = last[-1] - first[0]
     extent = plan.high - plan.low
@@ -102,10 +103,11 @@ def _scales(plan: Plan, shortest: float, accuracy: float) -> _Scales:
     brief_time = np.minimum(last - first, max(shortest, _BRIEFEST * horizon))
     brief_deviation = np.minimum(deviation, np.sqrt(brief_time) / width)
 
-    longest = np.clip(_LONGEST_CELL * deviation, extent / _MOST_CELLS, extent / _FEWEST_CELLS)
+    longest = np.clip(resolution.longest_cell * deviation, extent / _MOST_CELLS, extent / _FEWEST_CELLS)
     growth_rate = growth.payoff_growth(plan) + growth.interest(plan).slope * horizon
     longest = np.maximum(np.minimum(longest, _E_FOLDS / growth_rate), extent / _MOST_FOR_GROWTH)
-    return _Scales(width, deviation, brief_deviation, longest, accuracy * max(len(first) / _FINE_EPOCHS, 1))
+    accuracy = resolution.singular * max(len(first) / _FINE_EPOCHS, 1)
+    return _Scales(width, deviation, brief_deviation, longest, resolution.outer_cell * brief_deviation, accuracy)
 
 
 def _largest_by_epoch(plan: Plan, along_fan: np.ndarray) -> np.ndarray:
@@ -121,7 +123,7 @@ def _first_cells(plan: Plan, anchors: Anchors, landmarks: Any, scales: _Scales) 
 
     sizes = scales.cell_beside(anchors.epoch, anchors.order, anchors.age)
     is_singular = (anchors.age == 0) & (anchors.order < SMOOTH)
-    at_anchors = Knots.of(anchors.epoch, anchors.at[0], sizes, is_singular)
+    at_anchors = Knots(anchors.epoch, anchors.at[0], sizes, is_singular)
     np.minimum.at(finest, anchors.epoch[is_singular], sizes[is_singular])
 
     knots = [low_end, high_end, at_anchors]
@@ -130,8 +132,9 @@ def _first_cells(plan: Plan, anchors: Anchors, landmarks: Any, scales: _Scales) 
     knots.append(at_landmarks)
 
     knots = [part._replace(epoch=problem.chain_epoch(part.epoch, len(finest))) for part in knots]
-    low, high, longest = map(problem.in_chain_order, (plan.low, plan.high, scales.longest))
-    return spanning(knots, low, high, longest, CELL_RATIO, fewest=2), finest * scales.width
+    by_epoch = np.array([plan.low, plan.high, scales.longest, scales.brief_deviation, scales.outer])
+    spans = Spans(*problem.in_chain_order(by_epoch).copy())
+    return spanning(knots, spans, CELL_RATIO, fewest=2), finest * scales.width
 
 
 def _end_knots(plan: Plan, scales: _Scales, side: int) -> tuple[Knots, np.ndarray]:
@@ -158,7 +161,7 @@ def _end_knots(plan: Plan, scales: _Scales, side: int) -> tuple[Knots, np.ndarra
     if rough := rough_end(plan, side):
         graded = scales.deviation * _SINGULAR_CELL * scales.accuracy ** (1 / rough.power)
         size = np.where(on_barrier, np.minimum(size, np.maximum(graded, rough.least_cell)), size)
-    return Knots.of(epochs, place, size, on_barrier), at_corners
+    return Knots(epochs, place, size, on_barrier), at_corners
 
 
 def _payoff_differs_from_rebate(plan: Plan, side: int) -> bool:
@@ -188,7 +191,7 @@ def _landmark_knots(plan: Plan, landmarks: Any, taken: list[Knots], apart: np.nd
     epoch = np.append(landmarks.row, np.arange(len(first)).repeat(len(table_knots)))
     x = np.append(landmarks.x, np.tile(table_knots, len(first)))
     if not len(x):
-        return Knots.of(0, x)
+        return Knots(epoch, x, x)
     middle_times = (first + last) / 2
     places = plan.start(middle_times[epoch], x)[0, 0]
 
@@ -205,7 +208,7 @@ def _landmark_knots(plan: Plan, landmarks: Any, taken: list[Knots], apart: np.nd
     wider_gap = np.fmax(np.append(gaps, ANY_SIZE), np.append(ANY_SIZE, gaps))
     sizes = np.full(len(x), ANY_SIZE)
     sizes[:count] = CELL_RATIO * wider_gap[:count]
-    return Knots.of(epoch[kept], places[kept], sizes[kept])
+    return Knots(epoch[kept], places[kept], sizes[kept])
 
 
 def _cut_where_stiff(plan: Plan, cells: Intervals) -> Intervals:
@@ -224,32 +227,40 @@ def _cut_where_stiff(plan: Plan, cells: Intervals) -> Intervals:
     return cells.cut(ANY_SIZE, ANY_SIZE, cells.size / np.maximum(e_folds, 1), CELL_RATIO)
 
 
-def _first_slabs(plan: Plan, landmark_times: np.ndarray, finest_cell: np.ndarray, shortest: float) -> Intervals:
+def _first_slabs(
+    plan: Plan, landmark_times: np.ndarray, finest_cell: np.ndarray, shortest: float, resolution: Resolution
+) -> Intervals:
     problem = plan.problem
     first, last, _ = plan.epochs
     horizon = last[-1] - first[0]
     start, stop = problem.chain_spans(first, last)
 
-    last_slab = SLAB_PER_CELL * problem.in_chain_order(finest_cell) ** 2
+    last_slab = resolution.slab_per_cell * problem.in_chain_order(finest_cell) ** 2
     last_slab[-1] = min(last_slab[-1], shortest / 4)
-    earliest_mark = 0.0
     if problem.starts_from_point_mass:  # a density changes over times like its age
         last_slab[:-1] = np.minimum(last_slab[:-1], problem.model_time(stop[:-1]))
-        earliest_mark = LEAST_AGE * horizon
+    epochs = np.arange(len(first))
+    knots = [Knots(epochs, start), Knots(epochs, stop, last_slab, sharp=True)]
+    if len(plan.marks) or len(landmark_times):
+        knots.append(_knots_in_time(plan, np.union1d(plan.marks, landmark_times), start))
 
-    # The times at which formulas change fast are knots, with slabs that are graded away from them.
-    marks = np.union1d(plan.marks, landmark_times)
-    marks = marks[marks > earliest_mark]
+    longest = min(_E_FOLDS / growth.interest(plan).rate, resolution.longest_slab * horizon)
+    longest = max(longest, horizon / _MOST_FOR_GROWTH)
+    length = stop - start
+    spans = Spans(*np.array([start, stop, np.full(len(start), longest), length, resolution.outer_slab * length]))
+    return spanning(knots, spans, resolution.slab_ratio, fewest=1)
+
+
+def _knots_in_time(plan: Plan, marks: np.ndarray, epoch_starts: np.ndarray) -> Knots:
+    """Knots at the times at which formulas change fast, with slabs that are graded away from them."""
+    first, last, _ = plan.epochs
+    earliest = LEAST_AGE * (last[-1] - first[0]) if plan.problem.starts_from_point_mass else 0.0
+    marks = marks[marks > earliest]
     gaps = np.diff(np.concatenate([first[:1], marks, last[-1:]]))
     sizes = SLAB_RATIO * np.minimum(gaps[:-1], gaps[1:])
     sizes[sizes < 1e-3 * LEAST_AGE * marks] = ANY_SIZE  # two marks that are one but for rounding
-    marks = problem.chain_time(marks)
-    epoch_of_marks = start.searchsorted(marks, "right").clip(1) - 1
-
-    epochs = np.arange(len(first))
-    knots = [Knots.of(epochs, start), Knots.of(epochs, stop, last_slab, True), Knots.of(epoch_of_marks, marks, sizes)]
-    longest = np.clip(_E_FOLDS / growth.interest(plan).rate, horizon / _MOST_FOR_GROWTH, horizon / 2)
-    return spanning(knots, start, stop, np.full(len(start), longest), SLAB_RATIO, fewest=1)
+    marks = plan.problem.chain_time(marks)
+    return Knots(epoch_starts.searchsorted(marks, "right").clip(1) - 1, marks, sizes)
 
 
 def resolving_point_mass(plan: Plan, mesh: Mesh) -> Mesh:

@@ -16,13 +16,13 @@ _LARGEST_LOG = 300.0  # of the first ratio, lest it overflow
 def first_ratio(grid: Grid) -> np.ndarray:
     """The density over its carrier as t → 0, by [bank, Gauss point, cell].
 
-    Its log is the integral, from x0, of what the carrier's drift misses the true one by. FAR_SLANT is that integrand.
+    Its log is the integral, from x0, of what the carrier's drift misses the true one by. FAR_ROBIN is that integrand.
     """
     cells = slice(grid.heads[-1], None)
     patches = np.arange(grid.firsts[-1], len(grid.slab))
     points = grid.points(RADAU[:1], GAUSS, patches) | {at.VOLUME: 1.0}
     calls = *grid.residual_calls(), "operator"
-    integrand, stretch = grid.model.probe(calls, points, [at.FAR_SLANT, at.VOLUME], tangents=True)
+    integrand, stretch = grid.model.probe(calls, points, [at.FAR_ROBIN, at.VOLUME], tangents=True)
     integrand[1:] += integrand[0] * stretch[1:]  # the cells stretch as the parameters change
 
     from_left_edge = INTEGRAL @ integrand.reshape(len(integrand), POINTS, -1) * grid.half[cells]

@@ -7,49 +7,70 @@ The derivatives of V in the parameters, its tangents, solve the same equation wi
 while the tangents are still 0, those sources are the residual's own tangents. So they need no equations of their own.
 """
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
 from killedsde.runtime.chain import finding, steps
-from killedsde.runtime.guide import collocation, point_mass
-from killedsde.runtime.guide.basis import GAUSS, POINTS, RADAU
-from killedsde.runtime.guide.collocation import Equation, Terminal
+from killedsde.runtime.guide import collocation, point_mass, steady
+from killedsde.runtime.guide.basis import GAUSS, POINTS, RADAU, STAGES
 from killedsde.runtime.guide.conditions import edge_conditions
 from killedsde.runtime.guide.grid import Grid
+from killedsde.runtime.guide.marching import Equation, Terminal
 from killedsde.runtime.native import layout as at
 
 
 @np.errstate(all="ignore")
 def solve(grid: Grid) -> None:
     """Solve for V, and then for all its tangents together."""
-    nodes = grid.points(RADAU, GAUSS)
-    equation = _equation(grid, nodes)
-    _solve_banks(grid, slice(0, 1), equation)
     bank_count = grid.model.facts.banks
+    if grid.is_steady:
+        equation = _equation(grid, range(len(grid.length)))
+        _solve_banks(grid, slice(0, 1), [equation])
+        equations: Iterable[Equation] = (equation._replace(slabs=slabs) for slabs in grid.batches)
+    else:
+        # Tangents need the coefficients again. They are kept if they are few, and else found anew.
+        kept = [_equation(grid, slabs) for slabs in grid.batches[:1]]
+        _solve_banks(grid, slice(0, 1), _equations(grid, kept))
+        equations = _equations(grid, kept)
     if bank_count > 1:
-        sources = grid.model.probe(grid.residual_calls(), nodes, [at.RESIDUAL], tangents=True)[0, 1:]
-        _clear_atoms(grid, sources)
-        _solve_banks(grid, slice(1, bank_count), equation._replace(sources=sources))
+        _solve_banks(grid, slice(1, bank_count), (_for_tangents(grid, equation) for equation in equations))
 
 
-def _solve_banks(grid: Grid, banks: slice, equation: Equation) -> None:
-    collocation.march(grid.model, banks.start, equation, _terminal(grid, banks), edge_conditions(grid, banks))
+def _solve_banks(grid: Grid, banks: slice, equations: Iterable[Equation]) -> None:
+    march = steady.march if grid.is_steady else collocation.march
+    terminal = _terminal(grid, banks)
+    edges = edge_conditions(grid, banks)
+    for equation in equations:
+        march(grid.model, banks.start, equation, terminal, edges)
     if grid.plan.problem.starts_from_point_mass:
         point_mass.normalise(grid, banks)
 
 
-def _equation(grid: Grid, nodes: dict[int, np.ndarray]) -> Equation:
+def _equations(grid: Grid, kept: list[Equation]) -> Iterator[Equation]:
+    yield from kept
+    for slabs in grid.batches[len(kept) :]:
+        yield _equation(grid, slabs)
+
+
+def _equation(grid: Grid, slabs: range) -> Equation:
+    if grid.is_steady:
+        nodes = grid.points(RADAU[:1], GAUSS, grid.first_patches)
+        shape: tuple[int, ...] = POINTS, -1
+    else:
+        nodes = grid.points(RADAU, GAUSS, grid.patches_of(slabs))
+        shape = STAGES, POINTS, -1
     calls = *grid.residual_calls(finding.blank), "operator"
-    found = grid.model.probe(calls, nodes, [at.SECOND, at.FIRST, at.ZEROTH, at.RESIDUAL])
-    _clear_atoms(grid, found)
-    second, first, zeroth, source = found
+    second, first, zeroth, source = grid.model.probe(calls, nodes, [at.SECOND, at.FIRST, at.ZEROTH, at.RESIDUAL])
     if not grid.plan.problem.has_payments:  # what the blank table leaves is then the carrier's residual, not a source
         source[:] = 0
-    return Equation(second, first, zeroth, source[None])
+    return Equation(slabs, second, first, zeroth, source.reshape(1, *shape))
 
 
-def _clear_atoms(grid: Grid, at_nodes: np.ndarray) -> None:
-    """No time passes in an atom, so the equation does not act there. Its coefficients need not even be finite."""
-    at_nodes.reshape(len(at_nodes), -1, len(grid.slab))[:, :, grid.atom_patches] = 0
+def _for_tangents(grid: Grid, equation: Equation) -> Equation:
+    nodes = grid.points(RADAU, GAUSS, grid.patches_of(equation.slabs))
+    sources = grid.model.probe(grid.residual_calls(), nodes, [at.RESIDUAL], tangents=True)[0, 1:]
+    return equation._replace(sources=sources.reshape(len(sources), STAGES, POINTS, -1))
 
 
 def _terminal(grid: Grid, banks: slice) -> Terminal:

@@ -17,6 +17,7 @@ from killedsde.runtime.errors import NumericalError
 from killedsde.runtime.guide.anchors import find_anchors
 from killedsde.runtime.guide.guide import Guide, make_guide
 from killedsde.runtime.guide.mesh import Mesh, first_mesh
+from killedsde.runtime.guide.resolution import for_paths
 from killedsde.runtime.laws import Law
 from killedsde.runtime.planning.plan import Plan
 from killedsde.runtime.planning.starts import Points, find_starts
@@ -95,7 +96,7 @@ def refine(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned | None:
         if mesh is None:
             starts = find_starts(plan, points)
             anchors = find_anchors(plan)
-            mesh = first_mesh(plan, anchors, points.T.min(), _first_residual(goal, plan))
+            mesh = first_mesh(plan, anchors, points.T.min(), for_paths(_first_residual(goal, plan)))
         guide = make_guide(plan, mesh, anchors, starts, solved=True)
         if not guide.is_finite:
             break

@@ -9,6 +9,7 @@ from killedsde.runtime.chain import driver
 from killedsde.runtime.guide.anchors import find_anchors
 from killedsde.runtime.guide.guide import Guide, make_guide
 from killedsde.runtime.guide.mesh import first_mesh
+from killedsde.runtime.guide.resolution import for_paths
 from killedsde.runtime.laws import Beta, Law
 from killedsde.runtime.planning.plan import Plan
 from killedsde.runtime.planning.starts import Points, find_starts
@@ -112,7 +113,8 @@ def _plain(plan: Plan, points: Points, law: Law, rough: Guide | None) -> Tuned:
     else:
         starts = find_starts(plan, points)
         anchors = find_anchors(plan)
-        guide = make_guide(plan, first_mesh(plan, anchors, points.T.min(), _ROUGH), anchors, starts, solved=False)
+        mesh = first_mesh(plan, anchors, points.T.min(), for_paths(_ROUGH))
+        guide = make_guide(plan, mesh, anchors, starts, solved=False)
     return Tuned.of(guide, starts, law).feasible()
 
 

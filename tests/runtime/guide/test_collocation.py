@@ -1,4 +1,4 @@
-"""The march against a plain dense solve of the same collocation equations, in powers of s."""
+"""Both solvers of a slab against a plain dense solve of the same collocation equations, in powers of s."""
 
 import numpy as np
 import pytest
@@ -6,9 +6,9 @@ from numpy.polynomial import polynomial
 from support import model_of
 
 import killedsde as ks
-from killedsde.runtime.guide import basis, collocation
+from killedsde.runtime.guide import basis, collocation, steady
 from killedsde.runtime.guide.basis import GAUSS, POINTS, RADAU, STAGES
-from killedsde.runtime.guide.collocation import DIRICHLET, ROBIN, Edges, Equation, Terminal
+from killedsde.runtime.guide.marching import DIRICHLET, ROBIN, Edges, Equation, Terminal
 from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
 
@@ -56,7 +56,8 @@ def dense_slab(length, second, first, zeroth, source, data, kind, robin, edge_so
 
 @pytest.mark.parametrize("ends", [(DIRICHLET, ROBIN), (ROBIN, DIRICHLET)])
 @pytest.mark.parametrize("columns", [1, 4])
-def test_the_march_agrees_with_a_dense_solve(ends, columns):
+@pytest.mark.parametrize("solver", [collocation, steady])
+def test_the_march_agrees_with_a_dense_solve(solver, ends, columns):
     random = np.random.default_rng(1)
     shape = STAGES, POINTS, SLABS, CELLS
     second, first, zeroth = random.uniform(0.2, 1, shape), random.normal(0, 5, shape), random.normal(0, 1, shape)
@@ -65,6 +66,13 @@ def test_the_march_agrees_with_a_dense_solve(ends, columns):
     kind[:, [0, -1]] = ends
     robin, edge_source = random.normal(size=(*kind.shape, STAGES)), random.normal(size=(*kind.shape, STAGES, columns))
     robin[-1], edge_source[-1] = robin[-1, :, :1], edge_source[-1, :, :1]  # no time passes in the atom
+    equation = Equation(range(SLABS), second, first, zeroth, sources.reshape(columns, STAGES, POINTS, -1))
+    if solver is steady:
+        for coefficient in (second, first, zeroth):
+            coefficient[:] = coefficient[:1, :, :1]
+        robin[:] = edge_source[:, 1:-1] = 0
+        by_cell = (coefficient[0, :, 0].copy() for coefficient in (second, first, zeroth))
+        equation = Equation(range(SLABS), *by_cell, equation.sources)
 
     slabs = np.zeros((SLABS, of.SLAB_FIELDS))
     slabs[:, of.END] = np.cumsum(LENGTHS)
@@ -78,7 +86,7 @@ def test_the_march_agrees_with_a_dense_solve(ends, columns):
     model = model_of(estimator).having(tables | {slots.CELL_COUNT: CELLS, slots.PATCH_COUNT: SLABS * CELLS})
     nothing = np.zeros((POINTS, CELLS))
     terminal = Terminal(known, nothing, nothing, nothing)
-    collocation.march(model, 0, Equation(second, first, zeroth, sources), terminal, Edges(kind, robin, edge_source))
+    solver.march(model, 0, equation, terminal, Edges(kind[:, [0, -1]].copy(), robin, edge_source))
 
     at_stages = np.vander(1 - 2 * RADAU, of.TIME_TERMS, increasing=True)
     for column in range(columns):
