@@ -91,7 +91,8 @@ def _likelihood(settings: dict[str, Any]) -> Likelihood:
         for key in ("where", "time", "side", "censored", "codes", "conditions"):
             if settings.get(key):
                 raise InputError(f"{key} is for a file of trials, and a stored fit holds the trials themselves")
-        return Likelihood(model, **{key: stored.get(key) for key in (*_USUAL_HEADINGS, "conditions")}, **options)
+        columns: dict[str, Any] = {key: stored.get(key) for key in (*_USUAL_HEADINGS, "conditions")}
+        return Likelihood(model, **columns, **options)
     try:
         file, columns = _read(model, settings)
     except InputError as error:

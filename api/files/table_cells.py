@@ -20,6 +20,7 @@ _WIDEST_LONG_TABLE = 50  # in cells. A wider row is a grid's, and nearly all val
 _MOST_NOTES = 1000  # lines beside those of the largest table
 _LINES_TRIED = 200  # with each separator, from either end of the file
 _CELLS_TRIED = 20  # of each line
+_FENCE = re.compile(r"\s*```\w*\s*")  # round what was copied from Markdown
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[^\W\d_][\w/]*[!?]|#+\s*[,;\t|])")
 _NUMBER = re.compile(r"([-+]?[.,]?\d(?:[\d.,]|[ '’](?=\d{3}))*)(e[-+]?\d{1,3})? *(%?)", re.IGNORECASE | re.ASCII)
 #: By decimal mark. The other mark, a space or an apostrophe may group thousands.
@@ -83,6 +84,8 @@ def read_lines(path: str | os.PathLike[str]) -> tuple[list[str], list[Cell]]:
     for k, line in enumerate(lines):
         if _is_comment(line):
             comments.append(Cell(line.lstrip(" #").rstrip(), k + 1))
+            lines[k] = ""
+        elif _FENCE.fullmatch(line):
             lines[k] = ""
     return lines, comments
 

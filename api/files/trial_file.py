@@ -206,6 +206,8 @@ def _trials(heading: list[Cell], rows: Rows, separator: str) -> Rows:
         rows.pop()
     if not rows:
         heading[0].refuse("there are no trials below this heading")
+    if width > 1 and len(rows) > 1 and not any(cell.is_number for cell in rows[0]):
+        rows[0][0].refuse("the row below the heading has no number. If it holds units or a second heading, delete it")
     if all(len(row) == width + 1 for row in rows) and len({row[0].text for row in rows}) == len(rows) > 1:
         rows = [row[1:] for row in rows]  # R's write.table gives the names of rows no heading
     for row in rows:

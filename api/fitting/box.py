@@ -34,8 +34,9 @@ class Box:
     def point(self, values: np.ndarray) -> np.ndarray:
         distance = values - self.low
         logarithmic = np.log1p(distance / self._offset) / self._growth
-        return np.where(self.low > 0, logarithmic, distance / (self.high - self.low))
+        return np.asarray(np.where(self.low > 0, logarithmic, distance / (self.high - self.low)))
 
     def rates(self, point: np.ndarray) -> np.ndarray:
         """The derivative of each parameter in its own coordinate."""
-        return np.where(self.low > 0, self._offset * self._growth * np.exp(self._growth * point), self.high - self.low)
+        logarithmic = self._offset * self._growth * np.exp(self._growth * point)
+        return np.asarray(np.where(self.low > 0, logarithmic, self.high - self.low))

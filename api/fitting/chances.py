@@ -124,7 +124,7 @@ class Chances:
         for quantity, own in self._kinds(trials) if varied else ():
             asked = self._asked(trials.take(own), _taken(values, own), quantity, varied if found.rate is None else ())
             figures = runs.run(self._estimator(quantity, varied), floor[own].min(), **asked)
-            places = np.ix_(own, [wrt.index(name) for name in varied])
+            places = np.ix_(own, np.array([wrt.index(name) for name in varied]))
             slopes.mean[places] = figures.mean
             slopes.stderr[places] = figures.stderr
 

@@ -72,7 +72,7 @@ def climb(surface: Surface, start: np.ndarray, rtol: float, is_done: Callable[[S
     last = None
 
     def residuals(shift: np.ndarray) -> np.ndarray:
-        return _ABOVE_ALL_LOGS - surface.logs(start + shift, rtol)
+        return np.asarray(_ABOVE_ALL_LOGS - surface.logs(start + shift, rtol))
 
     def jacobian(shift: np.ndarray) -> np.ndarray:
         nonlocal last

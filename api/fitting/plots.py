@@ -33,7 +33,7 @@ class Panel(NamedTuple):
 def panels(likelihood: "Likelihood") -> list[Panel]:
     """One for each combination of conditions. If those are too many, it is ranges of one, or the first few alone."""
     trials = likelihood.trials
-    captions = {}
+    captions: dict[str, tuple[np.ndarray, list[str]]] = {}
     for name, column in (trials.conditions | trials.labels).items():
         caption = _captions(name, column)
         if 1 < len(groups([*(own for own, _ in captions.values()), caption[0]], len(trials))[0]) <= _MOST_PANELS:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -148,7 +149,13 @@ def _labels(column: Column) -> np.ndarray:
     column.require_complete()
     if column.holds(numbers.Real).all() and not column.holds(bool).any():
         return column.numbers()
-    return np.array([plain_name(str(value)) for value in column.values])
+    labels = np.array([plain_name(str(value)) for value in column.values])
+    spellings: dict[str, str] = {}
+    for label in np.unique(labels).tolist():
+        other = spellings.setdefault(label.casefold().rstrip("."), label)
+        if other != label and len(label) > 1:
+            warnings.warn(f"{column.name} has both {other!r} and {label!r}, which count as two labels", stacklevel=6)
+    return labels
 
 
 def spelt(label: Any) -> str:

@@ -79,6 +79,7 @@ def test_a_fit_is_that_of_the_library_and_repeats(command, tmp_path, capsys):
     "text, flags",
     [
         (PLAIN, ()),
+        (f"```csv\n{PLAIN}```\n", ()),
         (PLAIN.replace(",", ";").replace(".", ","), ()),
         (PLAIN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"), ()),
         (("Größe, time and 3 trials\n\n" + PLAIN + ",,\nSaved by the lab\n").encode("cp1252"), ()),
@@ -125,6 +126,7 @@ def test_one_column_and_censored_trials(trials):
         (PLAIN, ("--where", "rt > 9"), "no row is left"),
         (PLAIN, ("--bounds", "a=0,5,1,5"), "must be a pair"),
         (PLAIN.partition("\n")[2], (), "no column is headed 'time' or 'rt'"),
+        (PLAIN.replace("v\n", "v\ns,,1/s\n"), (), "line 2: the row below the heading has no number"),
         ("", (), "It is empty"),
     ],
 )

@@ -79,6 +79,11 @@ def test_labels_name_the_parameters():
     assert likelihood.parameters == ("v[easy,2]", "v[hard,2]", "v[hard,10]", "a[2]", "a[10]")
 
 
+def test_labels_that_may_be_one_are_pointed_out():
+    with pytest.warns(UserWarning, match="both 'Easy' and 'easy'"):
+        trials(conditions={"level": ["easy", "Easy", "hard"]}, by={"v": "level"})
+
+
 def test_the_trials_are_copied():
     times = np.array(TIMES)
     kept = trials(times)
