@@ -17,6 +17,7 @@ _MOST_EVALUATIONS = 80  # in one climb
 _FIRST_RADIUS = 0.3  # of the trust region, in the unit cube
 _INSIDE = 1e-8  # SciPy needs a start that is off the bounds
 _SMALLEST_STEP = 1e-5  # as a share of the way that the climb has come
+_STAYING = 0.03  # a slight pull towards no step, which decides where the likelihood is flat
 _ABOVE_ALL_LOGS = 1000.0
 _TAIL = 4.0  # a trial whose log likelihood is so far below 0 is in a tail
 
@@ -42,8 +43,9 @@ class Station:
     @functools.cached_property
     def target(self) -> np.ndarray:
         """The model's maximum within the cube. The Newton step is the regression of a column of ones on the scores."""
-        ones = np.ones(len(self.scores))
-        step = optimize.lsq_linear(self.scores, ones, (-self.point, 1 - self.point), method="bvls")
+        matrix = np.vstack([self.scores, _STAYING * np.eye(len(self.point))])
+        ones = np.append(np.ones(len(self.scores)), np.zeros(len(self.point)))
+        step = optimize.lsq_linear(matrix, ones, (-self.point, 1 - self.point), method="bvls")
         target = self.point + step.x
         target[step.active_mask < 0] = 0.0
         target[step.active_mask > 0] = 1.0

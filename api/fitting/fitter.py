@@ -119,8 +119,8 @@ class Fitter:
         errors = information(self._box, end.point, end.scores)
         notes = [f"The fit has not converged: {fault}." for fault in faults] + errors.warnings
         hint = self._likelihood.trials.hint_on_units
-        if notes and hint and not any(hint in note for note in checked.warnings):
-            notes.append(f"The unit of time may be the cause.{hint}")
+        if notes and hint:
+            notes.insert(0, f"The unit of time may be at fault.{hint}")
         return self._made(end.point, errors.covariance, checked, notes + self._rivals(end), converged=not faults)
 
     def _interrupted(self, end: Station | None) -> Fit:
