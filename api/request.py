@@ -138,6 +138,11 @@ class Request:
         return tuple(np.union1d(events.all_dates(self.dates), event_times).tolist())
 
     @property
+    def in_barriers(self) -> set[str]:
+        """The parameters that the barriers mention."""
+        return {name for side in _BARRIERS if side in self.formulas for name in self.formulas[side].names}
+
+    @property
     def walls(self) -> tuple[str, ...]:
         return tuple(side for side in _BARRIERS if self.reflect in (side, "both"))
 

@@ -1,25 +1,25 @@
 """Where along an axis the formulas say that the answer may jump, kink or change fast.
 
-Each such place is a root of a *gauge*: x0 less a barrier, or what changes sign where a formula switches. Refining
-would find most of them too, but slowly, and it could miss two that lie close together.
+Each such place is a root of a gauge. Refining would find most of them too, but slowly, and it could miss two that lie
+close together.
 """
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
 from killedsde.averaging.axes import Axis
-from killedsde.averaging.rows import HORIZON, POINTS, START, Rows, pick
+from killedsde.averaging.gauges import Gauge, gauges_along
+from killedsde.averaging.rows import HORIZON, POINTS, START, TARGET, Rows, pick
 from killedsde.request import Request
 from killedsde.runtime.errors import InputError
-from killedsde.symbolic.language.functions import SWITCHES, switch
 from killedsde.symbolic.language.numeric import evaluate
-from killedsde.symbolic.language.parser import T, X
+from killedsde.symbolic.language.parser import T
 from killedsde.table import Table
 
 _SCAN = np.linspace(0, 1, 513)
@@ -28,28 +28,19 @@ _MOST_ROWS = 32  # whose own roots are cuts. Among more, refining finds those th
 _MOST_KNOTS = 400
 _LAYER, _GRADING = 4.0, 8.0  # cuts lie so many deviations from a barrier or a break, and further by this factor each
 _SAME = 1e-9  # cuts this close, as a share of the range, are one
+_NARROW, _ABRUPT = 0.03, 0.5  # a bump or a step is this share of a function's range, within that share of the axis
+_TRAVEL = np.linspace(0, 1, 5)[:, None]
+
+#: A formula along the axis.
+Function = Callable[..., Any]
 
 
-class Gauge(NamedTuple):
-    expression: sp.Expr  # in columns; a table in it is read at t = 0 and x0
-    is_layer: bool  # whether it is a distance from x0, so that the answer changes over a standard deviation
+class Found(NamedTuple):
+    places: np.ndarray
+    speeds: dict[float, dict[int, float]]  # by place and channel, of those that a parameter of `wrt` moves
 
 
-@functools.lru_cache(maxsize=64)
-def _gauges(formulas: tuple[tuple[str, sp.Expr], ...]) -> list[Gauge]:
-    start, horizon = sp.Symbol(START), sp.Symbol(HORIZON)
-    found = []
-    for role, formula in formulas:
-        if role in ("lower", "upper"):
-            found.append(Gauge(start - formula.xreplace({T: sp.S.Zero}), True))
-        for call in sorted(formula.atoms(*SWITCHES), key=str):
-            test = switch(call)
-            when = sp.S.Zero if test.has(X) and role != "f" else horizon
-            found.append(Gauge(test.xreplace({X: start, T: when}), test.has(X)))
-    return [gauge for gauge in found if not gauge.expression.has(sp.zoo, sp.nan, sp.oo, -sp.oo)]
-
-
-def roots(function: Callable[[np.ndarray], np.ndarray], grid: np.ndarray) -> np.ndarray:
+def roots(function: Function, grid: np.ndarray) -> np.ndarray:
     """Where a function changes sign between neighbours on a rising grid, or comes to 0."""
     signs = np.sign(np.broadcast_to(function(grid), grid.shape))
     changes = np.flatnonzero(abs(np.diff(signs)) > 0)
@@ -71,15 +62,11 @@ class Cuts:
     inner: list[Axis]
 
     @functools.cached_property
-    def _own_gauges(self) -> list[Gauge]:
-        formulas = tuple((role, parsed.expression) for role, parsed in self.request.formulas.items())
-        gauges = list(_gauges(formulas))
-        for axis in self.inner:
-            for argument in axis.arguments:
-                gauges += [Gauge(switch(call), False) for call in argument.atoms(*SWITCHES)]
-        for axis in self.inner[::-1]:
-            gauges = [made for gauge in gauges for made in _without(gauge, axis)]
-        return [gauge for gauge in gauges if gauge.expression.has(sp.Symbol(self.axis.name))]
+    def _gauges(self) -> list[Gauge]:
+        formulas = [(role, parsed.expression) for role, parsed in self.request.formulas.items()]
+        formulas += [(axis.name, argument) for axis in self.inner for argument in axis.arguments]
+        ends = tuple((axis.name, tuple(axis.shape.ends(axis.arguments))) for axis in self.inner)
+        return gauges_along(self.axis.name, tuple(formulas), ends)
 
     def typical(self, rows: Rows, value: Any) -> dict[str, Any]:
         """Every column, with this value on the axis and each later axis at its centre."""
@@ -98,35 +85,83 @@ class Cuts:
         deviations = abs(sigma) * np.sqrt(horizon)
         return float(np.min(deviations, where=deviations > 0, initial=math.inf))
 
-    def _along(self, expression: sp.Expr, rows: Rows) -> Iterator[Callable[[np.ndarray], Any]]:
-        """The expression as a function on the axis, for each kind of row."""
+    @np.errstate(all="ignore")
+    def travel(self, rows: Rows, low: float, high: float) -> float:
+        """By how many deviations this range moves a path's end against the barriers or z, for the worst row.
+
+        The drift is taken as constant. This only has to say whether the answer could lie wholly between two nodes.
+        """
+        if rows.size > _MOST_ROWS:
+            rows = rows.take(np.linspace(0, rows.size - 1, _MOST_ROWS).astype(int))
+        columns = self.typical(rows, low + (high - low) * _TRAVEL)
+        horizon = np.maximum(columns[HORIZON], 0)
+        columns["t"] = horizon / 2
+        formulas = {role: parsed.expression for role, parsed in self.request.formulas.items()}
+        end = columns[START] + evaluate(formulas["b"], columns) * horizon + 0 * _TRAVEL
+        deviation = np.mean(abs(evaluate(formulas["sigma"], columns)) * np.sqrt(horizon) + 0 * end, axis=0)
+        columns["t"] = horizon
+        targets = [evaluate(formulas[side], columns) for side in ("lower", "upper") if side in formulas]
+        ways = [np.ptp(end - target, axis=0) / deviation for target in (columns.get(TARGET, 0.0), *targets)]
+        return max(float(np.max(way, where=np.isfinite(way), initial=0)) for way in ways)
+
+    def _kinds(self, expression: sp.Expr, rows: Rows, most: float = _MOST_ROWS) -> list[Rows]:
+        """One row of each kind that the expression tells apart, unless there are too many."""
         names = {symbol.name for symbol in expression.free_symbols}
         firsts, _ = rows.only(names.union(*(axis.needs for axis in self.inner if axis.name in names))).distinct()
-        for row in firsts if len(firsts) <= _MOST_ROWS else ():
-            one = Rows(1, {name: pick(column, row) for name, column in rows.columns.items()})
-            yield functools.partial(self._value, expression, one)
+        if len(firsts) > most:
+            return []
+        return [Rows(1, {name: pick(column, row) for name, column in rows.columns.items()}) for row in firsts]
 
-    def _value(self, expression: sp.Expr, row: Rows, x: np.ndarray, level: float = 0.0) -> Any:
-        return evaluate(expression, self.typical(row, x)) - level
+    def _along(self, expression: sp.Expr, row: Rows) -> Function:
+        return lambda x, level=0.0: evaluate(expression, self.typical(row, x)) - level
+
+    def _movers(self, gauge: Gauge) -> dict[int, sp.Symbol]:
+        """The parameters of `wrt` that move its roots, by channel."""
+        symbols = {1 + k: sp.Symbol(name) for k, name in enumerate(self.axis.varied)}
+        return {channel: symbol for channel, symbol in symbols.items() if gauge.expression.has(symbol)}
 
     @np.errstate(all="ignore")
-    def between(self, rows: Rows, low: float, high: float) -> np.ndarray:
+    def between(self, rows: Rows, low: float, high: float) -> Found:
         """The cuts strictly between these, in rising order."""
         margin = _SAME * (high - low)
         grid = low - margin + (high - low + 2 * margin) * _SCAN
-        found = [self._dates(rows)]
-        functions = [(own, gauge) for gauge in self._own_gauges for own in self._along(gauge.expression, rows)]
+        cases = [
+            (gauge, row, self._along(gauge.expression, row))
+            for gauge in self._gauges
+            for row in self._kinds(gauge.expression, rows, math.inf if self._movers(gauge) else _MOST_ROWS)
+        ]
+        first_roots = [roots(function, grid) for _, _, function in cases]
         # A narrow window such as abs(v − 1) < 0.001 shows only once the root of the switch inside it is on the grid.
-        grid = np.unique(np.concatenate([grid, *(roots(function, grid) for function, _ in functions)]))
-        for function, gauge in functions:
-            found.append(roots(function, grid))
-            if gauge.is_layer and len(found[-1]):
-                found += self._layer(function, grid, self.deviation(rows, found[-1][0]))
+        finer = np.unique(np.concatenate([grid, *first_roots]))
+        found = [self._dates(rows)]
+        speeds: dict[float, dict[int, float]] = {}
+        for (gauge, row, function), places in zip(cases, first_roots, strict=True):
+            if len(finer) > len(grid):
+                places = roots(function, finer)
+            if not len(places):
+                continue
+            if gauge.call is not None:
+                found.append(places[_is_abrupt(self._along(gauge.call, row), places, finer)])
+                continue
+            found.append(places)
+            speeds |= {place: self._speeds(gauge, row, place) for place in places.tolist() if self._movers(gauge)}
+            if gauge.is_layer:
+                found += self._layer(function, finer, self.deviation(rows, places[0]))
         cuts = np.unique(np.concatenate(found))
         cuts = cuts[(low + margin < cuts) & (cuts < high - margin)]
-        return cuts[np.diff(cuts, prepend=-np.inf) > margin]
+        cuts = cuts[np.diff(cuts, prepend=-np.inf) > margin]
+        moving = {float(cut): own for place, own in speeds.items() for cut in cuts[abs(cuts - place) <= margin]}
+        return Found(cuts, moving)
 
-    def _layer(self, function: Any, grid: np.ndarray, deviation: float) -> list[np.ndarray]:
+    def _speeds(self, gauge: Gauge, row: Rows, place: float) -> dict[int, float]:
+        columns = self.typical(row, place)
+        slope = evaluate(gauge.expression.diff(sp.Symbol(self.axis.name)), columns)
+        rates = {
+            channel: evaluate(gauge.expression.diff(symbol), columns) for channel, symbol in self._movers(gauge).items()
+        }
+        return {channel: float(-rate / slope) for channel, rate in rates.items() if np.isfinite(np.divide(rate, slope))}
+
+    def _layer(self, function: Function, grid: np.ndarray, deviation: float) -> list[np.ndarray]:
         furthest = np.nanmax(abs(function(grid)))
         distance = max(_LAYER * deviation, _SAME * furthest)
         found = []
@@ -153,24 +188,22 @@ class Cuts:
         sigma = formulas["sigma"].expression.xreplace({T: sp.Symbol(HORIZON) / 2})
         for factor in sp.Mul.make_args(sigma):
             base = factor.base if factor.is_Pow and factor.exp.is_positive else factor
-            for function in self._along(base, rows) if base.has(sp.Symbol(name)) else ():
-                if len(zeros := roots(function, grid)):
+            for row in self._kinds(base, rows) if base.has(sp.Symbol(name)) else ():
+                if len(zeros := roots(self._along(base, row), grid)):
                     raise InputError(
                         f"{law} takes sigma through 0, at {name} = {round(zeros[0], 12) + 0.0:.6g}. Narrow the law, "
                         f"or keep sigma positive, as by exp({name})."
                     )
         if "lower" in formulas and "upper" in formulas:
             width = formulas["upper"].expression - formulas["lower"].expression
-            for function in self._along(width, rows) if width.has(sp.Symbol(name)) else ():
-                if len(zeros := roots(function, grid)):
+            for row in self._kinds(width, rows) if width.has(sp.Symbol(name)) else ():
+                if len(zeros := roots(self._along(width, row), grid)):
                     raise InputError(f"{law} makes the barriers cross, at {name} = {round(zeros[0], 12) + 0.0:.6g}")
 
 
-def _without(gauge: Gauge, axis: Axis) -> list[Gauge]:
-    """A later axis smooths a gauge in it, except at the ends of its range."""
-    symbol = sp.Symbol(axis.name)
-    if not gauge.expression.has(symbol):
-        return [gauge]
-    return [
-        gauge._replace(expression=gauge.expression.xreplace({symbol: end})) for end in axis.shape.ends(axis.arguments)
-    ]
+def _is_abrupt(function: Function, places: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """For each place, whether the function has a narrow bump or a steep step there."""
+    aside = _NARROW * (grid[-1] - grid[0])
+    before, there, after = (function(places + way * aside) for way in (-1, 0, 1))
+    values = function(grid)
+    return np.asarray(abs(there - before) + abs(after - there) > _ABRUPT * (np.nanmax(values) - np.nanmin(values)))

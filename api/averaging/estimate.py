@@ -5,18 +5,21 @@ is a floor under the error bar.
 """
 
 import contextlib
+import dataclasses
 import functools
 import math
+import re
 from typing import Any
 
 import numpy as np
 
 from killedsde.averaging.inputs import Inputs, interpolating, with_formulas_read
 from killedsde.averaging.level import Answers
-from killedsde.averaging.rule import Rule
+from killedsde.averaging.rows import HORIZON, START, TARGET
+from killedsde.averaging.rule import Allowed, Rule
 from killedsde.averaging.solves import Modules, Solver
 from killedsde.averaging.weighing import TINY
-from killedsde.runtime.errors import KilledSDEError
+from killedsde.runtime.errors import InputError, KilledSDEError
 from killedsde.runtime.sampling.goal import DEFAULT_RTOL, Goal
 from killedsde.runtime.sampling.run import Estimates
 
@@ -26,6 +29,10 @@ _GUIDES_MARGIN = 0.3  # the guides' relative error, over the rule's
 _CANCELLED = 1e-2  # a value that cancels to less than this share of its parts is measured against that share
 _ROUGHEST = 1e-3  # however loose the tolerance, the rule is this good, or it could miss where the answer lies
 _MOST_GUIDES, _MOST_GUIDES_BY_DEFAULT = 20_000, 2000
+_PILOTS_NOISE, _MOST_PILOTS = 1e-2, 60  # the same where no guide can be had, and paths choose the rule
+_FAR_OFF = 100.0  # times the allowed error, from which on an error is itself no longer to be trusted
+_OFTEN = 0.25  # the share of the guides whose paths must raise a doubt for it to count
+_NEVER = 1e-14  # a chance
 _FEWEST_PATHS = 64
 _GUIDES_TO_A_BUDGET = 12  # a run with no tolerance has its budget of work again for each so many
 
@@ -54,6 +61,7 @@ def _outputs(channels: np.ndarray) -> np.ndarray:
 def estimate_given(solver: Solver, given: Inputs, goal: Goal) -> Estimates:
     """For the inputs as the user gave them. A refusal at a node says which laws took the model there."""
     plain = with_formulas_read(given)
+    _refuse_point_mass(solver, plain)
     if solver.run.guided and solver.request.scheme == "lamperti":
         inputs = interpolating(solver.request, given, solver.costly)
     else:
@@ -74,6 +82,26 @@ def estimate_given(solver: Solver, given: Inputs, goal: Goal) -> Estimates:
     return found
 
 
+@np.errstate(all="ignore")
+def _refuse_point_mass(solver: Solver, inputs: Inputs) -> None:
+    """At T = 0 a density is that of x0 itself, which no guide knows of. With a fixed x0 it is 0 at any other z."""
+    random = {axis.name for axis in inputs.axes if axis.is_random}
+    axes = {axis.name: axis for axis in inputs.axes}
+    if "z" not in solver.request.kind.takes or not axes:
+        return
+    rows = inputs.rows
+    at_zero: Any = False
+    for axis in inputs.axes:
+        law = axis.law(rows)
+        if axis.is_time:
+            at_zero = law.below(0.0) > _NEVER
+        rows = rows.having(axis.name, law.centre)
+    at_zero = at_zero | (rows.columns[HORIZON] <= 0)
+    start_varies = START in random or (START in axes and bool(axes[START].needs & random))
+    if np.any(at_zero & (start_varies | (rows.columns[START] == rows.columns[TARGET]))):
+        raise InputError("at T = 0 the density is a point mass at z = x0, and here T is sometimes 0. Keep T above 0.")
+
+
 def estimate(solver: Solver, inputs: Inputs, goal: Goal, tol: np.ndarray | None = None) -> Estimates:
     """By [point, output]. `tol` is the standard error to reach in each, in place of the goal's."""
     if not inputs.axes and solver.request.wanted == solver.request.varied:
@@ -81,13 +109,16 @@ def estimate(solver: Solver, inputs: Inputs, goal: Goal, tol: np.ndarray | None 
     if not inputs.axes:
         return _without_axes(solver, inputs, goal)
     absolute = (goal.tol or 0.0) if tol is None else tol
-    noise = min(_rules_rtol(goal) or _UNCHECKED_RTOL, _ROUGHEST) * (1 if goal.is_unchecked else _GUIDES_MARGIN)
-    rule = Rule(solver, inputs.rows, inputs.axes, inputs.interpolates, noise)
-    has_tolerance = bool(goal.rtol or goal.tol) and not goal.is_unchecked
-    most_guides = _MOST_GUIDES if has_tolerance else _MOST_GUIDES_BY_DEFAULT
-    most_guides += inputs.rows.size  # which is what solving for each point separately would take
     allowed = functools.partial(_allowed, goal, absolute, inputs.negligible)
-    answers = rule.resolve(allowed, most_guides, has_tolerance)
+    try:
+        rule, answers = _resolved(solver, inputs, goal, allowed)
+    except InputError as error:
+        is_random = any(axis.is_random or axis.moves for axis in inputs.axes)
+        if goal.is_unchecked or "paths=0" not in str(error) or not is_random:
+            raise
+        rule = Rule(dataclasses.replace(solver, has_guides=False), inputs.rows, inputs.axes, False, _PILOTS_NOISE)
+        answers = rule.resolve(allowed, _MOST_PILOTS, tightens=False)
+    solver.run.warnings += _doubts(rule, answers, allowed(answers))
     if not goal.is_unchecked:
         return checked(solver, rule, answers, goal, absolute)
     solver.run.solved = True
@@ -95,13 +126,49 @@ def estimate(solver: Solver, inputs: Inputs, goal: Goal, tol: np.ndarray | None 
     return Estimates(figure, np.full(figure.shape, np.nan), figure)
 
 
+def _resolved(solver: Solver, inputs: Inputs, goal: Goal, allowed: Allowed) -> tuple[Rule, Answers]:
+    noise = min(_rules_rtol(goal) or _UNCHECKED_RTOL, _ROUGHEST) * (1 if goal.is_unchecked else _GUIDES_MARGIN)
+    rule = Rule(solver, inputs.rows, inputs.axes, inputs.interpolates, noise)
+    has_tolerance = bool(goal.rtol or goal.tol) and not goal.is_unchecked
+    most_guides = _MOST_GUIDES if has_tolerance else _MOST_GUIDES_BY_DEFAULT
+    most_guides += inputs.rows.size  # which is what solving for each point separately would take
+    return rule, rule.resolve(allowed, most_guides, has_tolerance)
+
+
+def _doubts(rule: Rule, answers: Answers, allowed: np.ndarray) -> list[str]:
+    found = []
+    names = " and ".join(axis.label for axis in rule.axes)
+    if not (answers.error <= np.maximum(_FAR_OFF * allowed, _ROUGHEST * answers.scale)).all():
+        found.append(f"The answer could not be resolved as a function of {names}, so it may be far off.")
+    for level in rule.levels:
+        if level.is_coarse and level.axis.is_random and (answers.scale == 0).any():
+            found.append(
+                f"The law of {level.axis.label} is so wide beside the noise that a narrow peak may have been missed."
+            )
+    return found
+
+
 def checked(solver: Solver, rule: Rule, answers: Answers, goal: Goal, tol: Any) -> Estimates:
     """From paths at the nodes of a rule that has just given these answers."""
     figure, error = _outputs(answers.value), _outputs(answers.error)
     wanted = goal.errors(figure, np.asarray(tol), _outputs(answers.scale))
     room = np.sqrt(np.maximum(1 - np.minimum(error / (wanted + TINY), 1) ** 2, 0.25)) * wanted
+    earlier = len(solver.run.warnings)
     mean, stderr = _by_paths(solver, rule, goal, room)
+    guides = len(rule.nodes.only(solver.costly).distinct()[0])
+    solver.run.warnings[earlier:] = _of_the_whole(solver.run.warnings[earlier:], guides)
     return Estimates(mean, np.hypot(stderr, error), figure)
+
+
+def _of_the_whole(notes: list[str], guides: int) -> list[str]:
+    """Uneven paths at a few nodes do no harm to the sum over many. If they are common, that is said once."""
+    uneven = [note for note in notes if note.endswith("Use more paths.")]
+    kept = [note for note in notes if note not in uneven]
+    if len(uneven) > _OFTEN * guides:
+        kept.append(
+            re.sub(r" at \d+ of \d+ points( \(.*?\))?", " at some of the values that were solved for", uneven[0])
+        )
+    return kept
 
 
 def reword_warnings(solver: Solver, inputs: Inputs) -> None:

@@ -32,7 +32,7 @@ class Inputs(NamedTuple):
     negligible: Any = 0.0  # an error that is of no account however small the answer, by [row, 1]
 
 
-def gather(request: Request, points: Mapping[str, Any], values: Mapping[str, Any], costly: set[str]) -> Inputs:
+def gather(request: Request | None, points: Mapping[str, Any], values: Mapping[str, Any], costly: set[str]) -> Inputs:
     """With an axis for each law and formula. `costly` are the columns of which each value needs a guide of its own."""
     given = {POINTS[name]: value for name, value in points.items()} | dict(values)
     columns: dict[str, Any] = {}
@@ -40,7 +40,7 @@ def gather(request: Request, points: Mapping[str, Any], values: Mapping[str, Any
     axes: dict[str, Axis] = {}
 
     def add_axis(name: str, shape: type[Shape], arguments: list[sp.Expr]) -> None:
-        axes[name] = Axis(name, shape, tuple(arguments), request.wanted, name not in costly)
+        axes[name] = Axis(name, shape, tuple(arguments), request.wanted if request else (), name not in costly)
 
     for name, value in given.items():
         if isinstance(value, Distribution):
@@ -111,7 +111,7 @@ def with_formulas_read(given: Inputs, large: Iterable[str] = ()) -> Inputs:
     return given._replace(rows=rows, axes=kept)
 
 
-def _ordered(request: Request, axes: dict[str, Axis]) -> list[Axis]:
+def _ordered(request: Request | None, axes: dict[str, Axis]) -> list[Axis]:
     """An axis comes after those that it depends on, and x0 after those that move a barrier, at which it is cut.
 
     Otherwise T comes first, since few nodes then stand for many rows. Random parameters come late: the logarithm of
@@ -119,7 +119,7 @@ def _ordered(request: Request, axes: dict[str, Axis]) -> list[Axis]:
     """
     if not axes:
         return []
-    barriers = {name for side in ("lower", "upper") if side in request.texts for name in request.formulas[side].names}
+    barriers = request.in_barriers if request else set()
     before = {name: axis.needs & axes.keys() for name, axis in axes.items()}
     if START in axes:
         before[START] |= axes.keys() - {START} if axes[START].is_cheap else barriers & axes.keys()

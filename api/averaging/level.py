@@ -69,7 +69,10 @@ class Level:
     @np.errstate(all="ignore")
     def expand(self, rows: Rows) -> Rows:
         """The children: each kind of row at each node of the panels that its law meets."""
-        self._size, self._law, self._rates = rows.size, self.axis.law(rows), self.axis.rates(rows)
+        self._rows = rows
+        self._size = rows.size
+        self._law = self.axis.law(rows)
+        self._rates = self.axis.rates(rows)
         self._parts = []
         remaining = rows.only(self.kept - {self.axis.name})
         _, kinds = remaining.distinct()
@@ -100,6 +103,8 @@ class Level:
                 parents.append(family[alone])
                 places.append(values[alone].clip(min=0 if self.axis.is_time else -math.inf))
                 count += len(parents[-1])
+        for channel in {channel for mesh in self._meshes.values() for own in mesh.speeds.values() for channel in own}:
+            self._rates.setdefault(channel, [0.0] * len(self._law.arguments))
         return remaining.take(np.concatenate(parents)).having(self.axis.name, np.concatenate(places))
 
     def _panels(self, mesh: Mesh) -> list[Panel]:
@@ -128,7 +133,7 @@ class Level:
         law, rates = self._columns(part.rows)
         key = [np.asarray(array).tobytes() for array in (values, *law.arguments, *sum(rates.values(), []))]
         if not (part.panel.kept and part.panel.kept[0] == key):
-            part.panel.kept = key, weigh(part.panel, law, rates, values)
+            part.panel.kept = key, weigh(part.panel, law, rates, part.mesh.speeds, values)
         found: Weighed = part.panel.kept[1]
         share = np.where(law.width > 0, _OF_LAST_TERMS, 1.0)
         return found._replace(errors=share * found.errors, earlier=share * found.earlier)
@@ -200,6 +205,17 @@ class Level:
             speed = sum(abs(move * value) for move, value in zip(law.moves(1.0), rate, strict=True))
             errors[:, channel : channel + 1] += errors[:, :1] * _BEYOND * speed / law.width
         return np.where(mass > 0, np.nan_to_num(errors, nan=math.inf, posinf=math.inf), 0)
+
+    @property
+    def is_coarse(self) -> bool:
+        return any(mesh.is_coarse for mesh in self._meshes.values())
+
+    @np.errstate(all="ignore")
+    def look_further(self) -> bool:
+        """For an answer that is 0 at every node, though a cut in a far tail may change that. False if there is none."""
+        parts = {id(part.mesh): part for part in self._parts}.values()
+        extended = [part.mesh.look_further(self._rows.take(part.rows), self._law.take(part.rows)) for part in parts]
+        return any(extended)
 
     @np.errstate(all="ignore")
     def pass_down(self, urgency: np.ndarray) -> np.ndarray:

@@ -1,8 +1,11 @@
 """The panels along one axis, for rows that share their guides at each node."""
 
 import dataclasses
+import functools
 import itertools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +14,7 @@ from killedsde.averaging.inputs import MANY_GUIDES, MANY_POINTS
 from killedsde.averaging.panels import MOST_NODES, Panel
 from killedsde.averaging.rows import START, Rows
 from killedsde.averaging.shapes import DEEPEST, Shape
+from killedsde.runtime.errors import InputError
 
 BELOW, ABOVE = 0, 1
 _FIRST_DEPTH, _DEEPER = 6.5, 1.45  # standard deviations that a law is first followed for, and the factor for more
@@ -21,7 +25,15 @@ _FIRST_TIME, _EARLIEST = 1 / 64, 1e-14  # shares of a row's and of the mesh's la
 _SOONEST = 1e-4  # nor do they begin before this share of the mesh's, until the error calls for it
 _ROOM = 0.05  # for a derivative, the least length of the mesh, as a share of the input's own scale
 _SHORTEST = 1e-13  # a panel's length, as a share of its place and of the mesh
-_DEVIATIONS, _MOST_FIRST_PANELS = 16.0, 32  # to a first panel in x0 where that costs no guides, and their number
+_TRAVEL, _CHEAP_TRAVEL = 100.0, 200.0  # deviations to a first panel. Its nodes are then within 35 of any place in it
+_MOST_FIRST_PANELS, _COARSE = 64, 2.0  # between two cuts; and by what factor that may fall short without a warning
+
+
+def _divided(edges: list[float], count: Callable[[float, float], float], spacing: Callable[..., Any]) -> list[float]:
+    found = edges[:1]
+    for left, right in itertools.pairwise(edges):
+        found += spacing(left, right, 1 + max(math.ceil(count(left, right)), 1))[1:].tolist()
+    return found
 
 
 @dataclasses.dataclass
@@ -30,7 +42,10 @@ class Mesh:
     panels: list[Panel] = dataclasses.field(default_factory=list)  # rising and contiguous
     depths: list[float] = dataclasses.field(default_factory=lambda: [_FIRST_DEPTH, _FIRST_DEPTH])
     earliest: float = math.inf  # the T that nodes must go down to, if the error has asked for that
+    speeds: dict[float, dict[int, float]] = dataclasses.field(default_factory=dict)  # of the cuts that move
+    is_coarse: bool = False  # whether a peak could lie unseen between its first nodes
     _values: np.ndarray | None = None  # the distinct ones, if the panels are only to interpolate between them
+    _was_extended = _at_limit = False
 
     def cover(self, rows: Rows, law: Shape, interpolates: bool) -> None:
         """Add panels until all these rows' laws are covered."""
@@ -55,10 +70,16 @@ class Mesh:
         if axis.is_time:
             first = float(np.maximum(low, _FIRST_TIME * high)[covered].min())
             first = min(max(first, _SOONEST * last), self.earliest)
-        if self.panels and self.panels[0].low <= first and last <= self.panels[-1].high:
+        if self._at_limit or (self.panels and self.panels[0].low <= first and last <= self.panels[-1].high):
             return
         if axis.is_random and is_spread.any():
-            self.cuts.require_possible(rows, float(low[is_spread].min()), float(high[is_spread].max()))
+            try:
+                self.cuts.require_possible(rows, float(low[is_spread].min()), float(high[is_spread].max()))
+            except InputError:
+                if not self._was_extended:
+                    raise
+                self._at_limit = True  # so far out that it is left to the error bar
+                return
         if self.panels:
             self.panels[:0] = self._laid(rows, law, first, self.panels[0].low)
             self.panels += self._laid(rows, law, self.panels[-1].high, last)
@@ -82,17 +103,20 @@ class Mesh:
     def _laid(self, rows: Rows, law: Shape, low: float, high: float) -> list[Panel]:
         if not low < high:
             return []
-        axis, panels = self.cuts.axis, []
-        for left, right in itertools.pairwise([low, *self.cuts.between(rows, low, high), high]):
-            if axis.is_time:
-                edges = np.geomspace(left, right, 1 + math.ceil(math.log(right / left, _TIME_RATIO)))
-            elif axis.is_cheap and axis.name == START:
-                count = (right - left) / (_DEVIATIONS * self.cuts.deviation(rows, (left + right) / 2))
-                edges = np.linspace(left, right, 2 + int(min(count, _MOST_FIRST_PANELS)))
-            else:
-                edges = np.array([left, right])
-            panels += [self._panel(law, *ends) for ends in itertools.pairwise(edges.tolist())]
-        return panels
+        cuts, speeds = self.cuts.between(rows, low, high)
+        self.speeds |= speeds
+        edges = [low, *cuts.tolist(), high]
+        if self.cuts.axis.is_time:
+            edges = _divided(edges, lambda left, right: math.log(right / left, _TIME_RATIO), np.geomspace)
+        edges = _divided(edges, functools.partial(self._wanted, rows), np.linspace)
+        return [self._panel(law, *ends) for ends in itertools.pairwise(edges)]
+
+    def _wanted(self, rows: Rows, low: float, high: float) -> float:
+        """How many panels a range needs, lest the answer underflow at all nodes though it is large between them."""
+        axis = self.cuts.axis
+        count = self.cuts.travel(rows, low, high) / (_CHEAP_TRAVEL if axis.is_cheap else _TRAVEL)
+        self.is_coarse |= count > _COARSE * _MOST_FIRST_PANELS
+        return min(count, _MOST_FIRST_PANELS)
 
     @np.errstate(all="ignore")
     def _panel(self, law: Shape, low: float, high: float) -> Panel:
@@ -132,4 +156,17 @@ class Mesh:
             return self.earliest > _EARLIEST * self.panels[-1].high
         depth = self.depths[side]
         self.depths[side] = min(_DEEPER * depth, DEEPEST)
-        return depth < DEEPEST
+        self._was_extended = True
+        return depth < DEEPEST and not self._at_limit
+
+    def look_further(self, rows: Rows, law: Shape) -> bool:
+        """Extend it towards any cut in the laws' far tails. False if there is none."""
+        if not (self.panels and law.is_unbounded) or self.cuts.axis.is_time:
+            return False
+        low, high = law.reach(DEEPEST)
+        tails = {BELOW: (np.min(low), self.panels[0].low), ABOVE: (self.panels[-1].high, np.max(high))}
+        sides = [
+            side for side, ends in tails.items() if ends[0] < ends[1] and len(self.cuts.between(rows, *ends).places)
+        ]
+        extended = [self.extend(side) for side in sides]
+        return any(extended)

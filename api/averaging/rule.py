@@ -11,9 +11,12 @@ from killedsde.averaging.axes import Axis
 from killedsde.averaging.cuts import Cuts
 from killedsde.averaging.level import Answers, Level
 from killedsde.averaging.rows import POINTS, Rows
+from killedsde.averaging.shapes import DEEPEST
 from killedsde.averaging.solves import Solver
 from killedsde.checking.arguments import limit_points
 
+#: From answers to the error that each may have.
+Allowed = Callable[[Answers], np.ndarray]
 _MOST_ROUNDS = 120
 _FINEST = 1e-11  # the relative error that guides may be asked for
 _NEGLIGIBLE = 0.01  # of the allowed error: if no fault is larger, the rest is the guides' own
@@ -70,7 +73,7 @@ class Rule:
             self._known = old.joined(new), known
         return np.asarray(known[sources])
 
-    def resolve(self, allowed: Callable[[Answers], np.ndarray], most_guides: int, tightens: bool) -> Answers:
+    def resolve(self, allowed: Allowed, most_guides: int, tightens: bool) -> Answers:
         """Refine until each error is within what `allowed` says, or until that cannot be done.
 
         With `tightens`, the guides are made finer if it is their own errors that stand in the way.
@@ -82,7 +85,11 @@ class Rule:
                 room = allowed(answers)
                 excess = np.where(answers.error <= room, 0, np.nan_to_num(answers.error / room, nan=np.inf))
                 urgency = np.where(excess > 0, np.nan_to_num(1 / room, nan=1.0), 0)
-            if not excess.any() or self.guides > most_guides:
+            if self.guides > most_guides:
+                break
+            if not excess.any():
+                if self._look_further(answers):
+                    continue
                 break
             if self._refine(urgency):
                 continue
@@ -91,6 +98,13 @@ class Rule:
             self.noise = max(self.noise / np.clip(3 * excess.max(), 10, 1e3), _FINEST)
             self._known = None
         return answers
+
+    def _look_further(self, answers: Answers) -> bool:
+        is_blank = answers.scale[:, 0] == 0
+        if self.axes[0].is_time:  # a law that lies wholly below 0 is blank for a good reason
+            is_blank &= self.axes[0].law(self.rows).reach(DEEPEST)[1] > 0
+        extended = [level.look_further() for level in self.levels if is_blank.any()]
+        return any(extended)
 
     def _refine(self, urgency: np.ndarray) -> bool:
         urgencies = [urgency]

@@ -14,9 +14,12 @@ from killedsde.running import terms
 from killedsde.running.asked import LABELS, Asked
 from killedsde.running.jobs import Jobs
 from killedsde.running.variants import Variants
+from killedsde.runtime.sampling import blocks
 from killedsde.runtime.sampling.goal import Goal
 from killedsde.runtime.sampling.run import Estimates, Run
 from killedsde.table import Table
+
+_PILOT_PATHS = 1 << 14
 
 
 class Modules:
@@ -60,6 +63,7 @@ class Solver:
     progress: Progress
     labels: Labels = dataclasses.field(default_factory=Labels)
     negligible: float = 0.0  # an answer this small needs no relative digits
+    has_guides: bool = True  # if not, its figures come from a few paths
 
     @property
     def request(self) -> Request:
@@ -126,6 +130,9 @@ class Solver:
         goal = Goal(paths=0, tol=self.negligible or None, rtol=rtol)
         guided = self.modules.kin(scheme="lamperti")
         quiet = dataclasses.replace(self, run=dataclasses.replace(self.run), progress=Progress(False))
+        if not self.has_guides:
+            goal = Goal(paths=_PILOT_PATHS)
+            quiet.run.stream, quiet.run.warnings = blocks.SIZING, []
         found = np.zeros((rows.size, self.channels))
         found[:, :1] = quiet.at_nodes(guided.kin(wrt=None), rows, goal).mean
         if self.direct:

@@ -23,6 +23,9 @@ _RESOLVED = 1e-5  # the last Legendre terms of an integrand, over its size. Gaus
 _MOST_PIECES = 256
 _MOST_ENTRIES = 2_000_000  # in one array of basis values
 
+#: By place and channel: how fast the parameters move a cut.
+Speeds = dict[float, dict[int, float]]
+
 
 class Weighed(NamedTuple):
     """By row first."""
@@ -88,7 +91,7 @@ def _chained(in_arguments: list[Any], rates: list[Any]) -> Any:
 
 
 @np.errstate(all="ignore")
-def weigh(panel: Panel, law: Shape, rates: dict[int, list[Any]], values: np.ndarray) -> Weighed:
+def weigh(panel: Panel, law: Shape, rates: dict[int, list[Any]], speeds: Speeds, values: np.ndarray) -> Weighed:
     """`values` are by [row, channel, node]. `rates` are the derivatives of the law's arguments, by channel.
 
     Arguments and rates are numbers, or columns with an entry for each row.
@@ -101,7 +104,7 @@ def weigh(panel: Panel, law: Shape, rates: dict[int, list[Any]], values: np.ndar
         unresolved = []
         for own in np.array_split(waiting, batches):
             own_rates = {channel: Shape(rates[channel]).take(own).arguments for channel in rates}
-            part, resolved = _integrate(panel, law.take(own), own_rates, fitted.take(own), pieces)
+            part, resolved = _integrate(panel, law.take(own), own_rates, speeds, fitted.take(own), pieces)
             for whole, values_of_part in zip(found, part, strict=True):
                 whole[own] = values_of_part
             unresolved.append(own[~resolved])
@@ -113,7 +116,7 @@ def weigh(panel: Panel, law: Shape, rates: dict[int, list[Any]], values: np.ndar
 
 
 def _integrate(
-    panel: Panel, law: Shape, rates: dict[int, list[Any]], fitted: _Fitted, pieces: int
+    panel: Panel, law: Shape, rates: dict[int, list[Any]], speeds: Speeds, fitted: _Fitted, pieces: int
 ) -> tuple[Weighed, np.ndarray]:
     """By a Gauss rule in so many pieces; and for each row whether that was enough."""
     shares, rule, last_legendre = _gauss(law.points, pieces)
@@ -134,21 +137,22 @@ def _integrate(
         speed = _chained(law.moves(s), rate)
         growth = speed * _polynomial(fitted.logs, slopes) + _chained(law.scores(s), rate)
         moments[:, channel] = _sum(masses * speed, slopes) + _sum(masses * growth, basis)
-        moments[:, channel] += _entering(panel, law, rate, fitted, panel.low)
-        moments[:, channel] -= _entering(panel, law, rate, fitted, panel.high)
+        for edge, inward in ((panel.low, 1), (panel.high, -1)):
+            edge_speed = speeds.get(edge, {}).get(channel, 0.0)
+            moments[:, channel] += inward * _crossing(panel, law, rate, fitted, edge, edge_speed)
         terms[:, channel] += fitted.doubts[:, 0, -4:] * abs(moments[:, channel, -4:])
     weights = moments @ panel.nodes.inverse / fitted.at_nodes[:, None]
     terms *= panel.count > 1
     return Weighed(weights, terms[..., -2:].sum(axis=2), terms[..., :-2].sum(axis=2)), resolved
 
 
-def _entering(panel: Panel, law: Shape, rate: list[Any], fitted: _Fitted, edge: float) -> Any:
+def _crossing(panel: Panel, law: Shape, rate: list[Any], fitted: _Fitted, edge: float, edge_speed: float) -> Any:
     """The moments of the mass that a parameter moves upwards through an edge. They count where the answer jumps."""
     s = np.atleast_2d(law.standard(edge))
     low, high = law.span
     inside = (low < s) & (s < high)
     if not inside.any():
         return 0.0
-    flow = np.where(inside, law.density(s) * _chained(law.moves(s), rate) / law.stretch(s), 0)
+    flow = np.where(inside, law.density(s) * (_chained(law.moves(s), rate) - edge_speed) / law.stretch(s), 0)
     basis = panel.basis(np.full((1, 1), edge))[0]
     return _sum(flow * _g(fitted, basis), basis)

@@ -5,6 +5,7 @@ parameters are, because the time and the state of a draw depend on the values th
 """
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from killedsde.averaging.axes import Axis
 from killedsde.averaging.inputs import Inputs
 from killedsde.averaging.rows import HORIZON, START, Rows
 from killedsde.averaging.solves import Solver
+from killedsde.checking.parameters import needed, parameter_values, point
 from killedsde.runtime.errors import InputError
 
 _MOST_DRAWS = 10**9
@@ -28,6 +30,15 @@ def drawn(rows: Rows, axes: list[Axis], rng: np.random.Generator) -> Rows:
     return rows
 
 
+def draw(value: Any, params: Mapping[str, Any], size: int, rng: np.random.Generator) -> np.ndarray:
+    """Draws of a number, a formula or a law. The parameters are numbers, arrays of this size, or laws."""
+    values = parameter_values(params, [])
+    names = needed([], [value], values)
+    given = inputs.gather(None, {"x0": point("x0", value)}, {name: values[name] for name in names}, set())
+    rows = Rows(size, given.rows.columns)
+    return np.broadcast_to(drawn(rows, given.axes, rng).columns[START], size).astype(float)
+
+
 class Cases:
     def __init__(self, solver: Solver, given: Inputs, size: tuple[int, ...], rng: np.random.Generator) -> None:
         try:
@@ -40,14 +51,12 @@ class Cases:
         if self.count > _MOST_DRAWS:
             raise InputError(f"that is {self.count:,} draws, and the limit is {_MOST_DRAWS:,}. Draw them in parts.")
         self._request = request = solver.request
-        needed = {HORIZON}.union(
-            *(request.formulas[side].names for side in ("lower", "upper") if side in request.texts)
-        )
+        fixing = {HORIZON, *request.in_barriers}
         for axis in given.axes[::-1]:
-            needed |= axis.needs if axis.name in needed else set()
-        first = [axis for axis in given.axes if axis.name in needed]
+            fixing |= axis.needs if axis.name in fixing else set()
+        first = [axis for axis in given.axes if axis.name in fixing]
         #: The axes that the distribution function is averaged over.
-        self.axes = [axis for axis in given.axes if axis.name not in needed]
+        self.axes = [axis for axis in given.axes if axis.name not in fixing]
 
         self.rows = given.rows
         self._row = None  # of each draw; None if there is only one
