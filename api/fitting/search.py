@@ -12,16 +12,17 @@ from killedsde.fitting import climbing
 from killedsde.fitting.climbing import Station, climb
 
 #: The relative accuracy of the trials' likelihoods: while starts are chosen, during climbs, and at the end.
-SCREENING, CLIMBING, POLISHING = 1e-2, 1e-3, 1e-5
+SCREENING, CLIMBING, POLISHING = 1e-2, 1e-3, 1e-4
 #: The rise that may be left: after a climb, and in a fit that counts as converged. Outliers inflate the curvature, so
 #: the true rise can be ten times as much.
 _CLIMBED, CONVERGED = 1e-3, 0.01
 _HOPELESS = 100.0  # a climb ends once it is so many times its rise below the best maximum
 _SCREENED_EACH, _FEWEST_SCREENED = 8, 32  # points for each parameter that needs a new solve, and in all
 _SCANNED_EACH = 16  # the same for those that need none
-_OFF_THE_BOUNDS = 1e-3
+_OFF_THE_BOUNDS, _OFF_A_SADDLE = 1e-3, 0.1
+_FLAT = 0.1  # the size of the scores in a coordinate that the likelihood hardly depends on
 _CLIMBS_EACH, _MOST_CLIMBS = 2, 10  # for each maximum that has been found, and in all
-_SAME_DISTANCE, _SAME_HEIGHT = 1.5, 4.0  # in standard errors and in log likelihood: within these, one maximum
+_SAME_DISTANCE, _SAME_HEIGHT = 2.0, 5.0  # in standard errors and in log likelihood: within these, one maximum
 _RIVAL = 0.1  # a maximum so near the best in height may overtake it when it is polished
 _HOP = 3.0  # along the delay's ridge, in standard errors
 _MOST_HOPS = 5  # in each direction
@@ -54,6 +55,7 @@ class Search:
                 break
         if not self.maxima:
             return None
+        self._leave_saddle()
         if climbs != 1:
             self._hop()
         rivals = [maximum for maximum in self.maxima if maximum.height > self.maxima[0].height - _RIVAL]
@@ -117,6 +119,17 @@ class Search:
 
     def _is_known(self, station: Station) -> bool:
         return any(_heads_for(station, maximum) for maximum in self.maxima)
+
+    def _leave_saddle(self) -> None:
+        """The likelihood is even in the width of a law, so a climb that steps onto a width of 0 sees no slope."""
+        best = self.maxima[0]
+        is_flat = np.linalg.norm(best.scores, axis=0) < _FLAT
+        is_stuck = is_flat & (np.minimum(best.point, 1 - best.point) < _OFF_THE_BOUNDS)
+        if is_stuck.any():
+            start = np.where(is_stuck, np.clip(best.point, _OFF_A_SADDLE, 1 - _OFF_A_SADDLE), best.point)
+            end = climb(self.surface, start, CLIMBING, lambda station: station.rise < _CLIMBED)
+            if end is not None and end.height > best.height:
+                self.maxima[0] = end
 
     def _hop(self) -> None:
         """As the delay passes a fast trial, that turns into a lapse, so the delay's ridge can have several maxima.
