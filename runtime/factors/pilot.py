@@ -19,10 +19,12 @@ _FIRST_RATE = 0.5  # jumps over the horizon
 _FLAT_RATE = 1e-9  # likewise, if the defect lives at the corners alone, which have their own hazard
 _RATE_STEP = 2.5
 _TOLERATED = 1.15  # a higher rate has lighter tails, so it is taken even if it seems this much dearer
+_HOPELESS = 2.0  # the search ends at a rate that is this much dearer than the best
 _WORK = 3e4  # steps, for each rate that is tried
 _SAMPLE_POINTS = 4
-_REPLICATES = 64
-_SMALLEST, _LARGEST = 4, 1024  # replicate
+_REPLICATES = 48
+_SMALLEST = 32  # replicate, since resampling needs company
+_MOST_WORK = 3e6  # steps: long paths make do with smaller ones
 _FEWEST_PATHS = 4096  # of a run, as long as they take no more than _WORK
 _ROUNDING = 1e-11  # of the payments' size, with the error of a table of w
 
@@ -63,7 +65,8 @@ def _sized(task: Task, job: Job, points: np.ndarray, work: float) -> Trial:
     """Of about so many steps for each point. A few paths first say how long one is."""
     few = 8
     steps = task(job, Block(points[:1], 0, few, few)).steps / few
-    size = 2 ** int(math.log2(min(max(work / steps / _REPLICATES, _SMALLEST), _LARGEST * work / _WORK)))
+    affordable = _MOST_WORK / steps / _REPLICATES
+    size = 2 ** round(math.log2(max(work / steps / _REPLICATES, min(_SMALLEST, affordable), 1)))
     return _run(task, dataclasses.replace(job, steps=steps), points, size)
 
 
@@ -79,13 +82,13 @@ def choose_rate(task: Task, job_at: Callable[[float], Job], horizon: float, is_f
     points = np.unique(np.linspace(0, len(job.starts) - 1, _SAMPLE_POINTS).astype(int))
     best = _sized(task, job, points, _WORK)
     least = best.cost
-    while not is_flat and least > 0 and _RATE_STEP * best.steps < MOST_STEPS:
-        trial = _sized(task, job_at(_RATE_STEP * rate), points, _WORK)
-        if trial.cost > _TOLERATED * least:
-            break
-        rate *= _RATE_STEP
-        best = trial
+    trial, tried = best, rate
+    while not is_flat and 0 < trial.cost <= _HOPELESS * least and _RATE_STEP * trial.steps < MOST_STEPS:
+        tried = max(_RATE_STEP * tried, tried + trial.steps / horizon / 2)  # high enough to make a difference
+        trial = _sized(task, job_at(tried), points, _WORK)
         least = min(least, trial.cost)
+        if trial.cost <= _TOLERATED * least:
+            rate, best = tried, trial
     return rate, best
 
 

@@ -12,13 +12,14 @@ from killedsde.symbolic.factors.kernel import Line, Vector
 from killedsde.symbolic.factors.points import Spot
 from killedsde.symbolic.factors.problem import SystemProblem
 from killedsde.symbolic.lamperti.coordinates import power_law
-from killedsde.symbolic.language.functions import fabs, heaviside, if_positive, maximum, minimum, power
+from killedsde.symbolic.language.functions import fabs, finite, heaviside, if_positive, maximum, minimum, power
 from killedsde.symbolic.sheet import Sheet
 
-_LONGEST = 1.0  # step, in the times over which the frozen line changes
+# A step lasts no longer than the time over which the frozen line changes, or that in which it comes to miss the drift.
+_JUMPS = 0.3  # in the first of these times,
+_MISSING_JUMPS = 2.0  # and in the second
 _STRETCHED = 1.5  # a step may be this much longer if that saves a short one before a date
-_JUMPS = 0.5  # in each such time
-_CORRIDOR_RATE = 3.0  # a corridor of width H counts as changing at this rate over H²
+_CORRIDOR_RATE = 4.0  # a corridor of width H counts as changing at this rate over H²
 _DEVIATIONS_TO_AN_END = 8.0  # of a step, at least: no step lands beyond the end of a coordinate
 _DRIFTS_TO_AN_END = 4.0  # likewise for its move
 _LATE_JUMPS = 0.7  # for a density: how many more jumps a step expects, which crowd towards T
@@ -54,15 +55,22 @@ class Clock:
         #: By factor: one over the distance in w to where its coordinate ends.
         self.closeness = [sheet.let(f"closeness_{i}", self._closeness(i)) for i in range(problem.size)]
 
-        trend = largest(sheet, map(_size, line.eta))
         corridors = [_CORRIDOR_RATE / start.local.widths[face.factor] ** 2 for face in line.faces if face.far]
-        bending = trend and power(trend, sp.Rational(2, 3)) / 2
-        change = largest(sheet, [self.stiffness, bending, *corridors])
-        self.hazard = sheet.let("hazard", given.rate + _JUMPS * change + self._at_corners())
+        change = largest(sheet, [self.stiffness, *corridors])
+        # Over a step, the line misses the drift by the curvature times Δ, and by the bend ahead times Δ².
+        curving = self._root(start.curvatures(), sp.Rational(2, 3))
+        bending = self._root(start.bends_ahead(), sp.Rational(2, 5))
+        missing = largest(sheet, [curving, bending])
+        self.hazard = sheet.let("hazard", given.rate + _JUMPS * change + _MISSING_JUMPS * missing + self._at_corners())
 
         ends = [(_DEVIATIONS_TO_AN_END * near) ** 2 for near in self.closeness]
         ends += [_DRIFTS_TO_AN_END * near * fabs(beta) for near, beta in zip(self.closeness, line.beta, strict=True)]
-        self.limit = self._within(room, largest(sheet, [change / _LONGEST, *ends]))
+        self.limit = self._within(room, largest(sheet, [change, missing, *ends]))
+
+    def _root(self, values: Vector, exponent: sp.Expr) -> sp.Expr:
+        """That power of the largest of their sizes."""
+        size = largest(self.sheet, (_size(self.sheet.let("_", value)) for value in values))
+        return size**exponent if size.is_Number else self.sheet.let("_", power(finite(size), exponent))
 
     def _within(self, room: sp.Expr, haste: sp.Expr) -> sp.Expr:
         return self.sheet.let("limit", if_positive(haste * room - _STRETCHED, 1 / haste, room)) if haste != 0 else room

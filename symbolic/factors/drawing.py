@@ -16,15 +16,17 @@ _STEERED_SHARE = 0.8  # of a density's steps. The rest follow the proxy, which b
 
 class Draw(NamedTuple):
     w: Vector
+    offsets: Vector  # w less the proxy's mean, with all its digits
     volume: sp.Expr  # the proxy's Gaussian over the density of this draw
 
 
-def landing(proxy: Proxy, given: Given, normals: Vector) -> Vector:
-    """Where the proxy's Gaussian goes on these independent normal draws."""
+def landing(proxy: Proxy, given: Given, normals: Vector, volume: sp.Expr = sp.S.One) -> Draw:
+    """Where the proxy's Gaussian goes on these normal draws."""
     let = proxy.sheet.let
     noise = proxy.spread([let("_", dot(row, normals)) for row in given.root])
-    ways = [let("_", move + proxy.root_dt * own) for move, own in zip(proxy.move, noise, strict=True)]
-    return [let("_", x + way) for x, way in zip(proxy.line.x, ways, strict=True)]
+    offsets = [let("_", proxy.root_dt * own) for own in noise]
+    w = [let("_", x + move + offset) for x, move, offset in zip(proxy.line.x, proxy.move, offsets, strict=True)]
+    return Draw(w, offsets, let("_", volume))
 
 
 class Approach:
@@ -54,19 +56,20 @@ class Approach:
         self.axis = [let("_", slope / length) for slope in slopes]  # among the normal draws
         self.normal = let("_", dot(self.axis, normals))
 
-    def _with(self, normal: sp.Expr) -> Vector:
+    def _with(self, normal: sp.Expr, volume: sp.Expr) -> Draw:
         """The end for another draw along the axis, with the same draws across it."""
         change = self.let("_", normal - self.normal)
         normals = [self.let("_", own + change * part) for own, part in zip(self.normals, self.axis, strict=True)]
-        return landing(self.proxy, self.given, normals)
+        return landing(self.proxy, self.given, normals, volume)
 
     def on_face(self) -> Draw:
         normal = self.let("_", -self.mean / self.deviation)
-        w = self._with(normal)
+        draw = self._with(normal, sp.exp(-(normal**2) / 2) / self.deviation / sp.sqrt(2 * sp.pi))
+        w = list(draw.w)
         for face, is_chosen in zip(self.proxy.line.faces, self.chosen, strict=True):
             level = self.widths[face.factor] if face.far else 0
             w[face.factor] = self.let("_", if_positive(is_chosen, level, w[face.factor]))
-        return Draw(w, self.let("_", sp.exp(-(normal**2) / 2) / self.deviation / sp.sqrt(2 * sp.pi)))
+        return draw._replace(w=w)
 
     def near(self, centre: sp.Expr, variance: sp.Expr, uniform: sp.Expr) -> Draw:
         """Mostly from the Gaussian's product with another, in the distance, of this centre and variance."""
@@ -77,7 +80,7 @@ class Approach:
         normal = let("_", if_positive(_STEERED_SHARE - uniform, shift + scale * self.normal, self.normal))
         exponent = let("_", minimum((normal**2 - let("_", (normal - shift) / scale) ** 2) / 2, 3 * _LARGEST_EXPONENT))
         ratio = let("_", sp.exp(exponent) / scale)
-        return Draw(self._with(normal), let("_", 1 / (1 - _STEERED_SHARE + _STEERED_SHARE * ratio)))
+        return self._with(normal, 1 / (1 - _STEERED_SHARE + _STEERED_SHARE * ratio))
 
 
 class Hit(NamedTuple):

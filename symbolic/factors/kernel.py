@@ -12,7 +12,7 @@ barriers. So G need not be the line's exact density, which would take a matrix e
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import sympy as sp
@@ -151,21 +151,33 @@ class Proxy:
 
 
 class Kernel:
-    """The proxy q and its defect at one end y."""
+    """The proxy q and its defect at one end y.
 
-    def __init__(self, proxy: Proxy, end: Local, given: Given) -> None:
+    A short step may be lost in the rounding of y. So y less its mean may be given as it was drawn, in `offsets`, with
+    `still` to mark a value that no derivative changes.
+    """
+
+    def __init__(
+        self,
+        proxy: Proxy,
+        end: Local,
+        given: Given,
+        offsets: Vector | None = None,
+        still: Callable[[sp.Expr], sp.Expr] = sp.S,
+    ) -> None:
         sheet = self.sheet = proxy.sheet
         self.proxy, self.end, self.given = proxy, end, given
         self.y = [sheet.variable(f"y_{i}", w) for i, w in enumerate(end.w)]
         self.widths = [constant(sheet, "H", width) for width in end.widths]
-        self.log_gaussian = self._log_gaussian()
+        found = [sheet.let("_", y - x - move) for y, x, move in zip(self.y, proxy.line.x, proxy.move, strict=True)]
+        if offsets is not None:  # the last two terms cancel, but for their derivatives
+            found = [sheet.let("_", still(drawn) + own - still(own)) for drawn, own in zip(offsets, found, strict=True)]
+        self.log_gaussian = self._log_gaussian(found)
         self.R = [self._missing(k) for k in range(len(proxy.line.faces))]
 
-    def _log_gaussian(self) -> sp.Expr:
+    def _log_gaussian(self, offsets: Vector) -> sp.Expr:
         proxy, sheet = self.proxy, self.sheet
-        # y − x comes first, since a short step's move may be lost in the rounding of its mean.
-        ways = [sheet.let("_", y - x) for y, x in zip(self.y, proxy.line.x, strict=True)]
-        noise = proxy.unspread([sheet.let("_", way - move) for way, move in zip(ways, proxy.move, strict=True)])
+        noise = proxy.unspread(offsets)
         pull = [sheet.let(f"pull_{i}", dot(row, noise)) for i, row in enumerate(self.given.precision)]
         # The form is symmetric, so its derivative takes one product in place of two.
         form = sheet.variable("Q", dot(pull, noise), lambda d: 2 * dot(pull, [d(e) for e in noise]))

@@ -49,6 +49,11 @@ class Frames:
             self.each.append(frame)
 
     @property
+    def times(self) -> list[sp.Symbol]:
+        """The symbols that stand for the time."""
+        return [self.t, *(frame.t for frame in self.each)]
+
+    @property
     def widths(self) -> Vector:
         return [frame.width[0] for frame in self.each]
 
@@ -84,8 +89,7 @@ class Spot:
     def local(self) -> Local:
         frames, let = self.frames, self.frames.sheet.let
         drift = [self._drift(i) for i in range(len(self.places))]
-        times = [frames.t, *(frame.t for frame in frames.each)]
-        along_t = Derivation(frames.sheet, "t", dict.fromkeys(times, 1))
+        along_t = Derivation(frames.sheet, "t", dict.fromkeys(frames.times, 1))
         return Local(
             w=self.w,
             drift=drift,
@@ -95,3 +99,14 @@ class Spot:
             widths=frames.widths,
             width_rates=[frame.width[1] for frame in frames.each],
         )
+
+    def curvatures(self) -> Vector:
+        """The second derivatives of the drift along each axis."""
+        return [place.along_w(slope) for slopes in self.local.slopes for place, slope in zip(self.places, slopes, strict=True)]
+
+    def bends_ahead(self) -> Vector:
+        """Its second derivatives in time, along the straight line that the drift points along."""
+        sheet = self.frames.sheet
+        speeds = {w: sheet.variable("_", beta) for w, beta in zip(self.w, self.local.drift, strict=True)}
+        ahead = Derivation(sheet, "s", {**speeds, **dict.fromkeys(self.frames.times, 1)})
+        return [ahead(sheet.let("_", ahead(beta))) for beta in self.local.drift]

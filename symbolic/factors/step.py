@@ -168,7 +168,7 @@ class Step:
             stretch = let("_", frames.widths[i] if problem.follows_barrier(i) else 1 / place.scale)
             on_face = sum(own for face, own in zip(self.faces, chosen or (), strict=False) if face.factor == i)
             volume = let("_", volume * let("_", if_positive(on_face, 1, stretch / self.drawn(stretch))))
-        kernel = Kernel(proxy, spot.local, self.given)
+        kernel = Kernel(proxy, spot.local, self.given, draw.offsets, self.drawn)
         return Landing(spot, kernel, self.drawn(kernel.log_gaussian), volume, self.drawn(inside))
 
     def _held_still(self, frames: Frames, w: Vector, x: Vector) -> tuple[Vector, Vector]:
@@ -200,7 +200,7 @@ class Step:
             approach = Approach(proxy, self.given, self.given.paying, frames.widths, self.normals)
             draw = approach.near(*self._target(self.left_after), self.spare_uniforms[0])
         else:
-            draw = Draw(drawing.landing(proxy, self.given, self.normals), sp.S.One)
+            draw = drawing.landing(proxy, self.given, self.normals)
         end = self._land(proxy, frames, draw)
         q = end.kernel.q(end.log_drawn)
         self._job("defect")
@@ -218,7 +218,7 @@ class Step:
             share, volume = share**2, 2 * share * volume
         dt = self.drawn(share * self.timing.reach)
         proxy = Proxy(self.line, dt)
-        draw = Draw(drawing.landing(proxy, self.given, self.normals), volume)
+        draw = drawing.landing(proxy, self.given, self.normals, volume)
         point = self._land(proxy, self._frames(dt, "running"), draw)
         rate = point.spot.formulas.value(self.problem.running)
         return self._weighed("accrued", point, point.kernel.q(point.log_drawn) * rate)
@@ -329,10 +329,10 @@ class Step:
         self._job("finish")
         arrives = self.drawn(heaviside(self.timing.dt - self.room, 1) * (1 - heaviside(self.timing.ell, 0)))
         alive, due = self.cross(end.spot.x)
-        is_paid = self.drawn(arrives * end.inside)
-        paid = let("_", paid + let("_", if_positive(is_paid, let("_", weight * due), 0)))
+        crosses = self.drawn(arrives * end.inside)
+        paid = let("_", paid + let("_", if_positive(crosses, let("_", weight * due), 0)))
         is_over = self.drawn(arrives * nth(row.factor_epoch, FINAL))
-        weight = let("_", weight * (1 - arrives * (1 - alive)))
+        weight = let("_", weight * self.drawn(if_positive(crosses, alive, 1)))
         time = minimum(row.time + self.timing.dt, self.stop * (1 - 4e-16))
         fault, importance = self.fault(end), self.importance(end)
         outputs: Outputs = {nth(row.factor_new_state, i): x for i, x in enumerate(end.spot.x)}
