@@ -163,7 +163,16 @@ class Starts:
         self.plan: Plan | None = None
         if times and len(self.live) and not problem.vanishes:
             self.plan = Plan(term, times, inside[self.live])
-            run.warnings += corners.warnings_for(self.plan)
+            deviations = abs(seen.sigma) * math.sqrt(horizon)
+            gaps = [
+                abs(x0[:, own.factor] - seen.levels[:, k]) / deviations[:, own.factor]
+                for k, own in enumerate(problem.barriers)
+                if not own.dated
+            ]
+            correlation = self.plan.covariance
+            run.warnings += corners.warnings_for(
+                problem, request.model.factors, correlation, [own[self.live] for own in gaps]
+            )
 
     def known(self, direction: int) -> np.ndarray:
         """The answer at the starts that are settled, and 0 at the others."""

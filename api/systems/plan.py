@@ -27,6 +27,7 @@ from killedsde.symbolic.factors.given import Given
 from killedsde.symbolic.factors.problem import INWARD, SystemProblem
 from killedsde.symbolic.factors.program import map_name
 from killedsde.symbolic.language.parser import T, X
+from killedsde.systems import corners
 from killedsde.systems.model import role
 from killedsde.systems.request import SystemRequest
 from killedsde.table import Table
@@ -278,7 +279,7 @@ class Plan:
         values = {given.log_determinant: np.linalg.slogdet(covariance)[1]}
         values |= _entries(given.covariance, covariance) | _entries(given.precision, precision)
         values |= _entries(given.root, np.linalg.cholesky(covariance))
-        values |= _entries(given.corner_rates, np.maximum(abs(covariance), (rates != 0) / 2))
+        values |= _entries(given.corner_rates, corners.jump_rates(term.problem, covariance, rates != 0))
         changes = {given.log_determinant: np.trace(precision @ rates)}
         changes |= _entries(given.covariance, rates) | _entries(given.precision, -precision @ rates @ precision)
         return values | {tangent: changes[symbol] for symbol, tangent in given.tangents.items()}

@@ -102,7 +102,11 @@ class Spot:
 
     def curvatures(self) -> Vector:
         """The second derivatives of the drift along each axis."""
-        return [place.along_w(slope) for slopes in self.local.slopes for place, slope in zip(self.places, slopes, strict=True)]
+        return [
+            place.along_w(slope)
+            for slopes in self.local.slopes
+            for place, slope in zip(self.places, slopes, strict=True)
+        ]
 
     def bends_ahead(self) -> Vector:
         """Its second derivatives in time, along the straight line that the drift points along."""
