@@ -18,13 +18,15 @@ from killedsde.runtime.planning.fan import ALL_CURVES, NEAR, NEAR_CURVES, Fan, t
 from killedsde.runtime.planning.formulas import Formulas
 from killedsde.runtime.planning.layers import Layer
 from killedsde.runtime.planning.question import Question
+from killedsde.runtime.planning.segments import TableEnd
 from killedsde.runtime.planning.shifts import find_shifts
 from killedsde.runtime.planning.sides import LOWER, UPPER, Side
-from killedsde.runtime.planning.table import Table, TableEnd, knots_of
+from killedsde.runtime.planning.table import Table, knots_of
 
 _SNAP = 0.25  # a mesh that comes within this share of its own extent of a barrier goes on to it
 _SNAP_AT_SINGULAR = 0.01  # the least such share, if an end is singular
 _MOST_GROWTHS = 40  # of the table, each to twice its reach
+_MOST_SEARCHES = 4  # for features that the table has missed
 _FIRST_REACH = 11.0  # of the table, in standard deviations over the horizon
 _BARRIER_REACH = 0.02  # likewise, past a barrier that moves
 _TIMES = 65  # at which such a barrier is read
@@ -41,8 +43,8 @@ class Mapped(NamedTuple):
     grows: bool = False  # whether a wider reach would give a wider table
     layers: tuple[Layer, ...] = ()
 
-    def with_table(self, table: Table) -> "Mapped":
-        data, grows = table.build(self.model)
+    def with_table(self, table: Table, formulas: Formulas) -> "Mapped":
+        data, grows = table.shared(self.model, formulas.inputs("sigma"))
         return self._replace(model=self.model.having({slots.MAP: data}), table=table, grows=grows)
 
 
@@ -87,7 +89,7 @@ def first_map(question: Question, model: Model, epochs: Epochs, edges: np.ndarra
         _, first_end = question.singular[0]
         origin = first_end.place
     try:
-        return Mapped(model).with_table(Table(knots, kinks, origin, lower, upper, edges))
+        return Mapped(model).with_table(Table(knots, kinks, origin, lower, upper, edges), question.formulas)
     except InputError as error:
         # A fault of the model says more than the table's failure does.
         low, high = np.clip(knots[[0, -1]], levels[LOWER.number].min(), levels[UPPER.number].max())
@@ -146,7 +148,7 @@ def _fanned(question: Question, mapped: Mapped, epochs: Epochs, marks: np.ndarra
             stopped_by_table = (at_lower and mapped.table.lower.is_open) or (at_upper and mapped.table.upper.is_open)
         if not stopped_by_table:
             break
-        wider = mapped.with_table(mapped.table.grown())
+        wider = mapped.with_table(mapped.table.grown(), question.formulas)
         if len(wider.model.data.arrays[slots.MAP]) == len(packed) and not wider.grows:
             break
         mapped = wider
@@ -192,6 +194,12 @@ def find_reach(question: Question, mapped: Mapped, epochs: Epochs, marks: np.nda
     """Out to `depth` standard deviations, or only to NEAR if the model has a fault between the two."""
     mapped, fan = _fanned(question, mapped, epochs, marks, depth)
     deep = extent(question, epochs, fan)
+    for _ in range(_MOST_SEARCHES):  # a feature changes w, and so how far the fan goes
+        table = _with_missed_features(question.formulas, mapped, epochs, deep.box)
+        if table is None:
+            break
+        mapped, fan = _fanned(question, mapped.with_table(table, question.formulas), epochs, marks, depth)
+        deep = extent(question, epochs, fan)
     if not (fan.stopped.any() or _fault(question, mapped.model, epochs, deep.box)):
         return Reach(mapped, fan, depth, *deep)
     near = extent(question, epochs, fan, NEAR_CURVES, 0.0)
@@ -202,6 +210,34 @@ def find_reach(question: Question, mapped: Mapped, epochs: Epochs, marks: np.nda
 def _fault(question: Question, model: Model, epochs: Epochs, box: Box) -> InputError | None:
     shifts = find_shifts(question, model, epochs)
     return landings.fault(shifts, box) or checks.fault(model, question.formulas, epochs, box)
+
+
+def _with_missed_features(formulas: Formulas, mapped: Mapped, epochs: Epochs, box: Box) -> Table | None:
+    """The table with knots on σ's landmarks, if it has stepped over some.
+
+    A table samples σ, and so can miss a narrow bump. Landmarks come from interval arithmetic, which cannot.
+    """
+    if mapped.table is None or not (np.isfinite(box.low).all() and np.isfinite(box.high).all()):
+        return None
+    knots = knots_of(mapped.model.data.arrays[slots.MAP])
+
+    def are_crowded(epoch: np.ndarray, x: np.ndarray) -> bool:
+        """Whether two of these, which are sorted, lie strictly within one segment."""
+        same_segment = knots.searchsorted(x[:-1], "left") == knots.searchsorted(x[1:], "right")
+        return bool((same_segment & (epoch[:-1] == epoch[1:])).any())
+
+    # The mesh needs those of all formulas anyway, and as a rule they show that nothing was missed.
+    every = formulas.landmarks(epochs.first, epochs.last, box.low, box.high)
+    if len(every.x) < 2 or not are_crowded(every.row, every.x):
+        return None
+    own = formulas.marks_of_sigma(epochs.first, epochs.last, box.low, box.high)
+    if not are_crowded(own.row, own.at):
+        return None
+    # Each epoch has its own, and those that all but agree would make slivers.
+    places = np.unique(own.at)
+    least_gap = np.diff(own.at)[np.diff(own.row) == 0].min()
+    _, distinct = np.unique(np.floor((places - places[0]) / (least_gap / 2)), return_index=True)
+    return dataclasses.replace(mapped.table, breaks=np.union1d(mapped.table.breaks, places[distinct]))
 
 
 def _require_sound(question: Question, model: Model, epochs: Epochs, fan: Fan, box: Box) -> None:

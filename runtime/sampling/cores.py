@@ -1,19 +1,28 @@
 """How many threads this process can keep busy."""
 
 import contextlib
+import functools
 import math
 import os
+import time
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 # Where a control group states its quota and its period: in version 2, and in version 1.
 _QUOTA_FILES = ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")
+_TRUSTED = 10.0  # seconds for which a quota is taken to hold
 
 
 def all_cores(root: Path = Path("/")) -> int:
     """The cores that it may run on, or a container's quota if that is less. Linux's files are under `root`."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min([cores, *(quota for group in _groups(root) for quota in _quotas(group))])
+    return min(cores, _least_quota(root, int(time.monotonic() / _TRUSTED)) or cores)
+
+
+@functools.lru_cache(maxsize=1)
+def _least_quota(root: Path, period: int) -> int | None:
+    """Read once in each period, since reading takes as long as planning a small run does."""
+    return min((quota for group in _groups(root) for quota in _quotas(group)), default=None)
 
 
 def _groups(root: Path) -> Iterator[Path]:

@@ -14,12 +14,12 @@ from killedsde.symbolic.breaks import intervals
 from killedsde.symbolic.breaks.boxes import NEAR_ZERO, Boxes, Domain, inside
 from killedsde.symbolic.breaks.dates import MOST_DATES, Dates
 from killedsde.symbolic.breaks.gaps import NOTHING_SKIPPED, Skipped
-from killedsde.symbolic.breaks.landmarks import NO_MARKS, Landmarks, find_marks, gauges
+from killedsde.symbolic.breaks.landmarks import NO_MARKS, Landmarks, Marks, find_marks, gauges
 from killedsde.symbolic.breaks.pieces import Pieces
 from killedsde.symbolic.breaks.places import Motions, Places, find_motions, find_places, motionless
 from killedsde.symbolic.breaks.roots import Search, TooManyRoots
 from killedsde.symbolic.breaks.roughness import Rough, find_rough
-from killedsde.symbolic.breaks.switches import factors, jumps, splines, switches
+from killedsde.symbolic.breaks.switches import factors, jumps, parameters_in, splines, switches
 from killedsde.symbolic.breaks.tape import IN_BOTH, IN_T, IN_X, Evaluator, Node, Nodes, Tape, below
 from killedsde.symbolic.breaks.zeros import find_zero
 
@@ -76,9 +76,17 @@ class Formulas:
 
     def __init__(self, recording: _Recording, values: Sequence[float], tables: Mapping[int, Pieces] | None) -> None:
         self._recording, self._roles = recording, recording.roles
+        self._tables = tables
         self._evaluator = Evaluator(recording.tape, tuple(values), tables)
         self._domain = Domain(self._evaluator, *recording.barriers)
         self._dates: Dates | None = None
+        self._landmarks: dict[tuple[bytes, bytes], Landmarks] = {}  # the table and the mesh ask for the same
+
+    def inputs(self, role: str) -> tuple[Any, ...]:
+        """The numbers and the tables that a role's formula depends on."""
+        tables = self._tables or {}
+        values = self._evaluator.parameters
+        return tuple(tables.get(k, values[k]) for k in parameters_in(self._roles[role]))
 
     def _dates_until(self, end: float) -> Dates:
         if (dates := self._dates) is None or dates.end != end:
@@ -239,10 +247,23 @@ class Formulas:
     @np.errstate(all="ignore")
     def landmarks(self, first: Any, last: Any, low: Any, high: Any) -> Landmarks:
         """Times, and places in each epoch, between which six Gauss points roughly resolve every formula."""
-        nodes, payoff = sum(self._recording.coefficients.values(), ()), self._roles.get("f", ())
+        nodes = sum(self._recording.coefficients.values(), ())
+        payoff = self._roles.get("f", ())
         if not (gauges(nodes, IN_BOTH) or gauges(payoff, IN_X)):
             return Landmarks(NO_MARKS.at, *NO_MARKS)
         whole = Boxes.of(first, last, low, high)
+        key = whole.t.tobytes(), whole.x.tobytes()
+        if key not in self._landmarks:
+            self._landmarks[key] = self._find_landmarks(nodes, payoff, whole)
+        return self._landmarks[key]
+
+    @np.errstate(all="ignore")
+    def marks_of_sigma(self, first: Any, last: Any, low: Any, high: Any) -> Marks:
+        """The places alone, and for σ alone."""
+        boxes = self._domain.clip(Boxes.of(first, last, low, high))
+        return find_marks(self._evaluator, self._roles["sigma"], boxes, IN_X)
+
+    def _find_landmarks(self, nodes: Nodes, payoff: Nodes, whole: Boxes) -> Landmarks:
         boxes = self._domain.clip(whole) if gauges(nodes + payoff, IN_X) else whole
         times, places = (find_marks(self._evaluator, nodes, boxes, axis) for axis in (IN_T, IN_X))
         row, x, complete = places

@@ -83,3 +83,8 @@ def jumps(nodes: Nodes) -> Nodes:
 def is_singular(nodes: Nodes) -> bool:
     """Whether finite arguments can give a value that is not, overflow aside."""
     return any(call.operation.switches(call, *call.arguments) for call in _calls(nodes) if not call.operation.exact)
+
+
+@remembered
+def parameters_in(nodes: Nodes) -> tuple[int, ...]:
+    return tuple(int(node.value) for node in below(nodes) if node.name == "parameter")

@@ -1,18 +1,20 @@
 """The table of w = ∫ dx/σ, for a σ that is no power law."""
 
+import collections
 import functools
 import itertools
 
 import numpy as np
 import pde
 import pytest
-from kernels import planned
+from kernels import Planned, planned
 from scipy.integrate import quad
 from support import agrees, corrected, precise, spoil
 
 import killedsde as ks
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.planning import table
+from killedsde.runtime.sampling.run import Run
 
 SURFACE = {"t": [0, 0.5, 1], "x": [0.6, 0.9, 1.1, 1.6]}
 SURFACE["values"] = [[0.35, 0.25, 0.2, 0.22], [0.3, 0.24, 0.21, 0.2], [0.28, 0.22, 0.2, 0.2]]
@@ -92,5 +94,39 @@ def test_a_spoilt_guide_is_corrected(monkeypatch, name):
 def test_the_plain_chain_needs_the_right_map(monkeypatch):
     run = functools.partial(compiled("surface").run, **POINT, paths=2**16, seed=1, guide=False)
     assert agrees(run(), truth("surface"), 1e-3)
+    monkeypatch.setattr(table, "KEPT", collections.deque())
     monkeypatch.setattr(table, "_TO_SERIES", 1.1 * table._TO_SERIES)
     assert not agrees(run(), truth("surface"), 1e-3)
+
+
+def test_sets_and_calls_with_one_sigma_share_its_table(monkeypatch):
+    builds, build = [], table.Table.build
+    monkeypatch.setattr(table.Table, "build", lambda *given: builds.append(1) or build(*given))
+    monkeypatch.setattr(table, "KEPT", collections.deque(maxlen=3))
+    run = functools.partial(compiled("wave").run, 1, 1, paths=256, seed=1, threads=1)
+    alone = run(params={"m": 0.12}).mean
+    first = len(builds)
+    run(params={"m": [0.115, 0.11, 0.1]})
+    assert run(params={"m": 0.12}).mean == alone and len(builds) == first
+    assert run(params={"m": 0.12, "s": 0.21}).mean != alone and len(builds) > first
+
+
+@pytest.mark.parametrize("centre, width", [(0.5, 0.05), (0.47, 0.002), (1.31, 0.0005)])
+def test_a_narrow_dip_of_sigma_is_not_stepped_over(monkeypatch, centre, width):
+    def inverse(x):
+        return 1 / (1 - 0.5 * np.exp(-(((x - centre) / width) ** 2)))
+
+    def stop(run, task, plan, *_):
+        raise Planned(plan.model)
+
+    monkeypatch.setattr(Run, "estimate", stop)
+    with pytest.raises(Planned) as caught:
+        dipping().run(1, 1, params={"c": centre, "w": width})
+    exact = quad(inverse, 0, 2, points=centre + width * np.array([-6, -1, 0, 1, 6]), epsabs=1e-13)[0]
+    found = caught.value.args[0].probe(("frame",), {at.AT_TIME: 0.0}, [at.WIDTH])[0, 0]
+    assert found == pytest.approx(exact, abs=1e-10) and exact > 2 + width
+
+
+@functools.cache
+def dipping():
+    return ks.Diffusion(0, "1 - 0.5*exp(-((x - c)/w)^2)", lower=0, upper=2).compile("survival")
