@@ -38,7 +38,7 @@ class Clock(NamedTuple):
 def choose_clock(request: Request, model: Model, values: np.ndarray, x0: float, end: float) -> Clock | None:
     """None if the run keeps to t. `values` are those of the parameters."""
     problem = request.problem
-    if problem.scheme != "lamperti" or problem.quantity not in _QUANTITIES:
+    if not model.facts.sigma_moves or problem.scheme != "lamperti" or problem.quantity not in _QUANTITIES:
         return None
     formula, _ = split_power(problem.sigma)
     if formula == 0 or formula.has(*problem.wrt):  # a parameter of the power would move the horizon in τ

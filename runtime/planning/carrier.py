@@ -3,6 +3,7 @@
 After that time the guide holds the density itself. By then it has spread enough for a mesh.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning.epochs import Epochs
 from killedsde.runtime.planning.fan import NEAR, NEAR_HIGH, NEAR_LOW, Fan, trace
 from killedsde.runtime.planning.question import Question
-from killedsde.runtime.planning.reach import extent
+from killedsde.runtime.planning.reach import span
 
 _MOST_FOLDS = 30.0  # e-folds by which the density may differ from its carrier, across the mesh
 # Bounds on the line's slope times the duration, which keep the carrier from overflowing.
@@ -68,8 +69,8 @@ def fit_carrier(question: Question, model: Model, epochs: Epochs, marks: np.ndar
         fan = trace(model, lifetime, marks[marks < until], x0, x0, depth)
         line, near_folds = _fit_line(model, fan)
         # The drift may turn steep between where paths go and where the mesh ends, so the misfit is measured there too.
-        mesh = extent(question, lifetime, fan)
-        mesh_folds = _misfit_over(model, line, fan.t[-1], mesh.low[0], mesh.high[0])
+        low, high = span(question, lifetime, fan)
+        mesh_folds = _misfit_over(model, line, fan.t[-1], low[0], high[0])
         folds = np.fmax(near_folds * (depth / NEAR) ** 2, mesh_folds)
         if not folds > _MOST_FOLDS or until - first < _BRIEFEST * epochs.last[0]:
             return Carrier(line.lean, line.reversion, float(until))
@@ -99,9 +100,9 @@ def _fit_line(model: Model, fan: Fan) -> tuple[_Line, float]:
 
     if all(kind == KILL for kind in ends):
         distance = drift.w - drift.centre
-        slope = _slope(distance - np.average(distance, weights=weights), drift.relative, weights)
+        slope = _slope(distance - _mean(distance, weights), drift.relative, weights)
         slope = min(slope, _MOST_GROWTH / duration)
-        level = np.nan_to_num(np.average(drift.relative - slope * distance, weights=weights))
+        level = _mean(drift.relative - slope * distance, weights)
         line = _Line(float(level), slope)
     else:
         # The carrier has to be even about a wall or a pole, so the line is 0 there. With two ends it is 0 throughout.
@@ -118,4 +119,13 @@ def _fit_line(model: Model, fan: Fan) -> tuple[_Line, float]:
 
 def _slope(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:
     """Of the weighted least-squares line through the origin."""
-    return float(np.nan_to_num((weights * x) @ y / (weights @ x**2)))
+    return _finite((weights * x) @ y / (weights @ x**2))
+
+
+def _mean(values: np.ndarray, weights: np.ndarray) -> float:
+    return _finite((values * weights).sum() / weights.sum())
+
+
+def _finite(value: float) -> float:
+    """Any carrier will do where the drift has no value: the checks refuse the model if paths go there."""
+    return float(value) if math.isfinite(value) else 0.0

@@ -20,7 +20,7 @@ from killedsde.runtime.planning.layers import Layer
 from killedsde.runtime.planning.question import Question
 from killedsde.runtime.planning.segments import TableEnd
 from killedsde.runtime.planning.shifts import find_shifts
-from killedsde.runtime.planning.sides import LOWER, UPPER, Side
+from killedsde.runtime.planning.sides import LOWER, SIDES, UPPER, Side
 from killedsde.runtime.planning.table import Table, knots_of
 
 _SNAP = 0.25  # a mesh that comes within this share of its own extent of a barrier goes on to it
@@ -155,38 +155,45 @@ def _fanned(question: Question, mapped: Mapped, epochs: Epochs, marks: np.ndarra
     return mapped, fan
 
 
-def extent(question: Question, epochs: Epochs, fan: Fan, curves: slice = ALL_CURVES, snap: float = _SNAP) -> Extent:
-    """What a mesh over these curves covers. It goes on to an end that is within the share `snap` of its length."""
-    barriers = question.model.facts.barriers
-    firsts = fan.t.searchsorted(epochs.first)
+def span(
+    question: Question, epochs: Epochs, fan: Fan, curves: slice = ALL_CURVES, snap: float = _SNAP
+) -> tuple[np.ndarray, np.ndarray]:
+    """By epoch, the lowest and highest ξ of a mesh over these curves.
 
-    def least(by_time: np.ndarray) -> np.ndarray:
-        return np.asarray(np.fmin.reduceat(by_time, firsts))
-
-    def most(by_time: np.ndarray) -> np.ndarray:
-        return np.asarray(np.fmax.reduceat(by_time, firsts))
-
-    low = least(np.fmin.reduce(fan.at[:, curves], axis=1))
-    high = most(np.fmax.reduce(fan.at[:, curves], axis=1))
-    box = Box(least(np.fmin.reduce(fan.x[:, curves], axis=1)), most(np.fmax.reduce(fan.x[:, curves], axis=1)))
-    if not barriers:
-        return Extent(low, high, box)
-
+    It goes on to an end that is within the share `snap` of its length.
+    """
+    ends = len(question.model.facts.barriers)
+    low, high = _extremes(fan.at[:, curves], fan.t, epochs)
     if question.singular:  # the curves keep clear of such an end
         snap = max(snap, _SNAP_AT_SINGULAR)
     near = snap * (high - low) + 1e-8 * np.minimum(1, high)
-    levels = question.levels(fan.t)
-    for number, name in enumerate(barriers):
-        if number == 0:
-            meets = low < near
-            low[meets] = 0.0
-        else:
-            meets = 1 - high < near
-            high[meets] = 1.0
+    if ends > 0:
+        low[low < near] = 0.0
+    if ends > 1:
+        high[1 - high < near] = 1.0
+    return low, high
+
+
+def _extremes(values: np.ndarray, times: np.ndarray, epochs: Epochs) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest in each epoch, of values by [time, curve]."""
+    firsts = times.searchsorted(epochs.first) * values.shape[1]
+    flat = values.ravel()
+    return np.fmin.reduceat(flat, firsts), np.fmax.reduceat(flat, firsts)
+
+
+def extent(question: Question, epochs: Epochs, fan: Fan, curves: slice = ALL_CURVES, snap: float = _SNAP) -> Extent:
+    """That span, and the box in x that holds it."""
+    barriers = question.model.facts.barriers
+    low, high = span(question, epochs, fan, curves, snap)
+    box = Box(*_extremes(fan.x[:, curves], fan.t, epochs))
+    if barriers:
+        levels = question.levels(fan.t)
+    for name, meets in zip(barriers, (low == 0, high == 1), strict=False):
+        least, greatest = _extremes(levels[SIDES[name].number, :, None], fan.t, epochs)
         if name == "lower":
-            box.low[meets] = least(levels[LOWER.number])[meets]
+            box.low[meets] = least[meets]
         else:
-            box.high[meets] = most(levels[UPPER.number])[meets]
+            box.high[meets] = greatest[meets]
     return Extent(low, high, box)
 
 

@@ -41,13 +41,15 @@ def find_sites(
     times = schedule.times_in(edges)
     for _ in range(_WIDENINGS):  # a break that moves out of reach still has to be followed
         places = _places(model, formulas, times.ravel(), searched).reshape(-1, *times.shape)
+        if not len(places):
+            return None
         absent = places == NOWHERE
         comes_and_goes = (_in_epoch(absent, epochs, edges) & _in_epoch(~absent, epochs, edges)).any()
         if not comes_and_goes:
             break
         searched = _Range(2 * searched.low - searched.high, 2 * searched.high - searched.low)
     count = len(places)
-    if not count or not _leaps(model, edges, places, offset, extent).any():
+    if not _leaps(model, edges, places, offset, extent).any():
         return None
     if comes_and_goes:
         raise InputError("a jump of the drift, or a kink of sigma, moves far out of the domain, which is not supported")
@@ -72,8 +74,10 @@ class _Range(NamedTuple):
 def _places(model: Model, formulas: Formulas, t: np.ndarray, searched: _Range, count: int | None = None) -> np.ndarray:
     """By [site, time], in order of x: the breaks in ξ, or NOWHERE. There may be at most `count`, if that is given."""
     found = formulas.places(["b", "sigma"], t, np.full(len(t), searched.low), np.full(len(t), searched.high))
+    if not len(found.row):
+        return np.full((count or 0, len(t)), NOWHERE)
     rank = np.arange(len(found.row)) - found.row.searchsorted(found.row)  # among those at its time
-    most = rank.max(initial=-1) + 1
+    most = rank.max() + 1
     if count is None:
         count = most
     elif most > count:
@@ -82,9 +86,8 @@ def _places(model: Model, formulas: Formulas, t: np.ndarray, searched: _Range, c
             f"the drift has jumps that come and go between dates, as near x = {x:.6g}, which is not supported"
         )
     places = np.full((count, len(t)), NOWHERE)
-    if len(rank):
-        points = {at.AT_TIME: problem_of(model.facts).chain_time(t[found.row]), at.STATE: found.x}
-        places[rank, found.row] = model.probe(("start",), points, [at.AT])[0]
+    points = {at.AT_TIME: problem_of(model.facts).chain_time(t[found.row]), at.STATE: found.x}
+    places[rank, found.row] = model.probe(("start",), points, [at.AT])[0]
     return np.nan_to_num(places, nan=NOWHERE)
 
 

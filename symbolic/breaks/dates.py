@@ -1,5 +1,6 @@
 """The times at which formulas break, and the epochs between them."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import NoReturn
 
@@ -74,6 +75,7 @@ class Dates:
         sides = np.array((np.concatenate(([0.0], right)), np.concatenate((left, [self.end])))).clip(0, self.end)
         return sides[:, sides[0] < sides[1]]
 
+    @functools.cached_property
     def epochs(self) -> np.ndarray:
         sides = self._between([*self.roots.values(), *self.knots.values()])
         if sides.shape[1] > MOST_DATES + 1:
@@ -87,7 +89,8 @@ class Dates:
                 self._require_values(role, nodes, parts, sides)
                 if any(len(self.roots.get(switch, NO_ROOTS).at) for switch in switches(nodes, IN_T)):
                     losses.append(self._weigh_poles(role, nodes, sides))
-        if self.end > 0:
+        has_gaps = sides.shape[1] != 1 or sides[0, 0] > 0 or sides[1, 0] < self.end
+        if self.end > 0 and has_gaps:
             widths = gap_widths(sides, self.end)
             share, time = float(widths.sum() / self.end), self._name(sides.flat[widths.argmax()])
             cause = f"rounding hides the formulas for about {share:.0e} of the time, most of all around t = {time}"

@@ -27,6 +27,7 @@ __all__ = ["Breaks", "Formulas", "Landmarks", "Motions", "Places", "Rough"]
 
 CLOSED = 1e-7  # share of its first width at which a corridor counts as closed: no path is left in it
 _WIDEST = 100.0  # standard deviations: a first width counts as no more than this, since a barrier may stand for none
+_EVERYWHERE = np.array([[0.0], [1e300]]), np.array([[-1e300], [1e300]])  # as intervals of t and of x
 
 
 class _Recording(NamedTuple):
@@ -80,6 +81,7 @@ class Formulas:
         self._evaluator = Evaluator(recording.tape, tuple(values), tables)
         self._domain = Domain(self._evaluator, *recording.barriers)
         self._dates: Dates | None = None
+        self._closings: dict[float, float | None] = {}
         self._landmarks: dict[tuple[bytes, bytes], Landmarks] = {}  # the table and the mesh ask for the same
 
     def inputs(self, role: str) -> tuple[Any, ...]:
@@ -99,7 +101,7 @@ class Formulas:
 
         Both times are inside the stretch by enough for any rounding to take its branch.
         """
-        return self._dates_until(end).epochs()
+        return self._dates_until(end).epochs
 
     def skipped(self) -> Skipped:
         """What lies in the gaps between the epochs that were last given."""
@@ -110,9 +112,14 @@ class Formulas:
         """One of these parameters that shifts a date in (0, end]."""
         return self._dates_until(end).mover(wrt)
 
-    @np.errstate(all="ignore")
     def closing(self, end: float) -> float | None:
         """The last time before two barriers first come within CLOSED of their first distance, if they do by `end`."""
+        if end not in self._closings:
+            self._closings[end] = self._find_closing(end)
+        return self._closings[end]
+
+    @np.errstate(all="ignore")
+    def _find_closing(self, end: float) -> float | None:
         if (opening := self._recording.opening) is None:
             return None
         if self._evaluator.at((opening,), NEAR_ZERO)[0] <= 0:
@@ -162,9 +169,26 @@ class Formulas:
             raise self._crowded(roles, crowd) from None
 
     def _switches(self, roles: Sequence[str]) -> Nodes:
-        """Those that depend on x."""
-        found: Nodes = switches(tuple(node for role in roles for node in self._roles.get(role, ())), IN_X, IN_BOTH)
-        return found
+        """Those that depend on x, and may have a root."""
+        found = switches(tuple(node for role in roles for node in self._roles.get(role, ())), IN_X, IN_BOTH)
+        return tuple(switch for switch in found if not self._never_vanishes(switch))
+
+    def _never_vanishes(self, node: Node) -> bool:
+        """Whether one enclosure shows that it has no root at any t and x, which spares every search for one.
+
+        The proof stands for later parameter sets and calls too, for as long as the parameters in it keep their values.
+        """
+        indices = parameters_in((node,))
+        if self._tables and not self._tables.keys().isdisjoint(indices):
+            return False
+        values = [self._evaluator.parameters[k] for k in indices]
+        memory = node.tape.memory
+        known_values, verdict = memory.get(("never vanishes", node), (None, False))
+        if known_values != values:
+            least, most = self._evaluator.over((node,), *_EVERYWHERE, loose=True)[0][:, 0]
+            verdict = bool(least > 0 or most < 0)
+            memory["never vanishes", node] = values, verdict
+        return verdict
 
     def _crowded(self, roles: Sequence[str], crowd: TooManyRoots) -> InputError:
         return _too_many(" or ".join(role for role in roles if self._switches([role])), crowd)
@@ -241,8 +265,12 @@ class Formulas:
     @np.errstate(all="ignore")
     def zero(self, role: str, first: Any, last: Any, low: Any, high: Any) -> tuple[float, float] | None:
         """A (t, x) on or between the barriers at which a role vanishes, or changes sign within an epoch."""
-        boxes = Boxes.of(first, last, low, high)
-        return next(filter(None, (find_zero(self._domain, node, boxes) for node in self._roles[role])), None)
+        for node in self._roles[role]:
+            if self._never_vanishes(node):
+                continue
+            if found := find_zero(self._domain, node, Boxes.of(first, last, low, high)):
+                return found
+        return None
 
     @np.errstate(all="ignore")
     def landmarks(self, first: Any, last: Any, low: Any, high: Any) -> Landmarks:
