@@ -48,13 +48,9 @@ class Plan(Reach):
     sites: Sites | None
     inside: Inside
 
-    @property
+    @functools.cached_property
     def problem(self) -> Problem:
         return problem_of(self.model.facts)
-
-    @property
-    def arrow(self) -> int:
-        return self.model.facts.arrow
 
     @property
     def has_sites(self) -> bool:
@@ -82,6 +78,10 @@ class Plan(Reach):
             return None
         wider = _reaching(self.question, self.epochs, self.extinct, self.marks, self.mapped, depth)
         return wider if wider.depth > self.depth else None
+
+    def parted(self, times: np.ndarray) -> "Plan":
+        """The same with dates at these rising times too, on which nothing happens."""
+        return _reaching(self.question, self.epochs.parted(times), self.extinct, self.marks, self.mapped, self.depth)
 
     def start(self, t: np.ndarray, x: np.ndarray, inward: np.ndarray | float = 0.0) -> np.ndarray:
         """[ξ, P, A, B] by bank and point, for paths that start at these points of the model."""

@@ -151,15 +151,16 @@ def _march(lanes: Pointer, constants: Pointer, most: int) -> None:
         if beyond >= 0.0 and covered >= given.reach:
             given.summary[_COMPLETE] = 1.0
             break
-        # The steps to the next stop are made equal, so that none is a sliver.
         room = abs(given.stops[stop] - x) if stop < given.stop_count else math.inf
         # In the segment on a singular end σ is taken for a plain power, so there is nothing to judge.
         on_end = (given.from_singular and stop == 0) or (given.to_singular and given.stops[stop] == given.outermost)
         arrives = on_end or step >= room
         if arrives:
             following = given.stops[stop]
+        elif 2 * step > room:  # two equal steps, so that the second is no sliver
+            following = x + given.outward * room / 2
         else:
-            following = x + given.outward * (room / 2 if 2 * step > room else step)
+            following = x + given.outward * step
         width = abs(following - x)
         excess = 0.0
         length = 0.0

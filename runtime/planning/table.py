@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -122,7 +123,8 @@ class Table:
             limits[0, :, :2] = (TOLERANCE * (level + slope) + NEGLIGIBLE * slope.sum(axis=0))[:, None]
             return limits.reshape(items.shape[:2])
 
-        return schedule.settle(lambda t: self._items(model, knots, t), self.edges, allowed, "sigma comes close to 0, or")
+        items_at = functools.partial(self._items, model, knots)
+        return schedule.settle(items_at, self.edges, allowed, "sigma comes close to 0, or")
 
     def _items(self, model: Model, knots: np.ndarray, times: np.ndarray) -> np.ndarray:
         """By [item, time], where the items go by bank, segment and power."""

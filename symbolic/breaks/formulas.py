@@ -137,10 +137,8 @@ class Formulas:
         return float(before[closed.argmax()]) if closed.any() else None
 
     @np.errstate(all="ignore")
-    def places(self, roles: Sequence[str], t: np.ndarray, low: np.ndarray, high: np.ndarray, wrt: Any = None) -> Any:
+    def places(self, roles: Sequence[str], t: np.ndarray, low: np.ndarray, high: np.ndarray) -> Places:
         """The roots in x of the switches of these roles, at each time t[k], strictly between low[k] and high[k]."""
-        if wrt is not None:
-            return self.motions(roles, t, low, high, wrt)
         found = self._switches(roles)
         if not found:
             return Places(np.empty(0, int), np.empty(0))
@@ -199,7 +197,7 @@ class Formulas:
 
     def _knots(self, nodes: Nodes) -> np.ndarray:
         knots = [self._evaluator.table(spline).x.knots for spline in splines(nodes, IN_X)]
-        return np.unique(np.concatenate([np.empty(0), *knots]))
+        return np.unique(np.concatenate(knots)) if knots else np.empty(0)
 
     @np.errstate(all="ignore")
     def dip(self, end: float) -> dict[str, float] | None:
