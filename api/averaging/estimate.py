@@ -5,7 +5,6 @@ is a floor under the error bar.
 """
 
 import contextlib
-import dataclasses
 import functools
 import math
 import re
@@ -18,7 +17,7 @@ from killedsde.averaging.level import Answers
 from killedsde.averaging.rows import HORIZON, START, TARGET
 from killedsde.averaging.rule import Allowed, Rule
 from killedsde.averaging.solves import Modules, Solver
-from killedsde.averaging.weighing import TINY
+from killedsde.averaging.weighing import QUADRATURE, TINY
 from killedsde.runtime.errors import InputError, KilledSDEError
 from killedsde.runtime.sampling.goal import DEFAULT_RTOL, Goal
 from killedsde.runtime.sampling.run import Estimates
@@ -29,10 +28,10 @@ _GUIDES_MARGIN = 0.3  # the guides' relative error, over the rule's
 _CANCELLED = 1e-2  # a value that cancels to less than this share of its parts is measured against that share
 _ROUGHEST = 1e-3  # however loose the tolerance, the rule is this good, or it could miss where the answer lies
 _MOST_GUIDES, _MOST_GUIDES_BY_DEFAULT = 20_000, 2000
-_PILOTS_NOISE, _MOST_PILOTS = 1e-2, 60  # the same where no guide can be had, and paths choose the rule
 _FAR_OFF = 100.0  # times the allowed error, from which on an error is itself no longer to be trusted
 _OFTEN = 0.25  # the share of the guides whose paths must raise a doubt for it to count
 _NEVER = 1e-14  # a chance
+_OF_NO_ACCOUNT = 1e-20  # of the error that a node may have
 _FEWEST_PATHS = 64
 _GUIDES_TO_A_BUDGET = 12  # a run with no tolerance has its budget of work again for each so many
 
@@ -110,14 +109,7 @@ def estimate(solver: Solver, inputs: Inputs, goal: Goal, tol: np.ndarray | None 
         return _without_axes(solver, inputs, goal)
     absolute = (goal.tol or 0.0) if tol is None else tol
     allowed = functools.partial(_allowed, goal, absolute, inputs.negligible)
-    try:
-        rule, answers = _resolved(solver, inputs, goal, allowed)
-    except InputError as error:
-        is_random = any(axis.is_random or axis.moves for axis in inputs.axes)
-        if goal.is_unchecked or "paths=0" not in str(error) or not is_random:
-            raise
-        rule = Rule(dataclasses.replace(solver, has_guides=False), inputs.rows, inputs.axes, False, _PILOTS_NOISE)
-        answers = rule.resolve(allowed, _MOST_PILOTS, tightens=False)
+    rule, answers = _resolved(solver, inputs, goal, allowed)
     solver.run.warnings += _doubts(rule, answers, allowed(answers))
     if not goal.is_unchecked:
         return checked(solver, rule, answers, goal, absolute)
@@ -150,7 +142,8 @@ def _doubts(rule: Rule, answers: Answers, allowed: np.ndarray) -> list[str]:
 
 def checked(solver: Solver, rule: Rule, answers: Answers, goal: Goal, tol: Any) -> Estimates:
     """From paths at the nodes of a rule that has just given these answers."""
-    figure, error = _outputs(answers.value), _outputs(answers.error)
+    figure = _outputs(answers.value)
+    error = _outputs(answers.error + QUADRATURE * answers.scale)
     wanted = goal.errors(figure, np.asarray(tol), _outputs(answers.scale))
     room = np.sqrt(np.maximum(1 - np.minimum(error / (wanted + TINY), 1) ** 2, 0.25)) * wanted
     earlier = len(solver.run.warnings)
@@ -225,7 +218,15 @@ def _at_nodes(solver: Solver, modules: Modules, rule: Rule, goal: Goal, tol: np.
     guides = len(rule.nodes.only(solver.costly).distinct()[0])
     share = goal.share * max(guides / _GUIDES_TO_A_BUDGET, 1) if goal.is_default else goal.share
     sized = Goal(paths, None if goal.is_default else 1.0, None, share, sized=True)
-    return solver.at_nodes(modules, rule.nodes, sized, tol)
+    if not modules.request.kind.adjoint:
+        return solver.at_nodes(modules, rule.nodes, sized, tol)
+    # A density that has all but underflowed is not worth its paths, whose weights may overflow. It is all error.
+    figures = rule.figures[:, solver.direct if modules.request.varied else [0]]
+    found = Estimates(figures.copy(), abs(figures), figures.copy())
+    sizes = np.maximum(abs(figures), abs(rule.figures[:, :1]))
+    if len(own := np.flatnonzero((sizes >= _OF_NO_ACCOUNT * tol).any(axis=1))):
+        found.put(own, solver.at_nodes(modules, rule.nodes.take(own), sized, tol[own]))
+    return found
 
 
 @np.errstate(all="ignore")

@@ -1,12 +1,13 @@
 """Gauges: formulas in a run's inputs that change sign where the answer may jump, kink or change fast."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import sympy as sp
 
 from killedsde.averaging.rows import HORIZON, START
+from killedsde.request import Request
 from killedsde.symbolic.language.functions import SWITCHES, Elementary, switch
 from killedsde.symbolic.language.parser import T, X
 
@@ -32,6 +33,14 @@ def _of_formula(role: str, formula: sp.Expr) -> Iterator[Gauge]:
             yield Gauge(switch(call), call.has(X)).replaced(at_start)
         elif not (call.is_Pow and call.exp.is_Integer and call.exp > 0):
             yield Gauge(call.args[0], call=call).replaced(at_start)
+
+
+def switches_in(request: Request, names: Iterable[str]) -> bool:
+    """Whether a formula switches on one of these parameters, so that the answer may kink along a slant."""
+    symbols = [sp.Symbol(name) for name in names]
+    return any(
+        call.has(*symbols) for parsed in request.formulas.values() for call in parsed.expression.atoms(*SWITCHES)
+    )
 
 
 @functools.lru_cache(maxsize=256)

@@ -20,7 +20,7 @@ _OF_LAST_TERMS = 0.5  # the error of a mean, as a share of the last two terms' s
 _NOISE = 3.0  # an error below so many times that of the nodes is not the panel's own
 _PLATEAU = 50.0  # nor is one below so many, if it has stopped falling: a guide may be worse than it was asked to be
 _NODES_TO_JUDGE, _SLOW = 9, 0.25  # from so many nodes on, convergence is slow if two more leave this share
-_WORTH_MENDING = 0.1  # of the allowed error
+WORTH_MENDING = 0.1  # of the allowed error
 
 
 class Answers(NamedTuple):
@@ -170,8 +170,8 @@ class Level:
             entries = np.concatenate([block[:, channel].ravel() for block in weights])
             self.matrices[channel] = sparse.csr_array((entries, (rows, columns)), (self._size, len(children.value)))
         moduli = {channel: abs(matrix) for channel, matrix in self.matrices.items()}
-        error = np.nan_to_num(own + _applied(moduli, children.error), nan=math.inf, posinf=math.inf)
-        return Answers(_applied(self.matrices, children.value), error, _applied(moduli, children.scale))
+        error = np.nan_to_num(own + applied(moduli, children.error), nan=math.inf, posinf=math.inf)
+        return Answers(applied(self.matrices, children.value), error, applied(moduli, children.scale))
 
     def _tails(self, part: _Part, values: np.ndarray) -> list[tuple[int, np.ndarray]]:
         """The error of leaving out what lies beyond the mesh, if this panel is at its end."""
@@ -207,6 +207,15 @@ class Level:
         return np.where(mass > 0, np.nan_to_num(errors, nan=math.inf, posinf=math.inf), 0)
 
     @property
+    def only_panel(self) -> Panel | None:
+        """The one that every mesh consists of, if they are all alike."""
+        first, *others = (mesh.panels for mesh in self._meshes.values())
+        if len(first) != 1 or not first[0].count:
+            return None
+        ends = [(first[0].low, first[0].high)]
+        return first[0] if all([(panel.low, panel.high) for panel in own] == ends for own in others) else None
+
+    @property
     def is_coarse(self) -> bool:
         return any(mesh.is_coarse for mesh in self._meshes.values())
 
@@ -233,7 +242,7 @@ class Level:
     @np.errstate(all="ignore")
     def badness(self, urgency: np.ndarray) -> np.ndarray:
         """For each fault, its largest share of the error that a point of the run may have."""
-        return np.array([_share(fault.errors, urgency[fault.part.rows]).max() for fault in self._faults])
+        return np.array([urgent_share(fault.errors, urgency[fault.part.rows]).max() for fault in self._faults])
 
     @np.errstate(all="ignore")
     def refine(self, urgency: np.ndarray, worst: float) -> bool:
@@ -241,24 +250,24 @@ class Level:
         changed = False
         for fault, badness in zip(self._faults, self.badness(urgency), strict=True):
             part = fault.part
-            if not badness > min(_WORTH_MENDING, worst / 3):
+            if not badness > min(WORTH_MENDING, worst / 3):
                 continue
             if fault.side is not None:
                 changed |= part.mesh.extend(fault.side)
             else:
                 assert part.panel
-                convergence = badness / _share(fault.earlier, urgency[part.rows]).max()
+                convergence = badness / urgent_share(fault.earlier, urgency[part.rows]).max()
                 is_slow = part.panel.count >= _NODES_TO_JUDGE and convergence > _SLOW
-                if not (is_slow and badness < _PLATEAU * _share(fault.inherited, urgency[part.rows]).max()):
+                if not (is_slow and badness < _PLATEAU * urgent_share(fault.inherited, urgency[part.rows]).max()):
                     changed |= part.mesh.refine(part.panel, self._law.take(part.rows), is_slow)
         return changed
 
 
-def _share(errors: np.ndarray, urgency: np.ndarray) -> np.ndarray:
+def urgent_share(errors: np.ndarray, urgency: np.ndarray) -> np.ndarray:
     return np.where((urgency > 0) & (errors > 0), errors * urgency, 0)
 
 
-def _applied(matrices: dict[int, Any], children: np.ndarray) -> np.ndarray:
+def applied(matrices: dict[int, Any], children: np.ndarray) -> np.ndarray:
     found = np.asarray(matrices[0] @ children)
     for channel, matrix in matrices.items():
         if channel:

@@ -83,14 +83,17 @@ class Panel:
         if self.count == 1:
             return newton(np.zeros(1), x, slopes)
         x = x.clip(self.low, self.high)
+        values, rates = newton(self.nodes.places, self.unit(x), slopes)
+        if rates is None:
+            return values, None
+        length = math.log(self.high / self.low) * x[..., None] if self.logarithmic else self.high - self.low
+        return values, rates * (2 / length)
+
+    def unit(self, x: np.ndarray) -> np.ndarray:
+        """The inverse of `at`."""
         if self.logarithmic:
-            length = math.log(self.high / self.low)
-            u, rate = 2 * np.log(x / self.low) / length - 1, 2 / (length * x[..., None])
-        else:
-            length = self.high - self.low
-            u, rate = 2 * (x - self.low) / length - 1, np.asarray(2 / length)
-        values, rates = newton(self.nodes.places, u, slopes)
-        return values, None if rates is None else rates * rate
+            return np.asarray(2 * np.log(x / self.low) / math.log(self.high / self.low) - 1)
+        return np.asarray(2 * (x - self.low) / (self.high - self.low) - 1)
 
     def holds_between_nodes(self, x: np.ndarray) -> np.ndarray:
         if self.count == 1:

@@ -9,16 +9,19 @@ import numpy as np
 
 from killedsde.averaging.axes import Axis
 from killedsde.averaging.cuts import Cuts
+from killedsde.averaging.gauges import switches_in
 from killedsde.averaging.level import Answers, Level
 from killedsde.averaging.rows import POINTS, Rows
 from killedsde.averaging.shapes import DEEPEST
 from killedsde.averaging.solves import Solver
+from killedsde.averaging.thinning import NotSmooth, Thinning
 from killedsde.checking.arguments import limit_points
 
 #: From answers to the error that each may have.
 Allowed = Callable[[Answers], np.ndarray]
 _MOST_ROUNDS = 120
 _FINEST = 1e-11  # the relative error that guides may be asked for
+_NEAR_ENOUGH = 4.0  # times the allowed error, which is not worth solving for every guide again
 _NEGLIGIBLE = 0.01  # of the allowed error: if no fault is larger, the rest is the guides' own
 
 
@@ -36,27 +39,50 @@ class Rule:
     noise: float  # the relative error that the guides' figures are asked for
 
     def __post_init__(self) -> None:
+        self._known: tuple[Rows, np.ndarray] | None = None
+        self.guides = 0  # that have been solved for
+        self._lay_out(self.solver.costly)
+        self._may_thin = True
+
+    def _lay_out(self, costly: set[str], thinning: Thinning | None = None) -> None:
         request = self.solver.request
         self.levels = []
         for k, axis in enumerate(self.axes):
             inner = self.axes[k + 1 :]
             kept = {*POINTS.values(), *request.names}.union(*(later.needs for later in inner))
-            self.levels.append(Level(Cuts(request, axis, inner), kept, self.solver.costly, self.interpolates))
-        self._known: tuple[Rows, np.ndarray] | None = None
-        self.guides = 0  # that have been solved for
+            self.levels.append(Level(Cuts(request, axis, inner), kept, costly, self.interpolates))
+        self._stages: list[Level | Thinning] = [*self.levels, thinning] if thinning else [*self.levels]
+
+    def _expanded(self) -> Rows:
+        rows = self.rows
+        for stage in self._stages:
+            rows = stage.expand(rows)
+            limit_points([rows.size], "with the nodes for its laws, the run")
+        return rows
+
+    def _thinned(self) -> bool:
+        """Put a sparse grid under the levels, if their first meshes and the formulas show nothing against it."""
+        panels = {level.axis.name: level.only_panel for level in self.levels if not level.axis.is_cheap}
+        boxed = {name: panel for name, panel in panels.items() if panel}
+        if not 2 <= len(boxed) == len(panels) or any(axis.needs & boxed.keys() for axis in self.axes):
+            return False
+        if switches_in(self.solver.request, boxed):
+            return False
+        self._lay_out(self.solver.costly - boxed.keys(), Thinning(boxed))
+        return True
 
     def _evaluate(self) -> Answers:
-        rows = self.rows
-        for level in self.levels:
-            rows = level.expand(rows)
-            limit_points([rows.size], "with the nodes for its laws, the run")
+        rows = self._expanded()
+        if self._may_thin and self._thinned():
+            rows = self._expanded()
+        self._may_thin = False
         firsts, self._node_of = rows.distinct()
         self.nodes = rows.take(firsts)
         self.figures = self._figures(self.nodes)
         values = self.figures[self._node_of]
         answers = Answers(values, np.zeros(values.shape), abs(values))
-        for level in self.levels[::-1]:
-            answers = level.combine(answers, self.noise)
+        for stage in self._stages[::-1]:
+            answers = stage.combine(answers, self.noise)
         return answers
 
     def _figures(self, nodes: Rows) -> np.ndarray:
@@ -93,7 +119,7 @@ class Rule:
                 break
             if self._refine(urgency):
                 continue
-            if not tightens or self.noise <= _FINEST:
+            if not tightens or self.noise <= _FINEST or excess.max() < _NEAR_ENOUGH:
                 break
             self.noise = max(self.noise / np.clip(3 * excess.max(), 10, 1e3), _FINEST)
             self._known = None
@@ -108,13 +134,17 @@ class Rule:
 
     def _refine(self, urgency: np.ndarray) -> bool:
         urgencies = [urgency]
-        for level in self.levels[:-1]:
+        for level in self.levels[: len(self._stages) - 1]:
             urgencies.append(level.pass_down(urgencies[-1]))
-        pairs = list(zip(self.levels, urgencies, strict=True))
-        worst = max(level.badness(own).max(initial=0) for level, own in pairs)
+        pairs = list(zip(self._stages, urgencies, strict=True))
+        worst = max(stage.badness(own).max(initial=0) for stage, own in pairs)
         if worst < _NEGLIGIBLE:
             return False
-        changes = [level.refine(own, worst) for level, own in pairs]
+        try:
+            changes = [stage.refine(own, worst) for stage, own in pairs]
+        except NotSmooth:
+            self._lay_out(self.solver.costly)
+            return True
         return any(changes)
 
     def matrices(self) -> dict[int, Any]:
@@ -123,7 +153,7 @@ class Rule:
 
         count = len(self._node_of)
         found = {0: sparse.csr_array((np.ones(count), (np.arange(count), self._node_of)))}
-        for level in self.levels[::-1]:
+        for level in self._stages[::-1]:
             inner = found
             found = {channel: level.matrices[0] @ matrix for channel, matrix in inner.items()}
             for channel in level.matrices.keys() - {0}:

@@ -14,12 +14,13 @@ from killedsde.running import terms
 from killedsde.running.asked import LABELS, Asked
 from killedsde.running.jobs import Jobs
 from killedsde.running.variants import Variants
+from killedsde.runtime.errors import InputError
 from killedsde.runtime.sampling import blocks
 from killedsde.runtime.sampling.goal import Goal
 from killedsde.runtime.sampling.run import Estimates, Run
 from killedsde.table import Table
 
-_PILOT_PATHS = 1 << 14
+_PILOT_PATHS, _PILOT_RTOL = 4096, 1e-6
 
 
 class Modules:
@@ -63,7 +64,6 @@ class Solver:
     progress: Progress
     labels: Labels = dataclasses.field(default_factory=Labels)
     negligible: float = 0.0  # an answer this small needs no relative digits
-    has_guides: bool = True  # if not, its figures come from a few paths
 
     @property
     def request(self) -> Request:
@@ -127,14 +127,26 @@ class Solver:
 
     def figures(self, rows: Rows, rtol: float) -> np.ndarray:
         """From the guides alone, by [row, channel]."""
-        goal = Goal(paths=0, tol=self.negligible or None, rtol=rtol)
         guided = self.modules.kin(scheme="lamperti")
         quiet = dataclasses.replace(self, run=dataclasses.replace(self.run), progress=Progress(False))
-        if not self.has_guides:
-            goal = Goal(paths=_PILOT_PATHS)
-            quiet.run.stream, quiet.run.warnings = blocks.SIZING, []
         found = np.zeros((rows.size, self.channels))
-        found[:, :1] = quiet.at_nodes(guided.kin(wrt=None), rows, goal).mean
+        found[:, :1] = quiet._figures_of(guided.kin(wrt=None), rows, rtol)
         if self.direct:
-            found[:, self.direct] = quiet.at_nodes(guided, rows, goal).mean
+            found[:, self.direct] = quiet._figures_of(guided, rows, rtol)
+        return found
+
+    def _figures_of(self, modules: Modules, rows: Rows, rtol: float) -> np.ndarray:
+        """Where a guide cannot be resolved, a few paths stand in. Their noise shows in the rule's error."""
+        try:
+            return self.at_nodes(modules, rows, Goal(paths=0, tol=self.negligible or None, rtol=rtol)).mean
+        except InputError as error:
+            if "paths=0" not in str(error):
+                raise
+        groups = rows.only(self.costly).groups()
+        if len(groups) == 1:
+            self.run = dataclasses.replace(self.run, stream=blocks.SIZING, warnings=[])
+            return self.at_nodes(modules, rows, Goal(_PILOT_PATHS, self.negligible or None, _PILOT_RTOL)).mean
+        found = np.empty((rows.size, max(len(modules.request.varied), 1)))
+        for own in groups:
+            found[own] = self._figures_of(modules, rows.take(own), rtol)
         return found

@@ -19,7 +19,9 @@ from killedsde.averaging.shapes import Shape
 TINY = 1e-280
 _FAVOUR = 10.0  # the logarithm is taken unless its last terms are so many times larger: its error is a relative one
 _WILDEST = 200.0  # e-folds that g may rise above its nodes
-_RESOLVED = 1e-5  # the last Legendre terms of an integrand, over its size. Gauss's rule errs by about the square
+_RESOLVED = 1e-6  # the last Legendre terms of an integrand, over its size
+#: What the integrals may then be off by, as a share of an answer's parts. Gauss's rule errs by about the square.
+QUADRATURE = 10 * _RESOLVED**2
 _MOST_PIECES = 256
 _MOST_ENTRIES = 2_000_000  # in one array of basis values
 
@@ -35,7 +37,7 @@ class Weighed(NamedTuple):
     earlier: np.ndarray  # the same with two nodes fewer, which shows how fast they fall
 
 
-class _Fitted(NamedTuple):
+class Fitted(NamedTuple):
     """By row first."""
 
     logs: np.ndarray  # [row, term]: Newton's coefficients of log g
@@ -43,22 +45,28 @@ class _Fitted(NamedTuple):
     ratios: np.ndarray  # [row, channel, term]: those of f/g
     doubts: np.ndarray  # [row, channel, term]: the size of each term, relative to g
 
-    def take(self, chosen: np.ndarray) -> "_Fitted":
-        return _Fitted(*(values[chosen] for values in self))
+    def take(self, chosen: np.ndarray) -> "Fitted":
+        return Fitted(*(values[chosen] for values in self))
+
+    def g(self, basis: np.ndarray) -> np.ndarray:
+        """By [row, place]."""
+        ceiling = np.log(self.at_nodes.max(axis=1, keepdims=True)) + _WILDEST
+        return np.asarray(np.exp(np.minimum(_polynomial(self.logs, basis), ceiling)))
 
 
-def _fit(panel: Panel, values: np.ndarray) -> _Fitted:
-    inverse, f = panel.nodes.inverse, values[:, 0]
+def fit(inverse: np.ndarray, values: np.ndarray, last: list[int] | slice) -> Fitted:
+    """`inverse` turns values into coefficients, and the `last` of those show which form converges sooner."""
+    f = values[:, 0]
     signed = np.asarray((f > TINY).all(axis=1) | (f < -TINY).all(axis=1))
     logs = np.log(np.where(signed[:, None], abs(f), 1)) @ inverse.T
-    plain_error = abs(f @ inverse[-2:].T).sum(axis=1) / abs(f).max(axis=1)
-    is_logged = signed & (abs(logs[:, -2:]).sum(axis=1) < _FAVOUR * plain_error)
+    plain_error = abs(f @ inverse[last].T).sum(axis=1) / abs(f).max(axis=1)
+    is_logged = signed & (abs(logs[:, last]).sum(axis=1) < _FAVOUR * plain_error)
     logs[~is_logged] = 0
     at_nodes = np.where(is_logged[:, None], abs(f), 1)
     over_g = values / at_nodes[:, None]
     ratios = over_g @ inverse.T
     doubts = abs(ratios) + abs(logs)[:, None] * abs(over_g).mean(axis=2, keepdims=True)
-    return _Fitted(logs, at_nodes, ratios, doubts)
+    return Fitted(logs, at_nodes, ratios, doubts)
 
 
 @functools.cache
@@ -80,11 +88,6 @@ def _polynomial(terms: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return np.asarray(terms @ basis[0].T if len(basis) == 1 else np.einsum("rk,rpk->rp", terms, basis))
 
 
-def _g(fitted: _Fitted, basis: np.ndarray) -> np.ndarray:
-    ceiling = np.log(fitted.at_nodes.max(axis=1, keepdims=True)) + _WILDEST
-    return np.asarray(np.exp(np.minimum(_polynomial(fitted.logs, basis), ceiling)))
-
-
 def _chained(in_arguments: list[Any], rates: list[Any]) -> Any:
     """A derivative in a parameter, from those in the law's arguments and theirs in the parameter."""
     return sum(slope * rate for slope, rate in zip(in_arguments, rates, strict=True))
@@ -96,7 +99,7 @@ def weigh(panel: Panel, law: Shape, rates: dict[int, list[Any]], speeds: Speeds,
 
     Arguments and rates are numbers, or columns with an entry for each row.
     """
-    fitted = _fit(panel, values)
+    fitted = fit(panel.nodes.inverse, values, slice(-2, None))
     found = Weighed(np.zeros(values.shape), np.zeros(values.shape[:2]), np.zeros(values.shape[:2]))
     waiting, pieces = np.arange(len(values)), law.pieces
     while len(waiting):
@@ -116,14 +119,14 @@ def weigh(panel: Panel, law: Shape, rates: dict[int, list[Any]], speeds: Speeds,
 
 
 def _integrate(
-    panel: Panel, law: Shape, rates: dict[int, list[Any]], speeds: Speeds, fitted: _Fitted, pieces: int
+    panel: Panel, law: Shape, rates: dict[int, list[Any]], speeds: Speeds, fitted: Fitted, pieces: int
 ) -> tuple[Weighed, np.ndarray]:
     """By a Gauss rule in so many pieces; and for each row whether that was enough."""
     shares, rule, last_legendre = _gauss(law.points, pieces)
     first, last = (np.atleast_2d(np.clip(law.standard(edge), *law.span)) for edge in (panel.low, panel.high))
     s = first + (last - first) * shares
     basis, slopes = panel.basis(law.place(s), bool(rates))
-    masses = (last - first) * rule * law.density(s) * _g(fitted, basis)
+    masses = (last - first) * rule * law.density(s) * fitted.g(basis)
 
     integrand = masses * _polynomial(fitted.ratios[:, 0], basis)
     left_out = abs(integrand.reshape(len(masses), pieces, -1) @ last_legendre).sum(axis=(1, 2))
@@ -146,7 +149,7 @@ def _integrate(
     return Weighed(weights, terms[..., -2:].sum(axis=2), terms[..., :-2].sum(axis=2)), resolved
 
 
-def _crossing(panel: Panel, law: Shape, rate: list[Any], fitted: _Fitted, edge: float, edge_speed: float) -> Any:
+def _crossing(panel: Panel, law: Shape, rate: list[Any], fitted: Fitted, edge: float, edge_speed: float) -> Any:
     """The moments of the mass that a parameter moves upwards through an edge. They count where the answer jumps."""
     s = np.atleast_2d(law.standard(edge))
     low, high = law.span
@@ -155,4 +158,4 @@ def _crossing(panel: Panel, law: Shape, rate: list[Any], fitted: _Fitted, edge: 
         return 0.0
     flow = np.where(inside, law.density(s) * (_chained(law.moves(s), rate) - edge_speed) / law.stretch(s), 0)
     basis = panel.basis(np.full((1, 1), edge))[0]
-    return _sum(flow * _g(fitted, basis), basis)
+    return _sum(flow * fitted.g(basis), basis)
