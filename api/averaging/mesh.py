@@ -152,8 +152,11 @@ class Mesh:
     def extend(self, side: int) -> bool:
         """Follow the laws further on one side. False if they cannot be."""
         if side == BELOW and self.cuts.axis.is_time:
-            self.earliest = self.panels[0].low / _TIME_RATIO
-            return self.earliest > _EARLIEST * self.panels[-1].high
+            # Each step solves for every guide again, so after the first they are longer.
+            ratio = _TIME_RATIO if self.earliest == math.inf else _TIME_RATIO**2
+            least = _EARLIEST * self.panels[-1].high
+            self.earliest = max(self.panels[0].low / ratio, least)
+            return self.earliest < self.panels[0].low
         depth = self.depths[side]
         self.depths[side] = min(_DEEPER * depth, DEEPEST)
         self._was_extended = True

@@ -20,6 +20,7 @@ from killedsde.runtime.sampling.goal import Goal
 from killedsde.runtime.sampling.run import Estimates, Run
 from killedsde.table import Table
 
+_UNDERFLOW = 1e-285
 _PILOT_PATHS, _PILOT_RTOL = 4096, 1e-6
 
 
@@ -138,7 +139,7 @@ class Solver:
     def _figures_of(self, modules: Modules, rows: Rows, rtol: float) -> np.ndarray:
         """Where a guide cannot be resolved, a few paths stand in. Their noise shows in the rule's error."""
         try:
-            return self.at_nodes(modules, rows, Goal(paths=0, tol=self.negligible or None, rtol=rtol)).mean
+            return self.at_nodes(modules, rows, Goal(0, max(self.negligible, _UNDERFLOW), rtol)).mean
         except InputError as error:
             if "paths=0" not in str(error):
                 raise

@@ -1,6 +1,6 @@
 """A sparse grid under the rule, for two or more axes that each need a guide for every node.
 
-Axis by axis, the nodes multiply: nine for x0 and nine for the drift make 81 guides. But the logarithm of a smooth answer
+Axis by axis, the nodes multiply: nine for x0 and nine for the drift make 81 guides. But the log of a smooth answer
 has few mixed terms, so a polynomial in all those axes at once needs about as many guides as it has terms. Terms are
 added where their neighbours are large, as in Gerstner and Griebel's dimension-adaptive quadrature. The levels above
 then read that polynomial in place of guides. If it does not converge, they do without it.
