@@ -97,18 +97,18 @@ def _unshifted(sheet: Sheet, problem: Problem, date: sp.Expr, number: sp.Expr, y
 
     share = (y - of_inverse(facts.FIRST_IMAGE)) / of_inverse(facts.IMAGE_LENGTH)
     variable = of_inverse(facts.INVERSE_NUMBER) + minimum(maximum(share, 0), _LAST_SHARE)
-    x = sheet.let("guess", if_positive(number, sheet.let("_", entry(slot.inverses, sheet.let("_", variable), 0)), y))
+    x = sheet.let("guess", entry(slot.inverses, sheet.let("_", variable), 0))
     for step in range(_NEWTON_STEPS + 1):
         point = Point(sheet, "unshifted", date, x)
         miss = sheet.let("miss", _shift(point, problem, number) - y)
         slope = _shift(point, problem, number, in_x=1)
-        if step < _NEWTON_STEPS:
-            x = sheet.let("_", x - miss / slope)
-    is_matched = _MATCHED * (fabs(y) + fabs(slope * x) + of_inverse(facts.IMAGE_LENGTH) * _MATCHED) - fabs(miss)
-    in_range = (x - of_inverse(facts.FIRST_PREIMAGE)) * (of_inverse(facts.LAST_PREIMAGE) - x)
-    found = sheet.let("found", if_positive(sheet.let("_", is_matched), sheet.let("_", if_positive(in_range, 1, 0)), 0))
+        if step < _NEWTON_STEPS:  # where y has no preimage, the shift may be flat and the step may leave the range
+            x = sheet.let("_", x - if_positive(fabs(slope), sheet.let("_", miss / slope), 0))
+            x = sheet.let("_", minimum(maximum(x, of_inverse(facts.FIRST_PREIMAGE)), of_inverse(facts.LAST_PREIMAGE)))
+    allowed = _MATCHED * (fabs(y) + fabs(slope * x) + _MATCHED * of_inverse(facts.IMAGE_LENGTH))
+    found = sheet.let("found", heaviside(allowed - fabs(miss), 0) * heaviside(fabs(slope), 0))
     scale = sheet.let("_", if_positive(found, sheet.let("_", 1 / fabs(slope)), 0))
-    return sheet.let("unshifted", if_positive(found, x, y)), sheet.let("_", if_positive(number, scale, 1))
+    return sheet.let("unshifted", if_positive(number, x, y)), sheet.let("_", if_positive(number, scale, 1))
 
 
 def _at_zeros(sheet: Sheet, view: View, y: sp.Expr, t: sp.Expr) -> tuple[sp.Expr, sp.Expr, sp.Expr]:

@@ -56,9 +56,12 @@ class Calendar(NamedTuple):
         return np.where(abs(T - nearest) <= SAME_TIME * T, nearest * (1 + _PAST), T)
 
 
-def by_date(dates: np.ndarray, entries: np.ndarray) -> np.ndarray:
-    """A schedule whose items are constant around each date, from entries by [item, date]."""
+def by_date(dates: np.ndarray, entries: np.ndarray, filler: float = 0.0) -> np.ndarray:
+    """A schedule whose items are constant around each date, from entries by [item, date].
+
+    If there are no dates, each item is the `filler`.
+    """
     if not len(dates):
-        return schedule.packed(np.array([0.0, 1.0]), np.zeros((len(entries), 1, 1)))
+        return schedule.packed(np.array([0.0, 1.0]), np.full((len(entries), 1, 1), filler))
     edges = np.concatenate([dates[:1] - 1, (dates[:-1] + dates[1:]) / 2, 2 * dates[-1:] + 1])
     return schedule.packed(edges, entries[:, :, None])

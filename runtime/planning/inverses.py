@@ -45,14 +45,17 @@ def with_inverses(model: Model, shifts: list[Shift], box: Box) -> Model:
     if inverses:
         table = schedule.packed(np.concatenate(edges), np.concatenate([inverse.values for inverse in inverses])[None])
     dates = np.array([shift.date for shift in shifts])
-    return model.having({slots.INVERSE_RANGES: calendar.by_date(dates, ranges), slots.INVERSES: table})
+    by_date = calendar.by_date(dates, ranges, filler=1.0)  # generated code divides by the length, needed or not
+    return model.having({slots.INVERSE_RANGES: by_date, slots.INVERSES: table})
 
 
 def _inverse(shift: Shift, low: float, high: float) -> _Inverse:
     image = shift.image(low, high)
+    if not image.inside.all() and shift.turns_paths_back(image.x[~image.inside]):
+        raise _not_invertible(shift, "it gathers paths on an end of the domain")
     live = np.flatnonzero(image.inside)
     if not len(live):  # every path ends, so no place has a preimage
-        return _Inverse(np.inf, -np.inf, 0.0, 1.0, np.array([0.0, 1.0]), np.full((1, schedule.TIME_TERMS), low))
+        return _Inverse(image.x[0], image.x[0], 0.0, 1.0, np.array([0.0, 1.0]), np.full((1, schedule.TIME_TERMS), low))
     _require_one_to_one(shift, image.x, image.inside, image.y)
 
     # One more sample on each side brackets the place where the images leave the domain.
@@ -83,7 +86,7 @@ def _inverse(shift: Shift, low: float, high: float) -> _Inverse:
 
 
 def _require_one_to_one(shift: Shift, x: np.ndarray, inside: np.ndarray, y: np.ndarray) -> None:
-    """The paths that it sends out of the domain do not count, unless they are turned back into it."""
+    """The paths that it sends out of the domain do not count."""
     live = np.flatnonzero(inside)
     slopes = shift.model.probe(("event",), {at.AT_TIME: shift.date, at.STATE: x[live]}, [at.SHIFT_SLOPE])[0]
     direction = np.sign(slopes[len(live) // 2])
@@ -91,8 +94,6 @@ def _require_one_to_one(shift: Shift, x: np.ndarray, inside: np.ndarray, y: np.n
     is_faulty[1:] |= (np.diff(y[live]) * direction < 0) | (np.diff(live) > 1)
     if is_faulty.any():
         raise _not_invertible(shift, f"it is flat, or turns back, near x = {x[live][is_faulty][0]:.6g}")
-    if not inside.all() and shift.turns_paths_back(x[~inside]):
-        raise _not_invertible(shift, "it gathers paths on an end of the domain")
 
 
 def _not_invertible(shift: Shift, cause: str) -> InputError:

@@ -90,6 +90,13 @@ def test_a_density_at_the_time_of_a_shift_is_the_one_after_it():
     assert agrees(result, norm.pdf([0, 2], 1, 2), 1e-5, slack=0)
 
 
+def test_a_density_is_zero_where_the_shift_sends_no_path():
+    """The shift is flat only where no path goes, and places below its image have no preimage."""
+    compiled = ks.Diffusion(0, 1, shifts={0.01: "max(1 - x, -0.5)"}).compile("density")
+    result = compiled.run(0, [[0.005], [1]], z=[-0.1, 0.1], rtol=1e-5, seed=1)
+    assert agrees(result, norm.pdf([-0.1, 0.1], [[0], [1]], [[0.005**0.5], [1]]), 1e-4, slack=0)
+
+
 def test_a_knock_in_is_paid_the_coupons_after_its_hit():
     """A coupon of 1 is then worth the chance of a hit before it."""
     compiled = ks.Diffusion(0, 1, lower=0).compile("value", 0, knock="in", coupons={1: 1})
