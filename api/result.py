@@ -93,7 +93,9 @@ class Result:
         """x0, T and z, the parameters that are arrays, and the names in `wrt` if that is a list."""
         points: dict[str, Any] = {}
         for name in ("x0", "T", "z", "sides"):
-            if name in self.problem:
+            if name == "x0" and self._factors:
+                points |= {f"x0_{factor}": start for factor, start in self.problem["x0"].items()}
+            elif name in self.problem:
                 points |= _law_columns(name, self.problem[name]) or {name.removesuffix("s"): self.problem[name]}
         arrays: dict[str, Any] = {}
         for name, value in self.problem.get("params", {}).items():
@@ -106,9 +108,24 @@ class Result:
                     heading += "_"
             points[heading] = value
         points = {name: _column(value) for name, value in points.items()}
-        if isinstance(names := self.problem.get("wrt"), list):
-            points = {name: value[..., None] for name, value in points.items()} | {"wrt": np.array(names)}
+        if (names := self._derivatives).ndim:
+            points = {name: value.reshape(value.shape + (1,) * names.ndim) for name, value in points.items()}
+            points["wrt"] = names
         return {name: np.broadcast_to(value, np.shape(self.mean)).ravel() for name, value in points.items()}
+
+    @property
+    def _factors(self) -> list[str]:
+        """Their names, for a system."""
+        return list(self.problem["b"]) if isinstance(self.problem.get("b"), Mapping) else []
+
+    @property
+    def _derivatives(self) -> np.ndarray:
+        """What the last axes are in: the factors of a system's delta, and the names in `wrt` if that is a list."""
+        names = self.problem.get("wrt")
+        factors = self._factors if self.problem["quantity"] == "delta" else []
+        if not isinstance(names, list):
+            return np.array(factors or "")
+        return np.array([[f"{factor}, {name}" for name in names] for factor in factors] or names)
 
     @property
     def _label(self) -> str:
@@ -179,7 +196,10 @@ class Result:
         It runs along whichever of x0, T, z and the parameters varies on the last axis, with a curve for each value of
         the rest, and for each name in `wrt`. Along T, the value at T=inf is a dashed level.
         """
-        return plotting.draw(self._points(), self.mean, self.ci(level), self._label, ax, style)
+        mean, (low, high) = self.mean, self.ci(level)
+        if self._derivatives.ndim == 2:  # a curve for each factor and name
+            mean, low, high = (values.reshape(*values.shape[:-2], -1) for values in (mean, low, high))
+        return plotting.draw(self._points(), mean, (low, high), self._label, ax, style)
 
 
 def _law_columns(name: str, value: Any) -> dict[str, Any]:

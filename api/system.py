@@ -37,9 +37,12 @@ class System:
         params: Mapping[str, Any] | None = None,
         dates: Any = None,
         reflect: None = None,
+        shifts: None = None,
     ) -> None:
         if reflect is not None:
             raise InputError("a system cannot have walls, so it takes no reflect: its barriers all kill")
+        if shifts is not None:
+            raise InputError("a system does not support shifts")
         model = checked_model(b, sigma, {"lower": lower, "upper": upper}, discount, correlation, dates)
         values = checked_parameters(model, params)
         matrix = Correlation(model.correlation, model.factors, model.formulas)
@@ -90,12 +93,15 @@ class System:
         wrt: str | Sequence[str] | None = None,
         knock: str = "out",
         running: Any = 0,
+        coupons: None = None,
     ) -> SystemEstimator:
         """An estimator of value, delta, survival, mean_time, hitting_probability or hitting_density.
 
         The arguments are those of `Diffusion.compile`. `side` is a factor's name, or one such as "A:upper".
         """
         one_of("scheme for a system", scheme, ["auto", "lamperti"])
+        if coupons is not None:
+            raise InputError("a system does not support coupons. Each is the value of its own formula at its own T.")
         payments = {"f": f, "rebate": rebate, "running": running}
         return SystemEstimator(
             system_request(self._model, self._params, quantity, payments, side=side, wrt=wrt, knock=knock)

@@ -8,18 +8,20 @@ from killedsde import laws
 from killedsde.checking.arguments import suggestion
 from killedsde.diffusion import Diffusion
 from killedsde.estimator import Estimator
-from killedsde.files import problem_file
+from killedsde.files import problem_file, system_file
 from killedsde.runtime.errors import InputError
 from killedsde.symbolic.language.tokens import plain_name
 from killedsde.symbolic.quantities import QUANTITIES, kind
+from killedsde.system import System
 
 LISTS = "a number, a list 90,100,110 or a range start:stop:count"
 VALUED = {
     "file": "a problem file in TOML or JSON, or a JSON result to repeat; flags override it",
-    "b": "the drift, a formula in x, t and parameters",
+    "b": "the drift, a formula in x, t and parameters; or for several factors, as in 'A=r*A; B=r*B'",
     "sigma": "the volatility",
     "lower": "the lower barrier, a number or a formula in t",
     "upper": "the upper barrier",
+    "correlation": "of several factors: a number or a parameter for all pairs, or a matrix [[1, 0.5], [0.5, 1]]",
     "reflect": "lower, upper or both: that barrier is a wall, and turns paths back",
     "dates": f"the only times at which barriers are checked: {LISTS}; or upper=TIMES, for that one alone",
     "shifts": "TIMES=FORMULA, once for each: what the state becomes at those times, as in 0.5=x-2",
@@ -61,7 +63,7 @@ def read_settings(flags: dict[str, Any]) -> dict[str, Any]:
     stored = problem_file.read(flags.pop("file")) if "file" in flags else {}
     given = problem_file.interpret(flags | {"params": {name: value for name, _, value in pairs}})
     params = stored.get("params", {}) | given["params"]
-    _check_names(stored | given | {"params": params}, given["params"])
+    _check_names(stored | given | system_file.merged(stored, given) | {"params": params}, given["params"])
     quantity = given.get("quantity", stored.get("quantity"))
     # One file may serve several quantities, so what this one has no use for is left out.
     if quantity in QUANTITIES:
@@ -70,7 +72,7 @@ def read_settings(flags: dict[str, Any]) -> dict[str, Any]:
     for rivals in ({"json", "csv"}, {"tol", "rtol"}):  # a flag for either overrides both
         if given.keys() & rivals:
             stored = {key: value for key, value in stored.items() if key not in rivals}
-    return stored | given | {"params": params}
+    return stored | given | system_file.merged(stored, given) | {"params": params}
 
 
 def _check_names(settings: dict[str, Any], flagged: dict[str, Any]) -> None:
@@ -96,11 +98,20 @@ def require(settings: dict[str, Any], *keys: str) -> None:
 
 def model_of(settings: dict[str, Any]) -> Diffusion:
     require(settings, "b", "sigma")
+    if system_file.is_system(settings) or "correlation" in settings:
+        raise InputError("this takes one factor, so b must be one formula, and there can be no correlation")
     keys = "b", "sigma", "lower", "upper", "discount", "params", "reflect", "dates", "shifts"
     return Diffusion(**pick(settings, *keys))
+
+
+def _system_of(settings: dict[str, Any]) -> System:
+    require(settings, "sigma")
+    keys = "b", "sigma", "correlation", "lower", "upper", "discount", "params", "reflect", "dates", "shifts"
+    return System(**pick(settings, *keys))
 
 
 def estimator_of(settings: dict[str, Any]) -> Estimator:
     require(settings, "quantity")
     wanted = pick(settings, "quantity", "f", "scheme", "rebate", "side", "wrt", "knock", "running", "coupons")
-    return model_of(settings).compile(**wanted)
+    model = _system_of(settings) if system_file.is_system(settings) else model_of(settings)
+    return model.compile(**wanted)

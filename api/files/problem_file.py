@@ -17,6 +17,7 @@ from killedsde import laws
 from killedsde.checking import infinities
 from killedsde.checking.arguments import limit_points, one_of, reals, suggestion
 from killedsde.checking.parameters import needed
+from killedsde.files import system_file
 from killedsde.files.text_file import decode
 from killedsde.result import Result
 from killedsde.runtime.distribution import Distribution
@@ -40,6 +41,7 @@ KEYS = (
     *NUMBERS,
     *SWITCHES,
     "size",
+    "correlation",
     "dates",
     *EVENTS,
     "wrt",
@@ -237,7 +239,7 @@ def _dates(value: Any) -> Any:
             raise InputError("dates are either those of all barriers, or all named, as in upper=0.25:1:4")
         value = _each_once([text.partition("=")[::2] for text in texts])
     if isinstance(value, Mapping):
-        return {side.strip().lower(): points(f"the dates of {side}", times) for side, times in value.items()}
+        return {_word("side", side): points(f"the dates of {side}", times) for side, times in value.items()}
     if isinstance(value, list) and value and all(isinstance(text, str) for text in value):
         return [time for text in value for time in np.ravel(points("dates", text)).tolist()]
     return points("dates", value)
@@ -269,9 +271,25 @@ def _with_dots_joined(table: Mapping[str, Any]) -> Iterator[tuple[Any, Any]]:
             yield key, item
 
 
+def _texts(key: str, value: Any) -> Iterator[str]:
+    return system_file.texts_in(system_file.by_factor(key, value) if system_file.is_by_factor(value) else value)
+
+
+def _word(key: str, value: Any) -> str:
+    """In lower case, unless it may hold the name of a factor."""
+    word = plain_name(str(value).strip())
+    if key == "side" and word.lower() not in ("lower", "upper", "both"):
+        return word
+    return word.lower().replace("-", "_")
+
+
+def _starts(value: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: points(f"x0 of {name}", item) for name, item in value.items()}
+
+
 def formulas_in(settings: Mapping[str, Any]) -> list[Parsed]:
     """All that are given as text, among settings that have been interpreted."""
-    texts = [(key, settings.get(key)) for key in FORMULAS]
+    texts = [(key, text) for key in (*FORMULAS, "correlation") for text in _texts(key, settings.get(key))]
     texts += [(key, formula) for key in EVENTS for _, formula in settings.get(key) or ()]
     return [parse(key, text) for key, text in texts if isinstance(text, str)]
 
@@ -300,7 +318,14 @@ def interpret(settings: Mapping[str, Any], folder: Path = Path()) -> dict[str, A
         elif key == "wrt":
             found[key] = _names(value)
         elif key in WORDS:
-            found[key] = plain_name(str(value)).lower().replace("-", "_")
+            found[key] = _word(key, value)
+        elif key in system_file.BY_FACTOR and system_file.is_by_factor(value):
+            named = system_file.by_factor(key, value)
+            found[key] = _starts(named) if key == "x0" else named
+        elif key == "x0" and isinstance(value, Mapping) and system_file.is_system(settings):
+            found[key] = _starts(value)
+        elif key == "correlation":
+            found[key] = system_file.correlation(value)
         elif key == "dates":
             found[key] = _dates(value)
         elif key in EVENTS:
@@ -393,7 +418,8 @@ def _refuse_misplaced(path: str, settings: Mapping[str, Any]) -> None:
     formulas = formulas_in(dict(settings) | interpret({key: settings[key] for key in EVENTS if key in settings}))
     if not isinstance(params, Mapping):
         return
-    inputs = [start_or_horizon(key, settings[key]) for key in ("x0", "T") if key in settings]
+    varying = () if system_file.is_system(settings) else ("x0", "T")
+    inputs = [start_or_horizon(key, settings[key]) for key in varying if key in settings]
     inputs += [_input_law(f"parameter {name!r}", value) for name, value in params.items()]
     formulas += [parsed for value in inputs for parsed in laws.formulas_in(value)]
     for name in params:
@@ -425,6 +451,9 @@ def grid(settings: Mapping[str, Any], parameters: Iterable[str] = ()) -> dict[st
     labels = {name: f"parameter {name!r}" for name in values if name in used}
     given = {label: values[name] for name, label in labels.items() if isinstance(values[name], list | Distribution)}
     given |= {name: settings[name] for name in POINTS if name in settings}
+    factors = {name: f"x0 of {name}" for name in given["x0"]} if isinstance(given.get("x0"), Mapping) else {}
+    if factors:
+        given |= dict(zip(factors.values(), given.pop("x0").values(), strict=True))
     for name, value in given.items():
         if not isinstance(value, Distribution | str):
             given[name] = reals(name, value, infinite=name not in ("x0", "z"))
@@ -435,6 +464,8 @@ def grid(settings: Mapping[str, Any], parameters: Iterable[str] = ()) -> dict[st
         for name in lists:
             given[name] = _reshaped(given[name], [-1 if other == name else 1 for other in lists])
     params = {name: given.pop(label) for name, label in labels.items() if label in given}
+    if factors:
+        given["x0"] = {name: given.pop(label) for name, label in factors.items()}
     if "sides" in given:
         given["side"] = given.pop("sides")
     return {**given, "params": params}

@@ -6,8 +6,8 @@ import functools
 
 import numpy as np
 
-from audit import bessel, brownian, cev, cir, lognormal, ou, wright_fisher
-from audit.forms import Dice, Form, Redraw
+from audit import bessel, brownian, cev, cir, factors, lognormal, ou, wright_fisher
+from audit.forms import AXES, Dice, Form, Redraw
 from audit.truth import truth
 
 FAMILIES = {
@@ -20,7 +20,9 @@ FAMILIES = {
     "wright-fisher": wright_fisher.FORMS,
 }
 _ALL_FORMS = [(family, form) for family, forms in FAMILIES.items() for form in forms]
-_AXES = {"x": "x0", "T": "T", "z": "z"}
+#: Systems are picked first and apart, so that adding one changes no other draw.
+SYSTEMS = "factors"
+_SHARE_OF_SYSTEMS = 0.06
 
 
 @dataclasses.dataclass
@@ -42,8 +44,8 @@ class Draw:
         return [truth(self.form, point) for point in self.points()]
 
     def run_arguments(self):
-        hidden = _AXES.keys() | self.form.typed.keys()
-        arguments = {axis: self.values[name] for name, axis in _AXES.items() if name in self.values}
+        hidden = AXES.keys() | self.form.typed.keys() | ({"y"} if self.family == SYSTEMS else set())
+        arguments = self.form.starts(self.values)
         arguments["params"] = {name: value for name, value in self.values.items() if name not in hidden}
         goal = self.goal
         if "rtol" in goal and any(known.value == 0 for known in self.truths):
@@ -58,7 +60,7 @@ class Draw:
 
 def estimator_call(form):
     asked = {"quantity": form.quantity} | form.written(form.options)
-    return f"ks.Diffusion({_keywords(form.written(form.model))}).compile({_keywords(asked)})"
+    return f"ks.{form.constructor}({_keywords(form.written(form.model))}).compile({_keywords(asked)})"
 
 
 def _keywords(arguments):
@@ -67,6 +69,9 @@ def _keywords(arguments):
 
 def pick(seed, number):
     """The family and the form of a draw. This is cheap, so that work can be ordered by form."""
+    dice = Dice(f"system {seed} {number}")
+    if dice.chance(_SHARE_OF_SYSTEMS):
+        return SYSTEMS, dice.choice(factors.FORMS)
     return Dice(f"form {seed} {number}").choice(_ALL_FORMS)
 
 
@@ -77,15 +82,4 @@ def draw(seed, number):
         dice.begin(form.typed)
         with contextlib.suppress(Redraw):
             form.sample(dice, form)
-            return Draw(seed, number, family, form, dice.values, _goal(dice))
-
-
-def _goal(dice):
-    kind = dice.random()
-    if kind < 0.02:
-        return {"guide": False, "paths": 4096}
-    if kind < 0.4:
-        return {}
-    if kind < 0.7:
-        return {"rtol": dice.choice([1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8])}
-    return {"paths": 2 ** dice.randint(5, 12)}
+            return Draw(seed, number, family, form, dice.values, form.goal(dice))

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable
 
 _NAME = re.compile(r"\b[A-Za-z_]\w*\b")
+AXES = {"x": "x0", "T": "T", "z": "z"}
 _NOT_FORMULAS = ("reflect", "side", "knock", "wrt")
 
 
@@ -25,6 +26,26 @@ class Form:
     quantity: str
     options: dict
     typed: dict
+
+    constructor = "Diffusion"
+
+    def starts(self, values):
+        """The arguments of `run` that say where and when, from the numbers of a draw."""
+        return {axis: values[name] for name, axis in AXES.items() if name in values}
+
+    def goal(self, dice):
+        kind = dice.random()
+        if kind < 0.02:
+            return {"guide": False, "paths": 4096}
+        if kind < 0.4:
+            return {}
+        if kind < 0.7:
+            return {"rtol": dice.choice([1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8])}
+        return {"paths": 2 ** dice.randint(5, 12)}
+
+    def judged(self, figures):
+        """Those of a result that the closed form gives."""
+        return figures
 
     def uses(self, name):
         texts = [text for role, text in (self.model | self.options).items() if role not in _NOT_FORMULAS]

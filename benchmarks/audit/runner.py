@@ -93,9 +93,8 @@ def _run(problem):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         if key not in _estimators:
-            _estimators[key] = ks.Diffusion(**form.written(form.model)).compile(
-                form.quantity, **form.written(form.options)
-            )
+            model = getattr(ks, form.constructor)(**form.written(form.model))
+            _estimators[key] = model.compile(form.quantity, **form.written(form.options))
         result = _estimators[key].run(**problem.run_arguments(), threads=1, progress=False)
     if result.interrupted:
         raise KeyboardInterrupt
@@ -107,8 +106,8 @@ def _run(problem):
 
 
 def _judge(problem, result, outcome):
-    means = np.ravel(result.mean).tolist()
-    stderrs = np.ravel(result.stderr).tolist()
+    means = np.ravel(problem.form.judged(result.mean)).tolist()
+    stderrs = np.ravel(problem.form.judged(result.stderr)).tolist()
     scores = []
     for point, known, mean, stderr in zip(problem.points(), problem.truths, means, stderrs, strict=True):
         error = abs(mean - known.value)
