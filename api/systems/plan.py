@@ -218,14 +218,14 @@ class Plan:
         assert mapped.table
         watched = {barrier.side for barrier in term.problem.faces if barrier.factor == factor}
         wide: dict[str, Any] = dict.fromkeys(INWARD.keys() - watched, TableEnd(_TABLE_REACH * math.sqrt(self.horizon)))
-        return mapped.with_table(dataclasses.replace(mapped.table, **wide))
+        return mapped.with_table(dataclasses.replace(mapped.table, **wide), question.formulas)
 
     def widen(self, factor: int) -> bool:
         """Gives a factor's table twice the reach, if it has a table and σ allows."""
         mapped = self.maps.get(factor)
         if not (mapped and mapped.table and mapped.grows):
             return False
-        self.maps[factor] = mapped.with_table(mapped.table.grown())
+        self.maps[factor] = mapped.with_table(mapped.table.grown(), self._formulas_of(factor))
         return bool(np.ptp(self._knots(self.maps[factor])) > np.ptp(self._knots(mapped)))
 
     @staticmethod
