@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from killedsde import laws
 from killedsde.averaging.curves import CurveSolver, has_hitting_density, suits_curves
-from killedsde.averaging.estimate import estimate_given
+from killedsde.averaging.given import estimate_given
 from killedsde.averaging.inputs import gather, with_formulas_read
 from killedsde.averaging.solves import Modules, Solver
 from killedsde.checking import arguments, events, missed_dates, options, parameters

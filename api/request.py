@@ -28,6 +28,8 @@ from killedsde.symbolic.quantities import QUANTITIES, Quantity, kind, terms
 from killedsde.symbolic.retiming import retimed
 from killedsde.table import Table
 
+#: x0 as a column of numbers. In a density's `wrt` it is a parameter that no formula holds, and no user can name.
+START = "(x0)"
 _BARRIERS = {"lower": inputs.slot.lower, "upper": inputs.slot.upper}
 
 
@@ -114,7 +116,10 @@ class Request:
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
         """The parameters, in the order of their numbers."""
-        return tuple(dict.fromkeys(name for parsed in self.formulas.values() for name in parsed.names))
+        names = [name for parsed in self.formulas.values() for name in parsed.names]
+        if START in self.wanted:
+            names.append(START)
+        return tuple(dict.fromkeys(names))
 
     @property
     def wanted(self) -> tuple[str, ...]:
@@ -164,7 +169,7 @@ class Request:
         }
         given = {role: parsed.expression.xreplace(meanings) for role, parsed in self.formulas.items()}
         given |= {side: _BARRIERS[side] for side in self.levels}
-        wrt = tuple(numbered[sp.Symbol(name)] for name in self.varied)
+        wrt = tuple(inputs.slot.x0 if name == START else numbered[sp.Symbol(name)] for name in self.varied)
         options: dict[str, Any] = {"monitored": self.monitored, "knocks_in": self.knock == "in", "wrt": wrt}
         options["shifts"] = tuple(given.pop(role) for role in self._shifts.formulas)
         options["coupons"] = tuple(given.pop(role) for role in self._coupons.formulas)

@@ -4,7 +4,6 @@ The weights are fixed before any path is run, so the estimate is an unbiased one
 is a floor under the error bar.
 """
 
-import contextlib
 import functools
 import math
 import re
@@ -12,13 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from killedsde.averaging.inputs import Inputs, interpolating, with_formulas_read
+from killedsde.averaging.inputs import Inputs
 from killedsde.averaging.level import Answers
-from killedsde.averaging.rows import HORIZON, START, TARGET
 from killedsde.averaging.rule import Allowed, Rule
 from killedsde.averaging.solves import Modules, Solver
 from killedsde.averaging.weighing import QUADRATURE, TINY
-from killedsde.runtime.errors import InputError, KilledSDEError
 from killedsde.runtime.sampling.goal import DEFAULT_RTOL, Goal
 from killedsde.runtime.sampling.run import Estimates
 
@@ -30,7 +27,6 @@ _ROUGHEST = 1e-3  # however loose the tolerance, the rule is this good, or it co
 _MOST_GUIDES, _MOST_GUIDES_BY_DEFAULT = 20_000, 2000
 _FAR_OFF = 100.0  # times the allowed error, from which on an error is itself no longer to be trusted
 _OFTEN = 0.25  # the share of the guides whose paths must raise a doubt for it to count
-_NEVER = 1e-14  # a chance
 _OF_NO_ACCOUNT = 1e-20  # of the error that a node may have
 _FEWEST_PATHS = 64
 _GUIDES_TO_A_BUDGET = 12  # a run with no tolerance has its budget of work again for each so many
@@ -55,50 +51,6 @@ def _allowed(goal: Goal, tol: Any, negligible: Any, answers: Answers) -> np.ndar
 
 def _outputs(channels: np.ndarray) -> np.ndarray:
     return channels[:, 1:] if channels.shape[1] > 1 else channels
-
-
-def estimate_given(solver: Solver, given: Inputs, goal: Goal) -> Estimates:
-    """For the inputs as the user gave them. A refusal at a node says which laws took the model there."""
-    plain = with_formulas_read(given)
-    _refuse_point_mass(solver, plain)
-    if solver.run.guided and solver.request.scheme == "lamperti":
-        inputs = interpolating(solver.request, given, solver.costly)
-    else:
-        inputs = plain
-    found = None
-    if len(inputs.axes) > len(plain.axes):
-        with contextlib.suppress(KilledSDEError):  # a value between those of an array may be impossible
-            found = estimate(solver, inputs, goal)
-        inputs = plain
-    try:
-        found = found or estimate(solver, inputs, goal)
-    except KilledSDEError as error:
-        random = [axis.label for axis in given.axes if axis.is_random]
-        if not random or "law" in str(error):
-            raise
-        raise type(error)(f"{error} (This is under the law of {' and '.join(random)}, tails included.)") from None
-    reword_warnings(solver, given)
-    return found
-
-
-@np.errstate(all="ignore")
-def _refuse_point_mass(solver: Solver, inputs: Inputs) -> None:
-    """At T = 0 a density is that of x0 itself, which no guide knows of. With a fixed x0 it is 0 at any other z."""
-    random = {axis.name for axis in inputs.axes if axis.is_random}
-    axes = {axis.name: axis for axis in inputs.axes}
-    if "z" not in solver.request.kind.takes or not axes:
-        return
-    rows = inputs.rows
-    at_zero: Any = False
-    for axis in inputs.axes:
-        law = axis.law(rows)
-        if axis.is_time:
-            at_zero = law.below(0.0) > _NEVER
-        rows = rows.having(axis.name, law.centre)
-    at_zero = at_zero | (rows.columns[HORIZON] <= 0)
-    start_varies = START in random or (START in axes and bool(axes[START].needs & random))
-    if np.any(at_zero & (start_varies | (rows.columns[START] == rows.columns[TARGET]))):
-        raise InputError("at T = 0 the density is a point mass at z = x0, and here T is sometimes 0. Keep T above 0.")
 
 
 def estimate(solver: Solver, inputs: Inputs, goal: Goal, tol: np.ndarray | None = None) -> Estimates:
@@ -149,26 +101,22 @@ def checked(solver: Solver, rule: Rule, answers: Answers, goal: Goal, tol: Any) 
     earlier = len(solver.run.warnings)
     mean, stderr = _by_paths(solver, rule, goal, room)
     guides = len(rule.nodes.only(solver.costly).distinct()[0])
-    solver.run.warnings[earlier:] = _of_the_whole(solver.run.warnings[earlier:], guides)
+    solver.run.warnings[earlier:] = _of_the_whole(solver.run.warnings[earlier:], guides, solver.negligible > 0)
     return Estimates(mean, np.hypot(stderr, error), figure)
 
 
-def _of_the_whole(notes: list[str], guides: int) -> list[str]:
-    """Uneven paths at a few nodes do no harm to the sum over many. If they are common, that is said once."""
+def _of_the_whole(notes: list[str], guides: int, is_absolute: bool) -> list[str]:
+    """Uneven paths at a few nodes do no harm to the sum over many. If they are common, that is said once.
+
+    Where only absolute errors count they do none either, since they are those of the least likely events.
+    """
     uneven = [note for note in notes if note.endswith("Use more paths.")]
     kept = [note for note in notes if note not in uneven]
-    if len(uneven) > _OFTEN * guides:
+    if len(uneven) > _OFTEN * guides and not is_absolute:
         kept.append(
             re.sub(r" at \d+ of \d+ points( \(.*?\))?", " at some of the values that were solved for", uneven[0])
         )
     return kept
-
-
-def reword_warnings(solver: Solver, inputs: Inputs) -> None:
-    """Those that name a node, which means nothing to the user."""
-    if any(axis.is_random and not axis.is_time for axis in inputs.axes):
-        past = "Under the laws x0 is sometimes past the barrier, and the process is then killed at once."
-        solver.run.warnings[:] = [past if "is past the barrier" in note else note for note in solver.run.warnings]
 
 
 def _without_axes(solver: Solver, inputs: Inputs, goal: Goal) -> Estimates:

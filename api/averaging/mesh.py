@@ -22,6 +22,7 @@ _FEWEST_NODES = 5  # that a panel starts with, if each needs a guide
 _FEW_VALUES = 10  # in a panel, which are as well solved for separately
 _TIME_RATIO = 8.0  # between the ends of a panel in T
 _FIRST_TIME, _EARLIEST = 1 / 64, 1e-14  # shares of a row's and of the mesh's largest T: where nodes begin, and may
+_EARLIEST_UNDER_LAWS = 1e-7  # where each step takes many guides
 _SOONEST = 1e-4  # nor do they begin before this share of the mesh's, until the error calls for it
 _ROOM = 0.05  # for a derivative, the least length of the mesh, as a share of the input's own scale
 _SHORTEST = 1e-13  # a panel's length, as a share of its place and of the mesh
@@ -154,7 +155,8 @@ class Mesh:
         if side == BELOW and self.cuts.axis.is_time:
             # Each step solves for every guide again, so after the first they are longer.
             ratio = _TIME_RATIO if self.earliest == math.inf else _TIME_RATIO**2
-            least = _EARLIEST * self.panels[-1].high
+            is_cheap = all(axis.is_cheap or not axis.is_random for axis in self.cuts.inner)
+            least = (_EARLIEST if is_cheap else _EARLIEST_UNDER_LAWS) * self.panels[-1].high
             self.earliest = max(self.panels[0].low / ratio, least)
             return self.earliest < self.panels[0].low
         depth = self.depths[side]

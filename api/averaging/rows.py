@@ -5,7 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-START, HORIZON, TARGET, SIDE = "(x0)", "(T)", "(z)", "(side)"
+from killedsde.request import START
+
+__all__ = ["HORIZON", "POINTS", "SIDE", "START", "TARGET", "Rows", "is_array", "pick"]
+
+HORIZON, TARGET, SIDE = "(T)", "(z)", "(side)"
 POINTS = {"x0": START, "T": HORIZON, "z": TARGET, "side": SIDE}
 
 

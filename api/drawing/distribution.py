@@ -17,7 +17,7 @@ from killedsde.runtime.sampling.goal import Goal
 
 #: The error that each step of drawing aims at, as a chance.
 AIM = 2e-7
-_CHECKED_TO = 5 * AIM  # the standard error of the paths that check it
+_CHECKED_TO = 10 * AIM  # the standard error of the paths that check it
 _ERRORS = 4.0  # so many of which go into the bound
 _MOST_CHECKED = 4096  # places
 _MOST_ROWS = 16_384  # that are read at once, over the nodes that each then has on the axes of large arrays

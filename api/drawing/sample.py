@@ -7,6 +7,7 @@ import numpy as np
 
 from killedsde.averaging import estimate
 from killedsde.averaging.curves import barriers_at
+from killedsde.averaging.given import reword_warnings
 from killedsde.averaging.inputs import Inputs
 from killedsde.averaging.rows import HORIZON
 from killedsde.averaging.solves import Solver
@@ -58,7 +59,7 @@ def sample(solver: Solver, given: Inputs, size: tuple[int, ...], seed: int) -> D
         survival = functools.partial(times.survival, cases, time)
         x[own_draws], state_error = states.at_horizon(solver, cases, own_draws, survival, rng)
         error += state_error
-    estimate.reword_warnings(solver, given)
+    reword_warnings(solver, given)
     if solver.run.interrupted:
         raise KeyboardInterrupt
     arrays = (array.reshape(cases.shape) for array in (time, upper, censored, x))
