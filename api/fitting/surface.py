@@ -1,5 +1,6 @@
 """The likelihood as the search sees it: over the unit cube, from the guides alone, and with no refusal ending it."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from killedsde.fitting.box import Box
-from killedsde.fitting.chances import Found, Runs
+from killedsde.fitting.chances import Found, Runs, Values
 from killedsde.fitting.search import SCREENING
 from killedsde.fitting.trials import Trials, groups
 from killedsde.laws import names_in
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from killedsde.fitting.likelihood import Likelihood
 
 _SCREENED_TRIALS, _SCREENED_CONDITIONS = 256, 3
+_MOST_LEVELS = 16  # a condition with more values is a regressor
 #: The search counts a trial that cannot happen as this likely, so that it can tell one such trial from a hundred.
 _LEAST = 1e-300
 _DIFFERENCE = 1e-3  # in the unit cube, where a derivative is refused
@@ -51,7 +53,9 @@ class Surface:
         self.needs_solve = np.isin(bases, chances.solved_names(fixed))
         self.rough = np.isin(bases, names_in(chances.delay)) & bool(chances.lapse)
 
-        self._screened_rows = _screened_rows(trials)
+        coarse = dataclasses.replace(trials, conditions={name: _coarse(own) for name, own in trials.conditions.items()})
+        self._screened_rows = _screened_rows(coarse)
+        self._screened_trials = coarse.take(self._screened_rows)
         # A density times the spread of the times is about 1 for an ordinary trial, whatever the unit of time.
         self._units = np.where(trials.censored, 1.0, 4 * trials.time.std() or 1.0)
         self._last: _Visit | None = None
@@ -70,7 +74,8 @@ class Surface:
         params = self.params(points[0])
         for k in np.flatnonzero(~self.needs_solve):
             params[self._box.names[k]] = self._box.values(points)[:, k]
-        found = self._evaluated(params, self._screened_rows, SCREENING, with_rate=False)
+        values = self._likelihood.names.spread(params, self._screened_rows) | self._screened_trials.conditions
+        found = self._evaluated(self._screened_trials, values, SCREENING, with_rate=False)
         if found is None:
             return np.full(len(points), -np.inf)
         heights = np.log(np.maximum(found.likelihood.mean, _LEAST)).sum(axis=-1)
@@ -83,8 +88,9 @@ class Surface:
     def found(self, point: np.ndarray, rtol: float) -> Found | None:
         """The last visit is kept, since the scores are asked for where the logarithms just were."""
         if self._last is None or self._last.rtol != rtol or not np.array_equal(self._last.point, point):
-            rows = np.arange(len(self._likelihood.trials))
-            self._last = _Visit(point.copy(), rtol, self._evaluated(self.params(point), rows, rtol, with_rate=True))
+            values = self._likelihood.names.spread(self.params(point))
+            found = self._evaluated(self._likelihood.trials, values, rtol, with_rate=True)
+            self._last = _Visit(point.copy(), rtol, found)
         return self._last.found
 
     def logs(self, point: np.ndarray, rtol: float) -> np.ndarray:
@@ -131,17 +137,23 @@ class Surface:
     def _runs(self, rtol: float) -> Runs:
         return Runs({**self._options, "paths": 0, "rtol": rtol, "progress": False})
 
-    def _evaluated(self, params: Mapping[str, Any], rows: np.ndarray, rtol: float, with_rate: bool) -> Found | None:
-        likelihood = self._likelihood
-        values = likelihood.names.spread(params, rows)
+    def _evaluated(self, trials: Trials, values: Values, rtol: float, with_rate: bool) -> Found | None:
         try:
-            found = likelihood.chances.of(likelihood.trials.take(rows), values, self._runs(rtol), with_rate)
+            found = self._likelihood.chances.of(trials, values, self._runs(rtol), with_rate)
         except KilledSDEError as error:
             self.refusals.append(error.with_traceback(None))
             found = None
         self.evaluations += 1
         self._watch()
         return found
+
+
+def _coarse(condition: np.ndarray) -> np.ndarray:
+    """For screening, a regressor is rounded to the nearest of a few values."""
+    if len(np.unique(condition)) <= _MOST_LEVELS:
+        return condition
+    levels = np.quantile(condition, (np.arange(_SCREENED_CONDITIONS) + 0.5) / _SCREENED_CONDITIONS, method="nearest")
+    return np.asarray(levels[abs(condition[:, None] - levels).argmin(axis=1)])
 
 
 def _screened_rows(trials: Trials) -> np.ndarray:
