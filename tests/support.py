@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import killedsde as ks
 from killedsde.codegen.load import load
@@ -18,6 +19,9 @@ QUANTITIES = list(CASES["wavy"]["expected"])
 # A Dask cluster that listens on loopback only.
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
 LOOPBACK["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+# For tests of the plain chain and of spoilt guides, whose payments are uneven enough for some seeds to say so.
+MAY_BE_UNEVEN = pytest.mark.filterwarnings("ignore:A few paths carry", "ignore:The tails are heavy")
+MAY_BE_UNRESOLVED = pytest.mark.filterwarnings("ignore:The guide could not be resolved, so")
 COMMAND = [sys.executable, "-m", "killedsde"]
 
 

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from support import TESTS, agrees
+from support import MAY_BE_UNEVEN, TESTS, agrees
 
 import killedsde as ks
 
@@ -53,6 +53,7 @@ def test_a_year_of_daily_dates():
 
 
 @pytest.mark.parametrize("name", PLAIN)
+@MAY_BE_UNEVEN
 def test_without_it(name):
     case = CASES[name]
     size = np.abs(case["expected"])

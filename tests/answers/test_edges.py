@@ -19,9 +19,9 @@ def test_on_and_past_the_barrier_the_value_is_the_rebate():
     assert (on := call("value").run(95, 0.5)).mean == 3 and not on.warnings
     with pytest.warns(ks.EstimateWarning, match="past the barrier"):
         past = call("value").run([80, 94.9], 0.5)
+        assert call("delta").run(80, 0.5).mean == 0
+        assert run("wavy", "survival", x0=[0, -1]).mean.tolist() == [0, 0]
     assert past.mean.tolist() == [3, 3] and past.stderr.tolist() == [0, 0]
-    assert call("delta").run(80, 0.5).mean == 0
-    assert run("wavy", "survival", x0=[0, -1]).mean.tolist() == [0, 0]
 
 
 def test_delta_on_and_just_above_the_barrier():

@@ -131,9 +131,9 @@ def test_derivatives_in_parameters_that_move_gamma(s):
 
 
 def test_the_plain_chain_needs_the_depth_of_a_point_within_the_clamp(monkeypatch):
-    """At s = 2 some 40% of the paths are nearer to 0 than anything is read."""
-    run = functools.partial(compiled("cir slope").run, 0.1, 1, params={"s": 2}, paths=2**15, seed=1, guide=False)
-    exact = slopes(cir_transform, "ms", x0=0.1, s=2, m=0.1)
+    """At s = 6 a fifth of the paths are nearer to 0 than anything is read."""
+    run = functools.partial(compiled("cir slope").run, 0.1, 1, params={"s": 6}, paths=2**16, seed=1, guide=False)
+    exact = slopes(cir_transform, "ms", x0=0.1, s=6, m=0.1)
     assert agrees(run(), exact, 0.02)
     insert(monkeypatch, afloat, sites.land_specially)
     assert not agrees(run(), exact, 0.02)

@@ -2,7 +2,7 @@
 
 import misprints
 import pytest
-from support import CASES, QUANTITIES, agrees, estimator, run
+from support import CASES, MAY_BE_UNEVEN, QUANTITIES, agrees, estimator, run
 
 import killedsde as ks
 from killedsde.codegen import emit
@@ -19,6 +19,7 @@ ASKED = [
 
 
 @pytest.mark.parametrize("name, key", ASKED)
+@MAY_BE_UNEVEN
 def test_default_scheme(name, key):
     truth = CASES[name]["expected"][key]
     size, slack = max(abs(truth), 0.3), 1e-6 * max(1, abs(truth))

@@ -8,7 +8,7 @@ import pytest
 import sympy as sp
 from kernels import START, identity_error, insert, massless, planned, t, x
 from scipy.stats import norm
-from support import agrees, corrected, precise, spoil
+from support import MAY_BE_UNEVEN, MAY_BE_UNRESOLVED, agrees, corrected, precise, spoil
 
 import killedsde as ks
 from killedsde.runtime.chain.sites import find_nearest
@@ -95,6 +95,8 @@ def test_a_moving_site_is_a_still_one_in_a_moving_frame():
 
 
 @pytest.mark.parametrize("name", ["value", "density", "kink"])
+@MAY_BE_UNRESOLVED
+@MAY_BE_UNEVEN
 def test_a_spoilt_guide_is_corrected(monkeypatch, name):
     point = {"x0": 0.9 if name == "kink" else 0.3, "T": 0.5} | ({"z": 0.4} if name == "density" else {})
     spoil(monkeypatch, compiled(name), m=0.4)
@@ -108,6 +110,7 @@ def leapless(lanes, constants, count):
 
 
 @pytest.mark.parametrize("name, x0, params", [("value", 0.2, {"k": 0.3}), ("kink", 1, {})])
+@MAY_BE_UNEVEN
 def test_the_plain_chain_needs_the_mass_if_its_proxy_has_no_leap(monkeypatch, name, x0, params):
     point = {"x0": x0, "T": 0.5, "params": params}
     run = functools.partial(compiled(name).run, **point, paths=2**17, seed=1, guide=False)

@@ -8,7 +8,7 @@ import pytest
 import sympy as sp
 from kernels import identity_error, insert, massless, planned, t, x
 from scipy.stats import norm
-from support import agrees, corrected, precise, spoil
+from support import MAY_BE_UNEVEN, MAY_BE_UNRESOLVED, agrees, corrected, precise, spoil
 
 import killedsde as ks
 
@@ -92,6 +92,8 @@ def test_paths_last_between_walls_for_a_long_time():
 
 
 @pytest.mark.parametrize("name", ["value", "density"])
+@MAY_BE_UNRESOLVED
+@MAY_BE_UNEVEN
 def test_a_spoilt_guide_is_corrected(monkeypatch, name):
     point = {"x0": 0.7, "T": 0.6, "params": {"m": 1.4}} | ({"z": 0.3} if name == "density" else {})
     spoil(monkeypatch, compiled(name), m=1.6)

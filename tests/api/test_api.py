@@ -64,7 +64,7 @@ def test_the_first_stored_format_still_opens():
     "options, message",
     [
         ({"T": -1}, "negative"), ({"x0": np.nan}, "x0 must be"), ({"x0": "one"}, "no value"), ({"x0": []}, "empty"),
-        ({"x0": [1, 2], "T": [1, 2, 3]}, "broadcast"), ({"paths": 0}, "paths"), ({"paths": 10.5}, "whole"),
+        ({"x0": [1, 2], "T": [1, 2, 3]}, "broadcast"), ({"paths": 1}, "paths"), ({"paths": 10.5}, "whole"),
         ({"tol": 0}, "tol"), ({"seed": -1}, "seed"), ({"threads": 0}, "threads"), ({"jumps": 2}, "Exponential"),
         ({"params": {"q": 1}}, "unknown parameter 'q'"), ({"params": [1]}, "dictionary"), ({"executor": 3}, "Executor"),
     ],

@@ -6,7 +6,7 @@ import numpy as np
 import pde
 import pytest
 from scipy.stats import norm
-from support import agrees, corrected, covers, scores, spoil
+from support import MAY_BE_UNEVEN, agrees, corrected, covers, scores, spoil
 
 import killedsde as ks
 from killedsde.runtime.chain import steps
@@ -183,6 +183,7 @@ def test_a_rare_event_is_corrected(monkeypatch, name):
 
 
 @pytest.mark.parametrize("name", REQUESTS)
+@MAY_BE_UNEVEN
 def test_coverage_with_a_spoilt_guide(monkeypatch, name):
     spoil(monkeypatch, compiled(name), m=0.46)
     run = functools.partial(compiled(name).run, **point(name, 0.5), paths=4096)

@@ -9,7 +9,7 @@ import pde
 import pytest
 from kernels import Planned, planned
 from scipy.integrate import quad
-from support import agrees, corrected, precise, spoil
+from support import MAY_BE_UNEVEN, MAY_BE_UNRESOLVED, agrees, corrected, precise, spoil
 
 import killedsde as ks
 from killedsde.runtime.native import layout as at
@@ -86,6 +86,8 @@ def test_against_the_solver(name):
 
 
 @EACH
+@MAY_BE_UNRESOLVED
+@MAY_BE_UNEVEN
 def test_a_spoilt_guide_is_corrected(monkeypatch, name):
     spoil(monkeypatch, compiled(name), m=0.4 if name == "wave" else 0.2)
     assert corrected(compiled(name).run(**POINT, paths=2**16, seed=1), truth(name))

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import pytest
-from support import CASES, agrees, covers, run, scores
+from support import CASES, MAY_BE_UNEVEN, agrees, covers, run, scores
 
 import killedsde as ks
 from killedsde.runtime.sampling import blocks, tuned
@@ -14,6 +14,7 @@ from killedsde.runtime.sampling.statistics import Tally
 
 @pytest.mark.parametrize("quantity", ["value", "delta", "hitting_density"])
 @pytest.mark.parametrize("name", ["cev", "wavy"])
+@MAY_BE_UNEVEN
 def test_coverage_of_the_plain_chain(name, quantity):
     plain = functools.partial(run, name, quantity, paths=4096, guide=False)
     assert covers(scores(plain, CASES[name]["expected"][quantity]))
@@ -107,6 +108,7 @@ def test_warnings_name_a_remedy(name, scheme, options, message):
         assert run(name, "value", scheme, **({"paths": 1e5} | options)).warnings
 
 
+@MAY_BE_UNEVEN
 def test_heavy_tails_are_seen_in_the_sample():
     compiled = ks.Diffusion(0, 1, lower=0).compile("value", "abs(x - 1)^-0.8")
     result = compiled.run(1, 1, paths=1e5, seed=1, jumps=ks.Exponential(9), guide=False)

@@ -122,6 +122,7 @@ def test_memory_does_not_grow_with_paths():
     assert peak(5e6) < 1.5 * peak(1e6)
 
 
+@pytest.mark.filterwarnings("ignore:The run was interrupted")
 def test_an_interrupt_keeps_the_estimate(monkeypatch):
     updates = iter(range(10**6))
 
