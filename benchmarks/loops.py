@@ -23,6 +23,7 @@ from peers.book import RATE, SPOT, Book, T
 from revisions import laid_out
 
 import killedsde as ks
+from killedsde.runtime.planning import table
 
 SEVEN = [f"{name}/value" for name in ("paper-0.3", "paper-1.0", "cev", "skew", "ou-long", "leaky-corridor", "benchop")]
 HARD = {case["name"]: case for case in json.loads(Path(__file__).with_name("hard_cases.json").read_text())}
@@ -54,7 +55,13 @@ def single(name, seeds, options):
     """Seconds for a call, and its relative error."""
     run, expected = caller(name)
     run(seed=seeds, paths=0 if options.get("paths") == 0 else 64)  # which compiles
-    seconds, results = least(lambda: [run(seed=seed, **options) for seed in range(seeds)])
+
+    def afresh(seed):
+        """With no table of w left from the call before, as in a search over sigma."""
+        getattr(table, "KEPT", []).clear()
+        return run(seed=seed, **options)
+
+    seconds, results = least(lambda: [afresh(seed) for seed in range(seeds)])
     return seconds / seeds, relative_error(results, expected)
 
 
@@ -98,7 +105,7 @@ def compared(label, ours, theirs):
 
 
 def singles(older, heading):
-    def table(title, options, old_options):
+    def seven(title, options, old_options):
         heading(title)
         pairs = [(single(name, 3, options), older(single, name, 3, old_options)) for name in SEVEN]
         for name, pair in zip(SEVEN, pairs, strict=True):
@@ -107,8 +114,8 @@ def singles(older, heading):
         compared("geometric mean; worst error", *((geometric_mean(seconds), max(errors)) for seconds, errors in sides))
 
     for rtol in (1e-6, 1e-8):
-        table(f"Single values to rtol={rtol:g}", {"rtol": rtol}, {"rtol": rtol})
-    table("With paths=0, beside the older revision's rtol=1e-6", {"paths": 0}, {"rtol": 1e-6})
+        seven(f"Single values to rtol={rtol:g}", {"rtol": rtol}, {"rtol": rtol})
+    seven("With paths=0, beside the older revision's rtol=1e-6", {"paths": 0}, {"rtol": 1e-6})
 
 
 def hard(older, heading):
