@@ -66,16 +66,17 @@ def estimate_groups(jobs: "Jobs", estimate: Estimate, whole: Piece, groups: list
 def _with_workers(
     jobs: "Jobs", estimate: Estimate, pieces: Iterator[Piece], count: int
 ) -> Generator[Estimates, None, None]:
+    """The first pieces run here, and the processor's time for them decides where the others do."""
     seconds: list[float] = []  # of the trials that had anything to do
     for piece in pieces:
         count -= 1
-        started = time.perf_counter()
+        started = time.thread_time()
         done = _attempt(jobs, estimate, piece)
         if done is None:  # the pieces are long enough to keep all workers busy with blocks
             yield estimate(jobs, piece)
             break
         if done.run.solved or done.run.simulated or jobs.run.longest == 0:
-            seconds.append(time.perf_counter() - started)
+            seconds.append(time.thread_time() - started)
         yield _accepted(jobs, estimate, piece, done)
         if len(seconds) == _TRIALS:
             each = min(seconds)
