@@ -12,7 +12,7 @@ _MODULES = {
     "math": "acos acosh asin asinh atan atanh erf erfc fabs sqrt",
     "killedsde.runtime.native.vmath": """cos cosh exp expm1 exprel exprel_slope finite heaviside if_positive log
         logrel logrel_slope maximum mills minimum phi3 power sin sinh tan tanh""",
-    "killedsde.runtime.native.lookup": "bessel entry fixed_bessel integral locate scheduled",
+    "killedsde.runtime.native.lookup": "bessel entry fixed_bessel integral locate locate_within segment_at scheduled",
     "killedsde.runtime.native.splines": "spline_t spline_tx spline_x",
 }
 FUNCTIONS = {name: module for module, names in _MODULES.items() for name in names.split()}

@@ -217,10 +217,18 @@ def coefficients(sheet: Sheet, view: View) -> Outputs:
     return outputs
 
 
+def payoff_slope(sheet: Sheet, view: View) -> Outputs:
+    now = view.frame(sheet, row.at_time, "now")
+    place = Place(now, row.at * row.width, "here", x=row.state)
+    payoff = view.quantity.payoff(Point(sheet, "end", sheet.variable("date", row.meets), place.x))
+    return {row.due_w: place.along_w(payoff)}
+
+
 ROUTINES = {
     inspect: "The formulas at a point (t, x), and the quantity in terms of them.",
     start: "The place and the weights of a path that starts at a point (t, x).",
     frame: "What depends on time alone.",
     coefficients: "The chain's coefficients at a point (t, ξ).",
+    payoff_slope: "The payoff's slope in w, at STATE.",
     volatility: "σ alone, for building the table of the Lamperti map.",
 }

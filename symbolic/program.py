@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from killedsde.runtime.native.facts import STAYS, WALL, Facts
+from killedsde.runtime.native.facts import KILL, STAYS, WALL, Facts
 from killedsde.symbolic import dates, inputs, model
 from killedsde.symbolic.inputs import row
 from killedsde.symbolic.jets import Point
@@ -89,9 +89,14 @@ def derive(problem: Problem) -> Program:
     view = View(problem, define(problem))
     quantity, tabulated = view.quantity, view.frames is Tabulated
     parameters = problem.wrt + quantity.varies if view.guided else ()
+    point = Point(Sheet(), "", row.at_time, row.state)
+    pays_between = view.adjoint or quantity.running(point) != 0 or shape_of(view).rebate or bool(problem.events)
+    is_simple = all(kind == KILL for kind in view.ends.kinds) and quantity.order < 2 and not parameters
+    transfers = view.guided and is_simple and not pays_between
     needed: dict[object, bool] = {model.volatility: tabulated}
     needed |= {dates.cross: view.guided, dates.event: bool(problem.events)}
     needed |= {lamperti.later: problem.timed or view.adjoint, lamperti.below: problem.switches}
+    needed |= {model.payoff_slope: transfers, lamperti.transfer: transfers}
     own = model.ROUTINES | dates.ROUTINES
     recipes = [Recipe(*item, view, parameters) for item in own.items() if needed.get(item[0], True)]
     if view.guided:
@@ -100,8 +105,6 @@ def derive(problem: Problem) -> Program:
     else:
         recipes += [Recipe(*item, view, ()) for item in _PAPER.items()]
     passes = None if view.guided else _recurrence(view).direction
-    point = Point(Sheet(), "", row.at_time, row.state)
-    pays_between = view.adjoint or quantity.running(point) != 0 or shape_of(view).rebate or bool(problem.events)
     facts = Facts(
         guided=view.guided,
         barriers=tuple(problem.barriers),
@@ -125,5 +128,6 @@ def derive(problem: Problem) -> Program:
         timed=problem.timed,
         shifts=bool(problem.shifts),
         coupons=bool(problem.coupons),
+        transfers=transfers,
     )
     return Program(recipes, facts)

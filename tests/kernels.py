@@ -57,7 +57,7 @@ def kernel(model, start, span, end, stay, ell, order=0, site=0.0, near=(0.0, 0.0
     if site >= BREAK:
         rows[at.BELOW_DRIFT] = model.probe(calls, rows | {at.AT: end - HAIR}, [at.DRIFT])[0]
         rows[at.AT] = end + HAIR
-    rows |= {at.STAY: stay, at.ELL: ell, at.VOLUME: 1.0, at.SURVIVES: 1.0}
+    rows |= {at.STAY: stay, at.ELL: ell, at.VOLUME: 1.0, at.SURVIVES: 1.0, at.SUNK_LOW: 0.0, at.SUNK_HIGH: 0.0}
     return model.probe((*calls, "step"), rows, [at.NEW_P])[0]
 
 

@@ -157,6 +157,20 @@ def advance(lanes: Pointer, constants: Pointer, count: int) -> None:
         lanes[at.IMPORTANCE + i] = select(is_over, _OVER, lanes[at.IMPORTANCE + i])
 
 
+@stage(
+    reads=[at.END_TIME, at.ATOM, at.FINAL, at.RESUME, at.EPOCH_END, at.NEW_P, at.NEW_A],
+    writes=[at.NEW_TIME, at.IMPORTANCE],
+)
+def advance_both(lanes: Pointer, constants: Pointer, count: int) -> None:
+    """`advance`, for a path that stands for P·u + A·u'."""
+    vectorise()
+    for i in range(count):
+        is_on_date = lanes[at.ATOM + i] > 0.0
+        importance = abs(lanes[at.NEW_P + i]) + abs(lanes[at.NEW_A + i]) / constants[slots.LENGTH]
+        lanes[at.NEW_TIME + i] = select(is_on_date, lanes[at.RESUME + i], lanes[at.END_TIME + i])
+        lanes[at.IMPORTANCE + i] = select(is_on_date & (lanes[at.FINAL + i] > 0.0), _OVER, importance)
+
+
 @stage(reads=[at.NEW_TIME, at.NEW_POSITION, at.CARRIER, at.IMPORTANCE], writes=[at.IMPORTANCE])
 def weigh_importance(lanes: Pointer, constants: Pointer, count: int) -> None:
     """For a steered path: times the residual that it can still expect to meet."""

@@ -16,7 +16,6 @@ from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.jit import Pointer, inlined, stage
 from killedsde.runtime.native.primitives import (
-    bits,
     from_bits,
     index,
     polynomial,
@@ -27,7 +26,7 @@ from killedsde.runtime.native.primitives import (
     vectorise,
 )
 from killedsde.runtime.native.rows import end_of_group, fill
-from killedsde.runtime.native.vmath import plain_log
+from killedsde.runtime.native.vmath import plain_log, whole_number
 
 Words = tuple[Any, Any, Any, Any]
 
@@ -116,21 +115,15 @@ def philox(words: Words, low: Any, high: Any) -> Words:
 
 
 @inlined
-def _whole(number: float) -> int:
-    """A double that holds a whole number below 2^52, as an integer. Most vector units have no instruction for that."""
-    return int(bits(number + 2.0**52) & (2**52 - 1))
-
-
-@inlined
 def _path_of(lanes: Pointer, constants: Pointer, i: int) -> int:
     """The number that picks a path's draws. The two of a pair draw alike."""
-    return _whole(lanes[at.PATH + int64(i)]) >> index(constants, slots.PAIRED)
+    return whole_number(lanes[at.PATH + int64(i)]) >> index(constants, slots.PAIRED)
 
 
 @inlined
 def _words(lanes: Pointer, constants: Pointer, i: int, path: int, draw: int, purpose: int) -> Words:
-    use = (_whole(lanes[at.LABEL + i]) * _STREAMS + index(constants, slots.STREAM)) * _PURPOSES + purpose
-    counter = uint64(path), uint64(draw), uint64(_whole(lanes[at.REPLICATE + i])), uint64(use)
+    use = (whole_number(lanes[at.LABEL + i]) * _STREAMS + index(constants, slots.STREAM)) * _PURPOSES + purpose
+    counter = uint64(path), uint64(draw), uint64(whole_number(lanes[at.REPLICATE + i])), uint64(use)
     return philox(counter, uint64(index(constants, slots.SEED_LOW)), uint64(index(constants, slots.SEED_HIGH)))
 
 
@@ -240,8 +233,15 @@ def normals(lanes: Pointer, constants: Pointer, count: int) -> None:
         invert(lanes, count, at.STEP_UNIFORM + offset, at.STEP_NORMAL + offset)
         if constants[slots.PAIRED] > 0.0 and constants[slots.ROUND] == 0.0:
             for i in range(count):
-                is_second = (_whole(lanes[at.PATH + i]) & 1) == 1
+                is_second = (whole_number(lanes[at.PATH + i]) & 1) == 1
                 lanes[at.STEP_NORMAL + offset + i] *= select(is_second, -1.0, 1.0)
+
+
+@stage(reads=[at.STEP_UNIFORM], writes=[at.STEP_NORMAL])
+def step_normal(lanes: Pointer, constants: Pointer, count: int) -> None:
+    """For a step that draws no payment."""
+    vectorise()
+    invert(lanes, count, at.STEP_UNIFORM, at.STEP_NORMAL)
 
 
 @inlined

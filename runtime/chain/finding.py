@@ -66,6 +66,14 @@ def find(lanes: Pointer, constants: Pointer, count: int) -> None:
     fill(lanes, at.SUNK_HIGH, count, 0.0)
 
 
+@stage(reads=[at.SLAB, at.AT_TIME, at.EPOCH_END], writes=[at.ATOM, *_DATE_ROWS])
+def find_end(lanes: Pointer, constants: Pointer, count: int) -> None:
+    """What `cross` needs at a step's end, with no search: that is in the epoch of the start's SLAB."""
+    for i in range(count):
+        lanes[at.ATOM + i] = select(lanes[at.AT_TIME + i] >= lanes[at.EPOCH_END + i], 1.0, 0.0)
+    copy_epoch_fields(lanes, constants, count, of.FINAL, of.RESUME)
+
+
 @stage(reads=[at.ATOM, at.RESUME, at.AT_TIME, at.AFTER], writes=[at.AT_TIME, at.AT, at.SLAB, *_LIFT_ROWS])
 def hop(lanes: Pointer, constants: Pointer, count: int) -> None:
     """Look at where `cross` has sent each lane. The rows that tell of the date stay as they are."""

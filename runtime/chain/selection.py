@@ -108,10 +108,11 @@ def choose_parents(lanes: Pointer, constants: Pointer, first: int, last: int, ke
         return 0
 
     mean = total / hosts
+    is_steered = constants[slots.STEERED] > 0.0
     if constants[slots.ROUND] == 0.0:
-        threshold = _STEERED_THRESHOLD * mean if constants[slots.STEERED] > 0.0 else _PLAIN_THRESHOLD
+        threshold = _STEERED_THRESHOLD * mean if is_steered else _PLAIN_THRESHOLD
         fill(lanes, at.THRESHOLD + first, last - first, threshold)
-    is_even = total * total >= _EVENNESS * hosts * square and least > _SLIGHT * mean
+    is_even = total * total >= _EVENNESS * hosts * square and least > (_SLIGHT * mean if is_steered else 0.0)
     if is_even and mean >= lanes[at.THRESHOLD + index(lanes, at.HOST + kept)]:
         copy(lanes, at.PARENT + kept, at.HOST + kept, hosts)
         fill(lanes, at.BOOST + kept, hosts, 1.0)

@@ -44,8 +44,15 @@ def _has_sites(facts: Facts, setting: Setting) -> bool:
     return setting.breaks or any(end != KILL for end in facts.ends)
 
 
+def pays_on_landing(facts: Facts, setting: Setting) -> bool:
+    """The plain chain needs no second point for its payment, if only T pays and the first step is like any other."""
+    return facts.transfers and setting.order == 0 and not (setting.solved or setting.steered or setting.breaks)
+
+
 def pairs_of_uniforms(facts: Facts, setting: Setting) -> int:
     """How many a step draws. The rows from GAP_UNIFORM on are in the order in which they come to be needed."""
+    if pays_on_landing(facts, setting):
+        return 1
     if _has_sites(facts, setting):
         return 4
     return 3 if setting.steered else 2
@@ -65,6 +72,8 @@ def setup(facts: Facts, setting: Setting) -> Calls:
 
 def step(facts: Facts, setting: Setting) -> Calls:
     gaps, survival = setting.law.stages()
+    if pays_on_landing(facts, setting):
+        return draws.uniforms, draws.step_normal, gaps, *_freezing(facts, setting), *_transferring()
     drawing = draws.uniforms, draws.normals, gaps
     if not facts.guided:
         return *drawing, clock.schedule_plainly, survival, "step", "finish", clock.advance_plainly
@@ -124,3 +133,9 @@ def _moving(facts: Facts, setting: Setting) -> Calls:
     if setting.steered:
         calls += (clock.weigh_importance,)
     return calls
+
+
+def _transferring() -> Calls:
+    """Draw the step's end, weigh the path, and pay it if that is at T."""
+    drawing = clock.aim_step, finding.find_end, "frame", "moments", landing.propose, landing.divide_by_density
+    return *drawing, "coefficients", "cross", "payoff_slope", "transfer", paying.note_payment, clock.advance_both

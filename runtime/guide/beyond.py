@@ -9,6 +9,7 @@ from killedsde.runtime.errors import InputError
 from killedsde.runtime.guide.grid import Grid
 from killedsde.runtime.guide.growth import interest
 from killedsde.runtime.guide.guide import Guide
+from killedsde.runtime.guide.importance import presence_at_horizon
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
 from killedsde.runtime.planning.corners import largest_event
@@ -117,7 +118,7 @@ def unmet(guide: Guide, starts: Starts, paths: np.ndarray) -> np.ndarray:
         return np.zeros(len(paths))
     at_horizon = slice(grid.firsts[-1], None)
     counts, count_of_point = np.unique(paths, return_inverse=True)
-    chances = np.minimum(guide.importance.presence[at_horizon], 1 / counts[:, None])
+    chances = np.minimum(presence_at_horizon(grid, guide.importance), 1 / counts[:, None])
     missed = (guide.seen.mass[at_horizon] * chances).max(axis=1)
     length = np.sqrt(grid.slabs[-1, of.END] - starts.time)
     return np.asarray(missed[count_of_point] * starts.weight(length))

@@ -128,6 +128,20 @@ def _tails(plan: Plan) -> np.ndarray:
     return found
 
 
+def presence_at_horizon(grid: Grid, importance: Importance) -> np.ndarray:
+    """By the last epoch's cell. Far out it is bounded by the fan, since the scheme's own tails are far too fat."""
+    tails = _tails(grid.plan)[-1]
+    cells = grid.mesh.cells
+    last = slice(grid.heads[-1], None)
+    inside = cells.right[last] - tails[_NEAR_CURVE], tails[_NEAR_CURVE + 1] - cells.left[last]
+    deviations = np.zeros(len(inside[0]))
+    for distance, deviation in zip(inside, tails[_DEVIATION:], strict=True):
+        if deviation > 0:
+            deviations = np.maximum(deviations, NEAR - np.maximum(distance, 0) / deviation)
+    chances = [math.erfc(z / math.sqrt(2)) for z in deviations]  # of having been so far out by then
+    return np.asarray(np.minimum(importance.presence[grid.firsts[-1] :], chances))
+
+
 def _set_slab_masses(grid: Grid, met: np.ndarray, starts: np.ndarray) -> None:
     """How often payments are read in each slab: by its residual, above a floor."""
     count = len(grid.length)

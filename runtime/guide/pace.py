@@ -26,6 +26,8 @@ from killedsde.runtime.planning.starts import Starts
 
 #: Jumps to a horizon, where nothing asks for more.
 FEWEST_JUMPS = 0.5
+#: A chain that integrates by parts is off by δ·Δ, and not δ·√Δ. It does best with this many times fewer jumps.
+BY_PARTS_LENIENCY = 4.0
 _NOISE = 0.2  # the standard deviation that one step's weight may have
 _THRIFT = 2.0  # a rate rises by at most this factor to keep a whole path's variance near 1 as well
 _CORRIDOR = 4.0  # steps to the square of its width, which keeps the second barrier's images small
@@ -41,18 +43,19 @@ _LEVEL = math.log(2) / 2  # mean gaps are rounded down to multiples of this in t
 _TREND_MARGIN = 3.0  # on the largest |∂ₜβ| that was seen
 
 
-def set_pace(grid: Grid, seen: Coefficients, starts: Starts) -> None:
+def set_pace(grid: Grid, seen: Coefficients, starts: Starts, by_parts: bool = False) -> None:
     """Fill in each patch's mean time between jumps, its deadline, and the trend that a step from it may freeze."""
     plan = grid.plan
     facts = grid.model.facts
     horizon = plan.epochs.last[-1]
+    leniency = BY_PARTS_LENIENCY if by_parts else 1.0
     half = grid.half[grid.cell] * seen.least_width
     speed = seen.largest_drift + _steered_speed(grid, seen, starts)[grid.slab]
 
     # A payment's time is drawn from the whole step, so a step must not long outlast the paths that a drift sweeps out.
     extent = plan.problem.in_chain_order(plan.high - plan.low)[grid.epoch[grid.slab]] * seen.least_width
     rates = [
-        _for_smooth_changes(grid, seen, speed, half),
+        _for_smooth_changes(grid, seen, speed, half, leniency),
         seen.largest_slope,
         seen.largest_drift / (_SWEEPS * extent),
         _for_edges(grid, seen),
@@ -70,7 +73,7 @@ def set_pace(grid: Grid, seen: Coefficients, starts: Starts) -> None:
         cells = grid.mesh.cells
         rate[((cells.right <= plan.inside.low) | (cells.left >= plan.inside.high))[grid.cell]] = 0
 
-    grid.patches[:, of.MEAN_GAP] = 1 / np.minimum(np.fmax(rate, FEWEST_JUMPS / horizon), 1e300)
+    grid.patches[:, of.MEAN_GAP] = 1 / np.minimum(np.fmax(rate, FEWEST_JUMPS / leniency / horizon), 1e300)
     grid.patches[grid.atom_patches, of.MEAN_GAP] = np.inf
     if facts.timed:
         grid.patches[:, of.TREND] = _TREND_MARGIN * np.nan_to_num(seen.largest_trend)
@@ -84,7 +87,9 @@ def _rate(size: np.ndarray, power: np.ndarray | float, horizon: float) -> np.nda
     return np.asarray(np.minimum(np.maximum(for_a_path, for_a_step), _THRIFT * for_a_step))
 
 
-def _for_smooth_changes(grid: Grid, seen: Coefficients, speed: np.ndarray, half: np.ndarray) -> np.ndarray:
+def _for_smooth_changes(
+    grid: Grid, seen: Coefficients, speed: np.ndarray, half: np.ndarray, leniency: float
+) -> np.ndarray:
     """For what a frozen line and a frozen discount miss. The factors are about those of the Gaussian moments."""
     horizon = grid.plan.epochs.last[-1]
     curvature = seen.slope_across / half
@@ -101,7 +106,11 @@ def _for_smooth_changes(grid: Grid, seen: Coefficients, speed: np.ndarray, half:
         own = end_patches[is_barrier]
         curvature[own] += (seen.largest_trend[own] + seen.largest_slope[own] * speed[own]) / 4
     sizes = np.array([1.5 * curvature + discount_slope, 2 * drift_bend, 2 * discount_trend])
-    return np.asarray(np.fmax.reduce(_rate(sizes, np.array([[1.5], [2.5], [2.0]]), horizon)))
+    rate = np.fmax.reduce(_rate(sizes, np.array([[1.5], [2.5], [2.0]]), horizon))
+    if leniency > 1:  # what is missed of the discount is not integrated by parts
+        for_discount = np.fmax(_rate(discount_slope, 1.5, horizon), _rate(2 * discount_trend, 2.0, horizon))
+        rate = np.fmax(rate / leniency, for_discount)
+    return np.asarray(rate)
 
 
 def _steered_speed(grid: Grid, seen: Coefficients, starts: Starts) -> np.ndarray:

@@ -42,6 +42,7 @@ class Facts(NamedTuple):
     timed: bool  # anything does
     shifts: bool = False  # the state is moved on some dates
     coupons: bool = False  # something is paid on some
+    transfers: bool = False  # it has the plain chain's own step, which pays as it lands and may transfer a derivative
 
     @property
     def arrow(self) -> int:

@@ -132,7 +132,8 @@ def _content(code: CodeType, namespace: dict[str, Any]) -> Any:
     return code.co_code, code.co_exceptiontable, code.co_argcount, code.co_names, constants, meanings
 
 
-_RESOLVE, _SIGNATURES = BaseFunction.get_call_type, dict[Any, Any]()
+_RESOLVE = BaseFunction.get_call_type
+_SIGNATURES: dict[Any, Any] = {}
 
 
 def _resolve_once(function: Any, context: Any, arguments: Any, named: Any) -> Any:
@@ -148,7 +149,8 @@ def _resolve_once(function: Any, context: Any, arguments: Any, named: Any) -> An
 def _hurried() -> Iterator[None]:
     """Numba spends half of its time on finding the type of a·b again and again, and on collecting cycles."""
     with global_compiler_lock:
-        collecting, BaseFunction.get_call_type = gc.isenabled(), _resolve_once
+        collecting = gc.isenabled()
+        BaseFunction.get_call_type = _resolve_once
         gc.disable()
         try:
             yield

@@ -181,6 +181,7 @@ FROZEN_BREAK = _row()  # the place of the nearest
 AFTER = _row()  # where it is then
 SURVIVES = _row()  # the factor on its weights
 DUE = _row()  # the payoff or the rebate
+DUE_W = _row()  # the payoff's slope in w
 
 # The guide: its table V and the derivatives in time and ξ, and what is derived from them.
 V = _row()

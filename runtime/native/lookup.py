@@ -28,14 +28,14 @@ from killedsde.runtime.native.primitives import (
     select,
     select_index,
     sixteen_doubles,
-    written_out,
+    without_constant,
 )
-from killedsde.runtime.native.vmath import exp, log
+from killedsde.runtime.native.vmath import exp, log, whole_number
 
 #: The header. KNOTS is where those start, and EDGES is the first edge itself.
 SLICES, ITEMS, POWERS, SEGMENTS, KNOTS, EDGES = range(6)
 TERMS = 10
-_horner = written_out(TERMS)
+_horner = without_constant(TERMS)
 # In a segment over which σ changes by a third at most, Halley's method is exact after a step as short as _SETTLED.
 _HALLEY_STEPS, _SETTLED = 4, 2e-5
 _SLACK = 1e-7  # of a segment: rounding may put a barrier just outside
@@ -158,42 +158,77 @@ def _beside_zero(table: Pointer, k: int, side: int, part: float, exponent: float
     return float(zero + distance if side == 0 else zero - distance)
 
 
+@inlined
+def _first_guess(terms: Pointer, first: int, level: float) -> float:
+    """Halley's step from the start of a segment, towards the s at which its polynomial has this level."""
+    miss = terms[first] - level
+    slope = terms[first + 1]
+    return float(-miss * slope / (slope * slope - miss * terms[first + 2]))
+
+
+@inlined
+def _halley(terms: Pointer, first: int, level: float, s: float) -> float:
+    s = min(max(s, -0.5), 1.5)
+    rise, slope, half_bend = _horner(terms, first, s)
+    miss = rise + (terms[first] - level)  # in this order a small x keeps its digits, far from the map's origin
+    return float(s + miss * slope / (miss * half_bend - slope * slope))
+
+
+@inlined
+def _x_at(table: Pointer, k: int, s: float) -> float:
+    knot = index(table, KNOTS) + k
+    return _within_segment(s, table[knot] + s * (table[knot + 1] - table[knot]))
+
+
 @internal
 def locate(address: float, t: float, level: float) -> float:
     """The x at which that integral has this level."""
+    keep_scalar()
     table = pointer(int64(address))
+    first, r, _ = _slice(table, t)
     count = index(table, SEGMENTS)
-    terms = sixteen_doubles()
-    if table[POWERS] == 1.0 and table[SLICES] == 1.0:  # the map keeps still
-        k = search(table, _ONLY_SLICE, TERMS, count, level)
-        for n in range(TERMS):
-            terms[n] = table[_ONLY_SLICE + k * TERMS + n]
+    k = 0
+    if table[POWERS] == 1.0:
+        k = search(table, first, TERMS, count, level)
     else:
-        first, r, _ = _slice(table, t)
-        k = 0
         while count > 1:
             half = count >> 1
             k = select_index(_item(table, first, (k + half) * TERMS, r)[0] <= level, k + half, k)
             count -= half
-        for n in range(TERMS):
-            terms[n] = _item(table, first, k * TERMS + n, r)[0]
+    terms = sixteen_doubles()
+    for n in range(TERMS):
+        terms[n] = _item(table, first, k * TERMS + n, r)[0]
     side, exponent = _end_of(table, k)
     if exponent != 1.0:
         at_zero = terms[0] if side == 0 else terms[0] + terms[1]
         return _beside_zero(table, k, side, abs(level - at_zero) / terms[1], exponent)
-
-    # Halley's method, whose first step is from s = 0.
-    terms[0] -= level
-    s = -terms[0] * terms[1] / (terms[1] * terms[1] - terms[0] * terms[2])
+    s = _first_guess(terms, 0, level)
     for _ in range(_HALLEY_STEPS):
-        s = min(max(s, -0.5), 1.5)
-        value, slope, half_bend = _horner(terms, 0, s)
-        step = value * slope / (value * half_bend - slope * slope)
-        s += step
-        if abs(step) < _SETTLED:
+        before = s
+        s = _halley(terms, 0, level, s)
+        if abs(s - before) < _SETTLED:
             break
-    knot = index(table, KNOTS) + k
-    return _within_segment(s, table[knot] + s * (table[knot + 1] - table[knot]))
+    return _x_at(table, k, s)
+
+
+@inlined
+def segment_at(address: float, level: float) -> float:
+    """The number of the segment that holds a level, in a map that keeps still."""
+    table = pointer(int64(address))
+    return float(search(table, _ONLY_SLICE, TERMS, index(table, SEGMENTS), level))
+
+
+@inlined
+def locate_within(address: float, t: float, level: float, segment: float) -> float:
+    """`locate`, in that segment of such a map with no zero of σ. With no loop and no branch, its pass vectorises."""
+    table = pointer(int64(address))
+    k = whole_number(segment)
+    first = _ONLY_SLICE + k * TERMS
+    s = _first_guess(table, first, level)
+    s = _halley(table, first, level, s)
+    s = _halley(table, first, level, s)
+    s = _halley(table, first, level, s)
+    return _x_at(table, k, s)
 
 
 @inlined
@@ -234,6 +269,8 @@ def bessel(address: float, order: float, z: float, in_order: float, in_log: floa
 def fixed_bessel(address: float, order: float, z: float, in_order: float, in_log: float) -> float:
     """The same from a table of one order. It has no loop and no branch, so the pass that calls it vectorises."""
     piece, s, beyond = _piece_of(z)
-    value, slope, _ = _horner(pointer(int64(address)), _ONLY_SLICE + piece * TERMS, s)
+    table = pointer(int64(address))
+    first = _ONLY_SLICE + piece * TERMS
+    rise, slope, _ = _horner(table, first, s)
     slope *= 2.0 / LOG_STEP
-    return float(select(in_log == 0.0, value + slope * beyond, slope))
+    return float(select(in_log == 0.0, table[first] + rise + slope * beyond, slope))

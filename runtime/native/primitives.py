@@ -147,21 +147,23 @@ def eight_polynomials(terms: int) -> Any:
     return _primitive("eight_polynomials", types.void, (_DOUBLES, _I, _F, _DOUBLES), emit)
 
 
-def written_out(terms: int) -> Any:
+def without_constant(terms: int) -> Any:
     """The function (data, first, x) for a polynomial of so many terms in an array, by Horner's rule with no loop.
 
-    It returns the value, the slope and half the second derivative.
+    It returns the value less the constant term, the slope and half the second derivative.
     """
     result = types.UniTuple(_F, 3)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         data, first, x = values
         multiply_add = functools.partial(_llvm("llvm.fmuladd"), builder)
-        value = slope = half_bend = _DOUBLE(0.0)
-        for power in reversed(range(terms)):
+        coefficients = [builder.load(builder.gep(data, [builder.add(first, _WORD(n))])) for n in range(1, terms)]
+        value = coefficients.pop()
+        slope = half_bend = _DOUBLE(0.0)
+        for coefficient in [*reversed(coefficients), _DOUBLE(0.0)]:
             half_bend = multiply_add(half_bend, x, slope)
             slope = multiply_add(slope, x, value)
-            value = multiply_add(value, x, builder.load(builder.gep(data, [builder.add(first, _WORD(power))])))
+            value = multiply_add(value, x, coefficient)
         return context.make_tuple(builder, result, [value, slope, half_bend])
 
     def horner(_: Any, data: Any, first: Any, x: Any) -> Any:

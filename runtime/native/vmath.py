@@ -72,6 +72,12 @@ _QUARTER_TURNS = _quarter_turn_table()
 
 
 @inlined
+def whole_number(x: float) -> int:
+    """A whole x in [0, 2^52) as an integer. Most vector units have no instruction for that."""
+    return int(bits(x + 2.0**52) & (2**52 - 1))
+
+
+@inlined
 def _exp_parts(x: float, lowest: float) -> tuple[float, float]:
     """p and a power of two, with exp(x) = 2(1 + p)·power. Twice that power could overflow before exp does."""
     x = select(x < lowest, lowest, x)
@@ -98,10 +104,8 @@ def expm1(x: float) -> float:
 @inlined
 def _log_scaled(x: float, doublings: float) -> float:
     exponent = (bits(x) - _ROOT_HALF_BITS) >> 52
-    f, k = (
-        from_bits(bits(x) - (exponent << 52)) - 1.0,
-        from_bits(exponent + bits(_ROUNDER)) - _ROUNDER - doublings,
-    )
+    f = from_bits(bits(x) - (exponent << 52)) - 1.0
+    k = from_bits(exponent + bits(_ROUNDER)) - _ROUNDER - doublings
     s = f / (2.0 + f)  # log(1 + f) = 2 atanh s
     return float(k * _LN2_HIGH + (f - (s * (f - s * s * _atanh_series(s * s)) - k * _LN2_LOW)))
 
@@ -131,18 +135,26 @@ def power(x: float, y: float) -> float:
 def _sin_cos(x: float) -> tuple[float, float]:
     shift = max(((bits(x) >> 52) & 2047) - 1075, 0)
     m = from_bits(bits(x) - (shift << 52))  # x = m·2^shift, and m is whole if shift > 0
-    a, b, c = _QUARTER_TURNS[3 * shift], _QUARTER_TURNS[3 * shift + 1], _QUARTER_TURNS[3 * shift + 2]
+    a = _QUARTER_TURNS[3 * shift]
+    b = _QUARTER_TURNS[3 * shift + 1]
+    c = _QUARTER_TURNS[3 * shift + 2]
     # m·(a + b + c) less whole quarter turns. `fma` makes each rounded product and its error explicit.
-    high, middle = fma(m, a, 0.0), fma(m, b, 0.0)
-    high_error, middle_error = fma(m, a, -high), fma(m, b, -middle)
+    high = fma(m, a, 0.0)
+    high_error = fma(m, a, -high)
+    middle = fma(m, b, 0.0)
+    middle_error = fma(m, b, -middle)
     high -= 4.0 * nearest(0.25 * high)
     quadrant = nearest(high + high_error + middle)
     rest = ((high - quadrant) + high_error + middle) + (m * c + middle_error)
     r = select(abs(x) < 0.78, x, rest * _HALF_PI_HIGH + rest * _HALF_PI_LOW) + (x - x)
-    sine, cosine = r + r * (r * r) * _sin_series(r * r), 1.0 + r * r * _cos_series(r * r)
-    turn = bits(quadrant + _ROUNDER)
-    sine, cosine = select((turn & 1) == 1, cosine, sine), select((turn & 1) == 1, -sine, cosine)
-    return select((turn & 2) == 2, -sine, sine), select((turn & 2) == 2, -cosine, cosine)
+    sin_r = r + r * (r * r) * _sin_series(r * r)
+    cos_r = 1.0 + r * r * _cos_series(r * r)
+    turns = bits(quadrant + _ROUNDER)
+    has_quarter_turn = (turns & 1) == 1
+    has_half_turn = (turns & 2) == 2
+    sine = select(has_quarter_turn, cos_r, sin_r)
+    cosine = select(has_quarter_turn, -sin_r, cos_r)
+    return select(has_half_turn, -sine, sine), select(has_half_turn, -cosine, cosine)
 
 
 @inlined

@@ -41,6 +41,8 @@ class Job:
     dated: bool = False
     seed: int = 0
     stream: int = PILOT
+    by_parts: bool = False  # whether paths carry a weight on u' to the end
+    length: float = 1.0  # in w, over which u changes by its own size: it says how that weight compares with u's
 
 
 class Block(NamedTuple):
@@ -142,6 +144,8 @@ def drive(model: Model, job: Job, block: Block, step: Step) -> Outcome | Failure
         slots.QUASI: step.quasi,
         slots.ORDER: job.order,
         slots.PAIRED: job.paired,
+        slots.BY_PARTS: job.by_parts,
+        slots.LENGTH: job.length,
     }
     constants.update(zip(slots.LAW_SLOTS, job.law.constants(), strict=False))
     moves, unset = wired(model.module, step)

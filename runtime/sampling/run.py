@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from killedsde.runtime.guide import beyond, floors
-from killedsde.runtime.guide.pace import FEWEST_JUMPS
+from killedsde.runtime.guide.pace import BY_PARTS_LENIENCY, FEWEST_JUMPS
 from killedsde.runtime.laws import Exponential, Law
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native.facts import Facts
@@ -108,7 +108,8 @@ class Run:
         facts = plan.model.facts
         if not facts.guided:
             return self.sample(task, tuning.paper(plan, points, self.law, self.longest), points, goal, facts, watch)
-        law = self.law or Exponential(FEWEST_JUMPS / self.longest)
+        fewest_jumps = FEWEST_JUMPS if self.guided else FEWEST_JUMPS / BY_PARTS_LENIENCY  # the mesh may ask for more
+        law = self.law or Exponential(fewest_jumps / self.longest)
         if goal.is_unchecked:
             figure = unchecked.figure_alone(plan, points, law, goal)
             self.solved = True

@@ -13,6 +13,7 @@ from killedsde.runtime.guide.resolution import for_paths
 from killedsde.runtime.laws import Beta, Law
 from killedsde.runtime.planning.plan import Plan
 from killedsde.runtime.planning.starts import Points, find_starts
+from killedsde.runtime.sampling import by_parts
 from killedsde.runtime.sampling.blocks import Block, Job, simulate
 from killedsde.runtime.sampling.goal import Goal
 from killedsde.runtime.sampling.refining import UNRESOLVED, refine
@@ -115,6 +116,8 @@ def _plain(plan: Plan, points: Points, law: Law, rough: Guide | None) -> Tuned:
         anchors = find_anchors(plan)
         mesh = first_mesh(plan, anchors, points.T.min(), for_paths(_ROUGH))
         guide = make_guide(plan, mesh, anchors, starts, solved=False)
+    if by_parts.is_worthwhile(guide):
+        return by_parts.tuned(guide, starts, law).feasible()
     return Tuned.of(guide, starts, law).feasible()
 
 

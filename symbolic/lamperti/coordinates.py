@@ -134,6 +134,20 @@ class PowerLaw(Lamperti):
         return -(speed + place.w * self.scale(self._at_anchor, in_t=1)) / self.scale(self._at_anchor)
 
 
+class segment_at(sp.Function):
+    """segment_at(address, level) is the number of the map's segment that holds the level."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.Zero
+
+
+class locate_within(fn.locate):
+    """locate_within(address, t, level, segment) is `locate`, once the segment is known."""
+
+    def fdiff(self, argindex: int = 3) -> sp.Expr:
+        return super().fdiff() if argindex == 3 else sp.S.Zero
+
+
 class Tabulated(Lamperti):
     """Any other map, from a table of ∫ dx/|σ|."""
 
@@ -149,7 +163,15 @@ class Tabulated(Lamperti):
 
     def locate(self, w: sp.Expr) -> sp.Expr:
         origin = self.sheet.let("_", fn.integral(self.table, self._time, self.anchor, 0, 0, 0))
-        return fn.locate(self.table, self._time, self.sheet.let("_", origin + self.problem.direction * w))
+        if self.problem.sigma.has(T) or self.problem.singular:
+            return fn.locate(self.table, self._time, self.sheet.let("_", origin + self.problem.direction * w))
+        # Only the search for the segment cannot be vectorised, so that gets a pass of its own.
+        job = self.sheet.job
+        self.sheet.job = "search"
+        level = self.sheet.let("level", origin + self.problem.direction * w)
+        segment = self.sheet.let("segment", segment_at(self.table, level))
+        self.sheet.job = job
+        return locate_within(self.table, self._time, level, segment)
 
     def position(self, x: sp.Expr) -> sp.Expr:
         return self._integral(x)

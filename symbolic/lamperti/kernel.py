@@ -197,11 +197,19 @@ class Kernel:
     @functools.cached_property
     def defect(self) -> sp.Expr:
         """½∂ᵧ²q − ∂ᵧ(βq) − cq − ∂ₜq, less the large terms that cancel because G solves its own equation."""
-        sheet = self.sheet
-        end = self.end
-        missed = sheet.let("delta", self._drift + self.ends.pole(self.y, self.width) - self.proxy.line(self.y))
-        decay = sheet.variable("_", end.decay - self.proxy.c)
-        return sheet.let("defect", -self.dy(missed * self.q) - decay * self.q + self.G * self._rho)
+        return self.sheet.let("defect", -self.dy(self.missed_flux) + self.undifferentiated)
+
+    @functools.cached_property
+    def missed_flux(self) -> sp.Expr:
+        """δq, where δ is the drift that the frozen line misses."""
+        missed = self._drift + self.ends.pole(self.y, self.width) - self.proxy.line(self.y)
+        return self.sheet.let("delta", missed) * self.q
+
+    @functools.cached_property
+    def undifferentiated(self) -> sp.Expr:
+        """The defect, but for −∂ᵧ of that flux."""
+        missed_decay = self.sheet.variable("_", self.end.decay - self.proxy.c)
+        return -missed_decay * self.q + self.G * self._rho
 
     @property
     def _rho(self) -> sp.Expr:

@@ -12,7 +12,7 @@ from killedsde.runtime.native.facts import BREAK, WALL
 from killedsde.symbolic.inputs import row, slot
 from killedsde.symbolic.lamperti.guide import Gaussian, Guide, Shape, homeward
 from killedsde.symbolic.lamperti.kernel import Break, Kernel, Local, Proxy, pushes, secant
-from killedsde.symbolic.language.functions import fabs, heaviside, if_positive
+from killedsde.symbolic.language.functions import fabs, heaviside, if_positive, minimum
 from killedsde.symbolic.routine import Outputs
 from killedsde.symbolic.sheet import Sheet
 
@@ -173,6 +173,34 @@ def step(sheet: Sheet, shape: Shape) -> Outputs:
     return {row.new_p: goes_on, **spent, row.new_position: row.after, row.carrier: Guide(sheet, shape).carrier}
 
 
+def transfer(sheet: Sheet, shape: Shape) -> Outputs:
+    """The plain chain's step, if only T pays. A path stands for P·u + A·u' before it, and for the same form after it.
+
+    Since u is 0 on the barriers, ∫ −∂ᵧE·u = ∫ E·u' for any exchange kernel E. So each term that is as sharp as ∂ᵧq
+    can be handed on to u', and at last to the payoff's slope, where it has far less variance.
+    """
+    sheet.job = "weights"
+    kernel = _kernel(sheet, shape._replace(breaks=False))
+    flux = sheet.let("flux", row.ell * kernel.missed_flux)
+    rest = sheet.let("rest", kernel.q + row.ell * kernel.undifferentiated)  # K = rest − ∂ᵧflux
+    # Away from the barriers ∂ₓq is −∂ᵧ(J·q). Where the drift repels, J > 1 would let A grow exponentially.
+    exchange = sheet.let("exchange", sheet.let("_", minimum(kernel.proxy.J, 1)) * kernel.q)
+    correction = sheet.let("correction", kernel.dx(rest) + kernel.dy(exchange))
+    of_u = row.p * if_positive(slot.by_parts, rest, rest - kernel.dy(flux)) + row.a * correction
+    of_slope = row.p * if_positive(slot.by_parts, flux, 0) + row.a * (exchange + kernel.dx(flux))
+
+    volume = sheet.let("_", row.width * row.volume)
+    p = sheet.let("_", if_positive(volume, of_u * volume, volume))
+    a = sheet.let("_", if_positive(volume, of_slope * volume, 0))
+    due = sheet.let("_", p * row.due + if_positive(slot.by_parts, a * row.due_w, 0))
+    return {
+        row.new_p: p * row.survives,
+        row.new_a: a * row.survives,
+        row.new_position: row.after,
+        row.paid: if_positive(row.atom * volume, due, 0),
+    }
+
+
 def figure(sheet: Sheet, shape: Shape) -> Outputs:
     v = Guide(sheet, shape)
     terms = [v.v]
@@ -192,5 +220,6 @@ ROUTINES = {
     later: "The guide just after a date.",
     pay: "What a step adds to the estimate.",
     step: "The weight after a step.",
+    transfer: "The plain chain's weights after a step, and what it is paid if that ends at T.",
     figure: "The quantity, as the guide has it.",
 }

@@ -173,6 +173,7 @@ LAYERS += ["kolmogorov", "native", "laws", "chain", "planning", "guide", "sampli
 MAY_IMPORT = {f"runtime.{name}": {f"runtime.{low}" for low in LAYERS[: k + 1]} for k, name in enumerate(LAYERS)}
 MAY_IMPORT["runtime.endless"] = MAY_IMPORT["runtime.chain"] | {"runtime.endless"}
 MAY_IMPORT["symbolic"] = {"symbolic", "runtime.errors", *(f"runtime.native.{n}" for n in ("facts", "layout", "slots"))}
+MAY_IMPORT["symbolic"].add("runtime.kolmogorov")
 MAY_IMPORT["codegen"] = {"codegen", "symbolic", "runtime"}
 NEVER = {"runtime": {"sympy"}, "symbolic": {"numba", "llvmlite"}, "codegen": set()}
 

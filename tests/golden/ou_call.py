@@ -15,7 +15,7 @@ from killedsde.runtime.native.facts import Facts
 from killedsde.runtime.native.jit import stage
 from killedsde.runtime.native.module import Module
 from killedsde.runtime.native.primitives import vectorise
-from killedsde.runtime.native.vmath import exp, expm1, finite, if_positive, maximum, minimum, phi3
+from killedsde.runtime.native.vmath import exp, expm1, finite, heaviside, if_positive, maximum, minimum, phi3
 
 
 # inspect: The formulas at a point (t, x), and the quantity in terms of them.
@@ -117,6 +117,19 @@ def coefficients(lanes, constants, count):
         lanes[layout.DECAY + i] = 0.0
         lanes[layout.SOURCE + i] = 0.0
         lanes[layout.DIFFUSIVITY + i] = 1.0
+
+
+# payoff_slope: The payoff's slope in w, at STATE.
+
+
+@stage(reads=[layout.STATE], writes=[layout.DUE_W])
+def payoff_slope(lanes, constants, count):
+    vectorise()
+    sign = constants[slots.SIGN]
+    for i in range(count):
+        state = lanes[layout.STATE + i]
+        f_end_w = 0.5 * heaviside(state - 1.0, 0.5) * sign
+        lanes[layout.DUE_W + i] = f_end_w
 
 
 # cross: What a date, or T, does to a path.
@@ -405,19 +418,118 @@ def step_weights(lanes, constants, count):
         delta_y = drift_w - kappa
         G_y = -G * u13 * u14
         z_y = omega * x
-        u23 = -1.0 - u19
-        R_y = -2.0 * u23 * z_y
+        u22 = -1.0 - u19
+        R_y = -2.0 * u22 * z_y
         q_y = G * R_y - G_y * u19
         pull2 = -u13 * u14 - mu
         R_y_y = -2.0 * R_y * z_y
         z_t = -(u13 + kappa) * omega * x * y
-        R_t = -2.0 * u23 * z_t
+        R_t = -2.0 * u22 * z_t
         rho = R_y * pull2 + 0.5 * R_y_y - R_t
         defect = G * rho - (decay - frozen_decay) * q - delta * q_y - delta_y * q
         K = (defect * ell + q * stay) * width
         lanes[layout.NEW_P + i] = if_positive(survives, K * p * survives * volume, 0.0)
         lanes[layout.NEW_POSITION + i] = after
         lanes[layout.CARRIER + i] = 1.0
+
+
+# transfer: The plain chain's weights after a step, and what it is paid if that ends at T.
+
+
+@stage(
+    reads=[layout.A, layout.AFTER, layout.AT, layout.ATOM, layout.DECAY, layout.DRIFT, layout.DRIFT_W,
+        layout.DUE, layout.DUE_W, layout.ELL, layout.ETA, layout.FROZEN_DECAY, layout.FROZEN_DRIFT,
+        layout.FROZEN_WIDTH, layout.KAPPA, layout.P, layout.POSITION, layout.SPAN, layout.SURVIVES,
+        layout.VOLUME, layout.WIDTH],
+    writes=[layout.NEW_P, layout.NEW_A, layout.NEW_POSITION, layout.PAID],
+)
+def transfer_weights(lanes, constants, count):
+    vectorise()
+    by_parts = constants[slots.BY_PARTS]
+    for i in range(count):
+        a = lanes[layout.A + i]
+        after = lanes[layout.AFTER + i]
+        at = lanes[layout.AT + i]
+        atom = lanes[layout.ATOM + i]
+        decay = lanes[layout.DECAY + i]
+        drift = lanes[layout.DRIFT + i]
+        drift_w = lanes[layout.DRIFT_W + i]
+        due = lanes[layout.DUE + i]
+        due_w = lanes[layout.DUE_W + i]
+        ell = lanes[layout.ELL + i]
+        eta = lanes[layout.ETA + i]
+        frozen_decay = lanes[layout.FROZEN_DECAY + i]
+        frozen_drift = lanes[layout.FROZEN_DRIFT + i]
+        frozen_width = lanes[layout.FROZEN_WIDTH + i]
+        kappa = lanes[layout.KAPPA + i]
+        p = lanes[layout.P + i]
+        position = lanes[layout.POSITION + i]
+        span = lanes[layout.SPAN + i]
+        survives = lanes[layout.SURVIVES + i]
+        volume = lanes[layout.VOLUME + i]
+        width = lanes[layout.WIDTH + i]
+        x = frozen_width * position
+        kappa_dt = kappa * span
+        phi_2 = 0.5 + phi3(kappa_dt) * kappa_dt
+        phi_1 = 1.0 + kappa_dt * phi_2
+        J = 1.0 + kappa_dt * phi_1
+        move = (frozen_drift * phi_1 + eta * phi_2 * span) * span
+        variance2 = 0.5 * (1.0 + J) * phi_1 * span
+        y = at * width
+        u9 = y - x
+        u13 = 1.0 / variance2
+        u14 = u9 - move
+        G = 0.3989422804014327 * (1.0 / sqrt(variance2)) * exp(-frozen_decay * span - 0.5 * u13 * (u14 * u14))
+        omega = J * u13
+        z = omega * x * y
+        u19 = expm1(-2.0 * z)
+        q = -G * u19
+        mu = eta * span + u9 * kappa + frozen_drift
+        delta = drift - mu
+        flux = delta * ell * q
+        u22 = decay - frozen_decay
+        u23 = -u13 * u14
+        pull2 = u23 - mu
+        z_y = omega * x
+        u24 = -1.0 - u19
+        R_y = -2.0 * u24 * z_y
+        R_y_y = -2.0 * R_y * z_y
+        u25 = u13 + kappa
+        z_t = -u25 * omega * x * y
+        R_t = -2.0 * u24 * z_t
+        rho = R_y * pull2 + 0.5 * R_y_y - R_t
+        rest = (G * rho - u22 * q) * ell + q
+        u31 = minimum(J, 1.0)
+        exchange = u31 * q
+        move_x = kappa * phi_1 * span
+        G_x = G * (u13 * u14 * move_x - u23)
+        z_x = omega * y
+        R_x = -2.0 * u24 * z_x
+        q_x = G * R_x - G_x * u19
+        R_y_x = -2.0 * R_x * z_y - 2.0 * u24 * omega
+        R_y_y_x = -2.0 * R_y * omega - 2.0 * R_y_x * z_y
+        z_t_x = -u25 * omega * y
+        R_t_x = -2.0 * R_x * z_t - 2.0 * u24 * z_t_x
+        pull2_x = u13 + u13 * move_x
+        rho_x = R_y * pull2_x + R_y_x * pull2 + 0.5 * R_y_y_x - R_t_x
+        rest_x = G * ell * rho_x + G_x * ell * rho + q_x - u22 * ell * q_x
+        G_y = -G * u13 * u14
+        q_y = G * R_y - G_y * u19
+        exchange_y = u31 * q_y
+        correction = exchange_y + rest_x
+        delta_y = drift_w - kappa
+        flux_y = delta * ell * q_y + delta_y * ell * q
+        flux_x = delta * ell * q_x
+        u52 = volume * width
+        u57 = a * correction + if_positive(by_parts, rest, rest - flux_y) * p
+        u59 = if_positive(u52, u52 * u57, u52)
+        u64 = (exchange + flux_x) * a + if_positive(by_parts, flux, 0.0) * p
+        u66 = if_positive(u52, u52 * u64, 0.0)
+        u74 = if_positive(u52 * atom, u59 * due + if_positive(by_parts, u66 * due_w, 0.0), 0.0)
+        lanes[layout.NEW_P + i] = u59 * survives
+        lanes[layout.NEW_A + i] = u66 * survives
+        lanes[layout.NEW_POSITION + i] = after
+        lanes[layout.PAID + i] = u74
 
 
 # figure: The quantity, as the guide has it.
@@ -449,6 +561,7 @@ MODULES = {
             'start': (start,),
             'frame': (frame,),
             'coefficients': (coefficients,),
+            'payoff_slope': (payoff_slope,),
             'cross': (cross,),
             'freeze': (freeze,),
             'moments': (moments,),
@@ -457,6 +570,7 @@ MODULES = {
             'weigh': (weigh,),
             'pay': (pay,),
             'step': (step_weights,),
+            'transfer': (transfer_weights,),
             'figure': (figure,),
         },
         scratch=0,
@@ -483,6 +597,7 @@ MODULES = {
             timed=False,
             shifts=False,
             coupons=False,
+            transfers=True,
         ),
     ),
 }
