@@ -202,7 +202,7 @@ def find_reach(question: Question, mapped: Mapped, epochs: Epochs, marks: np.nda
     mapped, fan = _fanned(question, mapped, epochs, marks, depth)
     deep = extent(question, epochs, fan)
     for _ in range(_MOST_SEARCHES):  # a feature changes w, and so how far the fan goes
-        table = _with_missed_features(question.formulas, mapped, epochs, deep.box)
+        table = with_missed_features(question.formulas, mapped, epochs, deep.box)
         if table is None:
             break
         mapped, fan = _fanned(question, mapped.with_table(table, question.formulas), epochs, marks, depth)
@@ -219,7 +219,7 @@ def _fault(question: Question, model: Model, epochs: Epochs, box: Box) -> InputE
     return landings.fault(shifts, box) or checks.fault(model, question.formulas, epochs, box)
 
 
-def _with_missed_features(formulas: Formulas, mapped: Mapped, epochs: Epochs, box: Box) -> Table | None:
+def with_missed_features(formulas: Formulas, mapped: Mapped, epochs: Epochs, box: Box) -> Table | None:
     """The table with knots on σ's landmarks, if it has stepped over some.
 
     A table samples σ, and so can miss a narrow bump. Landmarks come from interval arithmetic, which cannot.

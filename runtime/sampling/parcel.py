@@ -68,6 +68,11 @@ def _known_task(name: str, pickled: bytes | None) -> Callable[[Any], Any] | None
         return _tasks.get(name)
 
 
+class Answer(NamedTuple):
+    outcomes: list[Any]
+    refusal: KilledSDEError | None  # that cut them short
+
+
 @dataclasses.dataclass
 class Parcel:
     blocks: Sequence[Any]
@@ -109,19 +114,17 @@ class Courier:
         self._deliveries = 0
         self._news = threading.Event()  # set when any parcel comes back
 
-    def first_answer(
-        self, parcels: Sequence[Parcel], patience: float | None
-    ) -> tuple[list[Any], KilledSDEError | None] | None:
-        """Keep them all on their way until the first has its outcomes, and the refusal that cut those short, if any.
+    def require_open(self) -> None:
+        """Raises if the executor has closed. Dask may then leave its futures waiting for ever, but takes no more."""
+        self._executor.submit(int).cancel()
 
-        None if no worker was heard from for `patience` seconds.
-        """
+    def first_answer(self, parcels: Sequence[Parcel], patience: float) -> Answer | None:
+        """Keep them all on their way until the first is answered. None if no worker is heard for `patience` seconds."""
         while True:
             self._news.clear()
             self._dispatch(parcels)
             if parcels[0].is_back and (answer := parcels[0].answer()) != _UNKNOWN_TASK:
-                outcomes, refusal = pickle.loads(answer)
-                return outcomes, refusal
+                return Answer(*pickle.loads(answer))
             if not self._news.wait(patience):
                 return None
 

@@ -8,10 +8,10 @@ import itertools
 import logging
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 from killedsde.runtime.errors import KilledSDEError
-from killedsde.runtime.sampling.parcel import Courier, Parcel
+from killedsde.runtime.sampling.parcel import Answer, Courier, Parcel
 
 #: Work is counted in steps. About so many of the quickest take a second.
 STEPS_A_SECOND = 1e7
@@ -116,15 +116,17 @@ class Spread:
             for parcel in parcels:
                 parcel.cancel()
 
-    def _first_answer(self, courier: Courier, parcels: collections.deque[Parcel]) -> Any:
+    def _first_answer(self, courier: Courier, parcels: collections.deque[Parcel]) -> Answer:
         """A long wait is logged: a warning would come only with the result, and is about the estimate."""
-        while (answer := courier.first_answer(parcels, None if self._said_waiting else _PATIENCE)) is None:
-            self._said_waiting = True
-            logging.getLogger("killedsde").warning(
-                "killedsde is waiting for workers: no answer in %g s. A new worker has to compile first. "
-                "If the cluster has none, start some, or stop with Ctrl-C.",
-                _PATIENCE,
-            )
+        while (answer := courier.first_answer(parcels, _PATIENCE)) is None:
+            if not self._said_waiting:
+                self._said_waiting = True
+                logging.getLogger("killedsde").warning(
+                    "killedsde is waiting for workers: no answer in %g s. A new worker has to compile first. "
+                    "If the cluster has none, start some, or stop with Ctrl-C.",
+                    _PATIENCE,
+                )
+            courier.require_open()
         return answer
 
     def _give_up(self, error: Exception) -> None:

@@ -95,6 +95,13 @@ def test_threads_finish_what_an_executor_drops(fault):
     assert len(executor.futures) == sent and len(workers.warnings) == 1 and "executor broke" in workers.warnings[0]
 
 
+def test_threads_finish_for_an_executor_that_closed_and_left_its_futures_waiting(monkeypatch):
+    monkeypatch.setattr(spread, "_PATIENCE", 0.01)
+    workers = Spread(2, Scripted(lambda future, call, number: number < 6 or refuse(future)))
+    assert list(workers.outcomes(NUMBER, blocks(99), 1e6)) == list(range(99))
+    assert "executor broke" in workers.warnings[0]
+
+
 def test_it_says_once_that_it_waits(monkeypatch):
     held, said = [], []
 
