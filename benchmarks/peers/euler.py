@@ -2,7 +2,8 @@
 
 Prices step in logarithms, so a lognormal one is exact between barriers. A path carries the chance that its bridges
 missed the barriers, in place of a coin toss. It takes that exponential only near a barrier, and stops when it dies.
-Normal numbers come from NumPy's ziggurat on its fastest generator.
+Normal numbers come from Marsaglia and Tsang's ziggurat on SplitMix64, inlined, since Numba's own take thrice as long.
+A `generator` is an array of one unsigned word.
 """
 
 import math
@@ -11,8 +12,54 @@ import numba
 import numpy as np
 
 _FAR = 12.0  # a bridge whose exponent is beyond this hits with a chance of 6e-6
-_compiled = numba.njit(fastmath=True, error_model="numpy")
+_compiled = numba.njit(fastmath=True, error_model="numpy", forceinline=True, _nrt=False)
 _inlined = numba.njit(fastmath=True, error_model="numpy", inline="always")
+
+
+def _ziggurat():
+    """The right edges of 256 layers of equal area under the normal curve, from the base up."""
+    tail = 3.6541528853610088
+    area = tail * math.exp(-tail * tail / 2) + math.sqrt(math.pi / 2) * math.erfc(tail / math.sqrt(2))
+    edges = [area / math.exp(-tail * tail / 2), tail]
+    while len(edges) < 256:
+        edges.append(math.sqrt(-2 * math.log(area / edges[-1] + math.exp(-(edges[-1] ** 2) / 2))))
+    return np.array([*edges, 0.0])
+
+
+_EDGES = _ziggurat()
+_HEIGHTS = np.exp(-(_EDGES**2) / 2)
+
+
+@_inlined
+def _word(generator):
+    generator[0] += np.uint64(0x9E3779B97F4A7C15)
+    word = generator[0]
+    word = (word ^ word >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ word >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return np.int64(word ^ word >> np.uint64(31))
+
+
+@_inlined
+def _uniform(generator):
+    return (_word(generator) >> 11) * 2.0**-53 + 0.5 + 2.0**-54
+
+
+@_compiled
+def _normal(generator):
+    while True:
+        word = _word(generator)
+        layer = word & 255
+        x = (word >> 11) * 2.0**-52 * _EDGES[layer]
+        if abs(x) < _EDGES[layer + 1]:
+            return x
+        if layer == 0:
+            while True:
+                beyond = -math.log(_uniform(generator)) / _EDGES[1]
+                if -2 * math.log(_uniform(generator)) > beyond * beyond:
+                    return math.copysign(_EDGES[1] + beyond, x)
+        height = _HEIGHTS[layer] + _uniform(generator) * (_HEIGHTS[layer + 1] - _HEIGHTS[layer])
+        if height < math.exp(-x * x / 2):
+            return x
 
 
 @_inlined
@@ -26,7 +73,7 @@ def _missing(before, after, variance):
 
 @_inlined
 def _noise(generator, root):
-    a, b, c = generator.standard_normal(), generator.standard_normal(), generator.standard_normal()
+    a, b, c = _normal(generator), _normal(generator), _normal(generator)
     return a, root[1, 0] * a + root[1, 1] * b, root[2, 0] * a + root[2, 1] * b + root[2, 2] * c
 
 
@@ -42,9 +89,9 @@ def race_of_three(generator, paths, steps):
         weight = 1.0
         for _ in range(steps):
             shared = 0.8 * (x + y + z)
-            new_x = x + (2.4 - 0.7 * x - shared) * dt + deviation * generator.standard_normal()
-            new_y = y + (1.9 - 0.7 * y - shared) * dt + deviation * generator.standard_normal()
-            new_z = z + (1.6 - 0.7 * z - shared) * dt + deviation * generator.standard_normal()
+            new_x = x + (2.4 - 0.7 * x - shared) * dt + deviation * _normal(generator)
+            new_y = y + (1.9 - 0.7 * y - shared) * dt + deviation * _normal(generator)
+            new_z = z + (1.6 - 0.7 * z - shared) * dt + deviation * _normal(generator)
             weight *= _missing(1 - x, 1 - new_x, variance)
             weight *= _missing(1 - y, 1 - new_y, variance)
             weight *= _missing(1 - z, 1 - new_z, variance)
