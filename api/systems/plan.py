@@ -15,9 +15,11 @@ from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.module import Data, Model
 from killedsde.runtime.planning import epochs as cutting
+from killedsde.runtime.planning.checks import Box
 from killedsde.runtime.planning.epochs import SAME_TIME, Epochs
 from killedsde.runtime.planning.question import Question
-from killedsde.runtime.planning.reach import Mapped, first_map
+from killedsde.runtime.planning.reach import Mapped, first_map, with_missed_features
+from killedsde.runtime.planning.table import Table as MapTable
 from killedsde.runtime.planning.table import TableEnd, knots_of
 from killedsde.symbolic import inputs
 from killedsde.symbolic.breaks.formulas import Breaks, Formulas
@@ -102,6 +104,7 @@ class Term:
 class Times(NamedTuple):
     epochs: Epochs
     skipped: Skipped
+    end: float  # T, which lies a hair past the last epoch if a formula breaks there
 
     @property
     def samples(self) -> np.ndarray:
@@ -123,14 +126,14 @@ def times_of(term: Term, horizon: float) -> Times:
     checked = [request.model.dates[request.role_of(barrier)] for barrier in problem.dated]
     epochs = cutting.cut(formulas, horizon, np.unique(np.concatenate([[], *checked])))
     if not timed:
-        return Times(epochs, NOTHING_SKIPPED)
+        return Times(epochs, NOTHING_SKIPPED, horizon)
     if problem.wrt is not None and formulas.moved_date([slot_of(problem.wrt) - slots.PARAMETERS], horizon) is not None:
         name = request.user_symbols[problem.wrt]
         raise InputError(f"wrt: '{name}' moves the time of a jump or kink, and that derivative is not available")
     # Paths stop around a brief pulse too, so that none can step over it unaware.
     marks = formulas.landmarks(epochs.first, epochs.last, 0.0, 0.0).times
     inner = marks[marks > epochs.first[epochs.holding(marks)] * (1 + 4 * SAME_TIME)]
-    return Times(epochs.parted(np.unique(inner)), formulas.skipped())
+    return Times(epochs.parted(np.unique(inner)), formulas.skipped(), horizon)
 
 
 def absent_barriers(term: Term, times: Times, x0: np.ndarray) -> list[str]:
@@ -218,14 +221,22 @@ class Plan:
         assert mapped.table
         watched = {barrier.side for barrier in term.problem.faces if barrier.factor == factor}
         wide: dict[str, Any] = dict.fromkeys(INWARD.keys() - watched, TableEnd(_TABLE_REACH * math.sqrt(self.horizon)))
-        return mapped.with_table(dataclasses.replace(mapped.table, **wide), question.formulas)
+        return self._with_table(factor, mapped, dataclasses.replace(mapped.table, **wide))
+
+    def _with_table(self, factor: int, mapped: Mapped, table: MapTable) -> Mapped:
+        """Built once more if its samples of σ have stepped over a narrow feature."""
+        formulas, epochs = self._formulas_of(factor), self.times.epochs
+        mapped = mapped.with_table(table, formulas)
+        box = Box(*(np.full(len(epochs.first), x) for x in self._knots(mapped)[[0, -1]]))
+        finer = with_missed_features(formulas, mapped, epochs, box)
+        return mapped.with_table(finer, formulas) if finer else mapped
 
     def widen(self, factor: int) -> bool:
         """Gives a factor's table twice the reach, if it has a table and σ allows."""
         mapped = self.maps.get(factor)
         if not (mapped and mapped.table and mapped.grows):
             return False
-        self.maps[factor] = mapped.with_table(mapped.table.grown(), self._formulas_of(factor))
+        self.maps[factor] = self._with_table(factor, mapped, mapped.table.grown())
         return bool(np.ptp(self._knots(self.maps[factor])) > np.ptp(self._knots(mapped)))
 
     @staticmethod
@@ -238,11 +249,12 @@ class Plan:
         request, epochs = self.term.request, self.times.epochs
         rows = np.zeros((len(epochs.first), step.CHECKED + len(self.term.problem.dated)))
         rows[:, step.STOP] = epochs.last
-        rows[:, step.MEETS] = np.append(epochs.first[1:], self.horizon)
+        rows[:, step.RESUME] = np.append(epochs.first[1:], self.times.end)
+        rows[:, step.DATE] = np.where(np.isnan(epochs.dates), rows[:, step.RESUME], epochs.dates)
         rows[-1, step.FINAL] = 1
         for k, barrier in enumerate(self.term.problem.dated):
             dates = np.array(request.model.dates[request.role_of(barrier)])
-            dates = dates[(dates > epochs.first[0]) & (dates <= self.horizon * (1 + SAME_TIME))]
+            dates = dates[(dates > epochs.first[0]) & (dates <= self.times.end * (1 + SAME_TIME))]
             rows[epochs.holding(dates), step.CHECKED + k] = 1
         return np.column_stack([epochs.first, rows])
 

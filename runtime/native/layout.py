@@ -130,7 +130,7 @@ FACTOR_SIGMA = _run(MOST_FACTORS)
 FACTOR_LEVEL = _run(2 * MOST_FACTORS)  # the barriers
 FACTOR_UNIFORM = _run(2 * MOST_FACTORS + 6)
 FACTOR_NORMAL = _run(2 * MOST_FACTORS)
-FACTOR_EPOCH = _run(2 * MOST_FACTORS + 4)
+FACTOR_EPOCH = _run(2 * MOST_FACTORS + 5)
 
 # The rows from here on form a bank. Bank k, at ROW + k·BANK, holds their derivatives in the k-th parameter.
 POSITION = _row()

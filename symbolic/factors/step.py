@@ -22,9 +22,10 @@ from killedsde.symbolic.language.parser import T, X
 from killedsde.symbolic.routine import Outputs, Tangent
 from killedsde.symbolic.sheet import Derivation, Sheet
 
-#: The rows of FACTOR_EPOCH: the epoch's last time, the time whose barriers a path meets on leaving it, which is also
-#: when the next one starts, and 1 if it is the final one. Then comes a 1 for each dated barrier that is checked.
-STOP, MEETS, FINAL, CHECKED = range(4)
+#: The rows of FACTOR_EPOCH: the epoch's last time; the date that ends it; the next one's first time, or T; and 1 if
+#: it is the final one. Then comes a 1 for each barrier that is checked on that date. The three times lie within
+#: rounding of each other, but a formula may step between them.
+STOP, DATE, RESUME, FINAL, CHECKED = range(5)
 
 _NEAREST_TO_AN_END = 1e-5  # in deviations over the horizon
 _STIFFEST = 1e5  # slope of the drift, times the horizon
@@ -49,15 +50,6 @@ def uniforms_of(problem: SystemProblem) -> int:
     return problem.size + (2 if problem.density or problem.running != 0 else 1)
 
 
-def on_barriers(problem: SystemProblem, formulas: Formulas, x: Vector, barriers: list[Barrier]) -> Vector:
-    """x, with each factor that is past one of these barriers put on it."""
-    x = list(x)
-    for barrier in barriers:
-        nearer = maximum if barrier.side == "lower" else minimum
-        x[barrier.factor] = formulas.sheet.let("_", nearer(x[barrier.factor], formulas.value(barrier.level)))
-    return x
-
-
 def tangents(sheet: Sheet, problem: SystemProblem, given: Given, values: Vector, still: list[sp.Symbol]) -> Vector:
     """The derivatives of these values in the parameter, with some symbols held still."""
     needed = set().union(*(value.free_symbols for value in values))
@@ -74,7 +66,10 @@ def inspect(sheet: Sheet, problem: SystemProblem) -> Outputs:
     given = Given(problem)
     x = [sheet.variable(f"x_{i}", nth(row.factor_state, i)) for i in range(problem.size)]
     formulas = Formulas(sheet, problem, row.at_time, x)
-    on_level = on_barriers(problem, formulas, x, list(problem.barriers))
+    on_level: Vector = list(x)
+    for barrier in problem.barriers:
+        nearer = maximum if barrier.side == "lower" else minimum
+        on_level[barrier.factor] = sheet.let("_", nearer(on_level[barrier.factor], formulas.value(barrier.level)))
     values = [formulas.value(problem.f), Formulas(sheet, problem, row.at_time, on_level).value(problem.rebate)]
     if problem.delta:
         along = Derivation(sheet, "x", dict(zip(x, given.direction, strict=True)))
@@ -248,29 +243,37 @@ class Step:
         return self.sheet.let("rebated", if_positive(is_felt, paid, 0))
 
     def cross(self, x: Vector) -> tuple[sp.Expr, sp.Expr]:
-        """At the end of the epoch: 1 if the path is alive, and what it is paid."""
+        """At the end of the epoch: 1 if the path is alive, and what it is paid.
+
+        Dated barriers are checked first. Then a barrier that is always watched may step over the path.
+        """
         let, problem = self.sheet.let, self.problem
-        meets = nth(row.factor_epoch, MEETS)
-        formulas = Formulas(self.sheet, problem, meets, x)
         checked = {barrier: nth(row.factor_epoch, CHECKED + k) for k, barrier in enumerate(problem.dated)}
-        checked |= {barrier: sp.S.One for barrier in problem.faces if barrier.level.has(T)}  # it may step over paths
-        alive, counted = sp.S.One, sp.S.Zero
-        for barrier, is_checked in checked.items():
-            past = INWARD[barrier.side] * (formulas.value(barrier.level) - x[barrier.factor])
-            killed = let("_", is_checked * heaviside(past, 1))
-            alive = let("_", alive * (1 - killed))
-            if barrier.pays:
-                counted += killed
-        alive, counted = self.drawn(alive), self.drawn(counted)
+        stepping = {barrier: sp.S.One for barrier in problem.faces if barrier.level.has(T)}
+        passes, first_rebate = self._check(x, nth(row.factor_epoch, DATE), checked)
+        stays, second_rebate = self._check(x, nth(row.factor_epoch, RESUME), stepping)
+        alive = self.drawn(passes * stays)
         if problem.density:
             return alive, sp.S.Zero
+        payoff = Formulas(self.sheet, problem, nth(row.factor_epoch, RESUME), x).value(problem.f)
+        payoff = let("_", if_positive(nth(row.factor_epoch, FINAL), payoff, 0))
+        return alive, let("due", if_positive(alive, payoff, let("_", if_positive(passes, second_rebate, first_rebate))))
+
+    def _check(self, x: Vector, time: sp.Expr, checked: dict[Barrier, sp.Expr]) -> tuple[sp.Expr, sp.Expr]:
+        """1 if x is inside all the barriers that have a 1 in `checked`; and its rebate, which is read on them."""
+        let, problem = self.sheet.let, self.problem
+        formulas = Formulas(self.sheet, problem, time, x)
+        inside, paying = sp.S.One, sp.S.Zero
         on_level = list(x)
         for barrier, is_checked in checked.items():
-            moved = on_barriers(problem, formulas, on_level, [barrier])[barrier.factor]
-            on_level[barrier.factor] = let("_", if_positive(is_checked, moved, on_level[barrier.factor]))
-        rebate = let("_", if_positive(counted, Formulas(self.sheet, problem, meets, on_level).value(problem.rebate), 0))
-        payoff = let("_", if_positive(nth(row.factor_epoch, FINAL), formulas.value(problem.f), 0))
-        return alive, let("due", if_positive(alive, payoff, rebate))
+            level = formulas.value(barrier.level)
+            kills = self.drawn(is_checked * heaviside(INWARD[barrier.side] * (level - x[barrier.factor]), 1))
+            inside = let("_", inside * (1 - kills))
+            on_level[barrier.factor] = let("_", if_positive(kills, level, on_level[barrier.factor]))
+            if barrier.pays:
+                paying += kills
+        rebate = Formulas(self.sheet, problem, time, on_level).value(problem.rebate)
+        return inside, let("_", if_positive(paying, rebate, 0))
 
     def fault(self, end: Landing) -> sp.Expr:
         """The number of the first fault that the step has met, or 0."""
@@ -336,7 +339,7 @@ class Step:
         time = minimum(row.time + self.timing.dt, self.stop * (1 - 4e-16))
         fault, importance = self.fault(end), self.importance(end)
         outputs: Outputs = {nth(row.factor_new_state, i): x for i, x in enumerate(end.spot.x)}
-        outputs[row.new_time] = let("_", if_positive(arrives, nth(row.factor_epoch, MEETS), time))
+        outputs[row.new_time] = let("_", if_positive(arrives, nth(row.factor_epoch, RESUME), time))
 
         weight, paid = self.differentiated([weight, paid])
         outputs[row.new_p] = let("_", row.p * weight)

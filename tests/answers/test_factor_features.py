@@ -48,3 +48,10 @@ def test_a_zero_of_sigma_is_refused_only_if_paths_reach_it():
     agrees(estimator, 0.04, 2, 1.537619, within=2e-2, paths=2**13, params={"m": 0.04})
     with pytest.raises(ks.InputError, match="paths reach a zero of sigma of A"):
         estimator.run({"A": 0.04, "B": 0}, 2, params={"m": 0.002}, seed=1, threads=1)
+
+
+def test_a_barrier_that_steps_after_a_date_is_read_before_the_step():
+    estimator = beside_another(0, 20, lower="85 + 10*(t > 0.5)", dates=[0.5, 1]).compile(
+        "value", 0, rebate="1 + (t > 0.5) + (t >= 0.5)"
+    )
+    agrees(estimator, 100, 1, 1.115915, within=4e-3)
