@@ -4,6 +4,7 @@ The weights are fixed before any path is run, so the estimate is an unbiased one
 is a floor under the error bar.
 """
 
+import dataclasses
 import functools
 import math
 import re
@@ -60,6 +61,10 @@ def estimate(solver: Solver, inputs: Inputs, goal: Goal, tol: np.ndarray | None 
     if not inputs.axes:
         return _without_axes(solver, inputs, goal)
     absolute = (goal.tol or 0.0) if tol is None else tol
+    if goal.is_unchecked and goal.tol and not solver.negligible:
+        # A search asks for no digits of what is far below its tolerance, and its poor guesses have much of that.
+        solver = dataclasses.replace(solver, negligible=_RULES_SHARE * goal.tol)
+        inputs = inputs._replace(negligible=goal.tol)
     allowed = functools.partial(_allowed, goal, absolute, inputs.negligible)
     rule, answers = _resolved(solver, inputs, goal, allowed)
     solver.run.warnings += _doubts(rule, answers, allowed(answers))
