@@ -3,6 +3,7 @@
 import json
 import platform
 import statistics
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -39,10 +40,16 @@ def timed(function, repeats=1):
     return statistics.median(seconds), result
 
 
+def afresh(run, **options):
+    """With no table of w left from the call before, as in a search over sigma. Older revisions keep none."""
+    getattr(sys.modules.get("killedsde.runtime.planning.table"), "KEPT", []).clear()
+    return run(**options)
+
+
 def over_seeds(run, seeds=5, **options):
     """The mean time of a whole call, and the results. An untimed call first compiles what these options need."""
     run(seed=seeds, **options)
-    seconds, results = timed(lambda: [run(seed=seed, **options) for seed in range(seeds)])
+    seconds, results = timed(lambda: [afresh(run, seed=seed, **options) for seed in range(seeds)])
     return seconds / seeds, results
 
 

@@ -17,13 +17,12 @@ from pathlib import Path
 from statistics import geometric_mean
 
 import numpy as np
-from cases import CASES, duration, hardware, header, multiple, relative_error, row, timed
+from cases import CASES, afresh, duration, hardware, header, multiple, relative_error, row, timed
 from peers import book as peers
 from peers.book import RATE, SPOT, Book, T
 from revisions import laid_out
 
 import killedsde as ks
-from killedsde.runtime.planning import table
 
 SEVEN = [f"{name}/value" for name in ("paper-0.3", "paper-1.0", "cev", "skew", "ou-long", "leaky-corridor", "benchop")]
 HARD = {case["name"]: case for case in json.loads(Path(__file__).with_name("hard_cases.json").read_text())}
@@ -55,13 +54,7 @@ def single(name, seeds, options):
     """Seconds for a call, and its relative error."""
     run, expected = caller(name)
     run(seed=seeds, paths=0 if options.get("paths") == 0 else 64)  # which compiles
-
-    def afresh(seed):
-        """With no table of w left from the call before, as in a search over sigma."""
-        getattr(table, "KEPT", []).clear()
-        return run(seed=seed, **options)
-
-    seconds, results = least(lambda: [afresh(seed) for seed in range(seeds)])
+    seconds, results = least(lambda: [afresh(run, seed=seed, **options) for seed in range(seeds)])
     return seconds / seeds, relative_error(results, expected)
 
 

@@ -12,7 +12,7 @@ works in the chain's time is the same for both problems. Other code asks its `Pr
 """
 
 import abc
-from typing import Protocol, TypeVar, cast
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -40,10 +40,11 @@ class Problem(abc.ABC):
     follows_fan: bool
 
     def chain_time(self, t: Time) -> Time:
-        return cast(Time, self.time_sign * t)
+        signed: Time = self.time_sign * t
+        return signed
 
     def model_time(self, chain_time: Time) -> Time:
-        return cast(Time, self.time_sign * chain_time)
+        return self.chain_time(chain_time)  # the map is its own inverse
 
     def in_chain_order(self, by_epoch: np.ndarray) -> np.ndarray:
         """An array whose last axis is the model's epochs, in the order in which the chain meets them; or back."""

@@ -18,6 +18,7 @@ from killedsde.running import endless
 from killedsde.running.asked import LABELS, Asked, alike
 from killedsde.running.pieces import Piece, estimate_groups
 from killedsde.running.retiming import Clock, choose_clock
+from killedsde.running.sharing import LastPlans, Planned
 from killedsde.running.variants import Variant, Variants
 from killedsde.runtime.errors import InputError, KilledSDEError
 from killedsde.runtime.kolmogorov import problem_of
@@ -65,6 +66,7 @@ class Jobs:
         self._zeros: dict[str, list[tuple[str, str, str]]] = {}  # by term, as last found
         self.dates = events.all_dates(self.request.dates)  # on which barriers are checked
         self._calendars = self.request.calendars
+        self._plans = LastPlans()
         self.outputs = max(len(self.request.varied), 1)
 
     @property
@@ -185,21 +187,40 @@ class Jobs:
 
     def _job(self, term: str, asked: Asked, goal: Goal, tol: np.ndarray, model: Model | None = None) -> Estimates:
         """For points that share a guide."""
-        question, variant = self.question(term, asked, model)
-        if "side" in self.request.kind.takes:
-            self._require_followed(question)
+        question, variant, plan, skipped = self._planned(term, asked, model or self.model(term, asked))
         points, owner = _points(variant.request.terms[term], question.model, asked, tol)
         parts = Estimates(*np.zeros((3, *points.tol.shape)))
-        if len(points.T) and (plan := make_plan(question)):
+        if plan:
             plan, reached = covering(plan, points.T, points.x[0])
             if reached.any():
                 task = functools.partial(run_block, variant.source, term)
                 parts.put(reached, self.run.estimate(task, plan, points.take(reached), goal, self.progress.update))
         found = parts if owner is None else parts.summed(owner, len(asked.T))
         # No path sees the gaps around dates.
-        skipped = question.formulas.skipped()
         self.run.warnings += skipped.warnings
         return found._replace(stderr=np.hypot(found.stderr, skipped.share * found.mean))
+
+    def _planned(self, term: str, asked: Asked, model: Model) -> Planned:
+        horizon = float(asked.T.max())
+        values = asked.values[0].tolist()
+        of_payoff = self.request.breaks[term].payoff_parameters - self._tables.keys()
+
+        def make() -> Planned:
+            question, variant = self.question(term, asked, model)
+            plan = None
+            if "side" in self.request.kind.takes:
+                self._require_followed(question)
+            if _has_points(variant.request.terms[term], asked):
+                plan = make_plan(question)
+            return Planned(question, variant, plan, question.formulas.skipped())
+
+        def adapt(last: Planned) -> Planned:
+            return last.with_payoff({k: values[k] for k in of_payoff}, self._formulas(term, asked, model, horizon))
+
+        if not of_payoff:
+            return make()
+        others = [value for k, value in enumerate(values) if k not in of_payoff]
+        return self._plans.get(term, (others, asked.x0.tobytes(), horizon), make, adapt)
 
     def _require_followed(self, question: Question) -> None:
         """Refuse the flux into a barrier that planning has left out, if paths do get to it."""
@@ -236,6 +257,20 @@ def _sharing(model: Model, asked: Asked, chosen: np.ndarray, goal: Goal) -> Iter
             yield from np.array_split(chosen[own], math.ceil(len(own) / _MOST_POINTS))
 
 
+def _wanted_sides(problem: Problem, asked: Asked) -> np.ndarray:
+    """For a flux, by [side, point]."""
+    wanted = np.zeros((len(SIDES), len(asked.T)), bool)
+    for side in SIDES.values():
+        if side.name in problem.killers and problem.side in (side.name, "both"):
+            wanted[side.number] = True if asked.side is None else asked.side != side.inward
+    return wanted
+
+
+def _has_points(problem: Problem, asked: Asked) -> bool:
+    """A flux has none if its barriers are all out of reach."""
+    return "side" not in kind(problem.quantity).takes or bool(_wanted_sides(problem, asked).any())
+
+
 def _points(problem: Problem, model: Model, asked: Asked, tol: np.ndarray) -> tuple[Points, np.ndarray | None]:
     """One for each point that was asked for. A flux has one on each of its barriers, so it gets their owners too."""
     takes = kind(problem.quantity).takes
@@ -245,10 +280,7 @@ def _points(problem: Problem, model: Model, asked: Asked, tol: np.ndarray) -> tu
         x[0] = asked.z if "z" in takes else asked.x0
         return Points(asked.label, asked.x0, asked.T, x, np.zeros(count), tol), None
 
-    wanted = np.zeros((len(SIDES), count), bool)
-    for side in SIDES.values():
-        if side.name in problem.killers and problem.side in (side.name, "both"):
-            wanted[side.number] = True if asked.side is None else asked.side != side.inward
+    wanted = _wanted_sides(problem, asked)
     number, owner = wanted.nonzero()
     levels = model.inspect(asked.T, asked.x0, at.LOWER_LEVEL, at.UPPER_LEVEL, tangents=True)
     points = Points(

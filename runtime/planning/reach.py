@@ -233,9 +233,9 @@ def with_missed_features(formulas: Formulas, mapped: Mapped, epochs: Epochs, box
         same_segment = knots.searchsorted(x[:-1], "left") == knots.searchsorted(x[1:], "right")
         return bool((same_segment & (epoch[:-1] == epoch[1:])).any())
 
-    # The mesh needs those of all formulas anyway, and as a rule they show that nothing was missed.
-    every = formulas.landmarks(epochs.first, epochs.last, box.low, box.high)
-    if len(every.x) < 2 or not are_crowded(every.row, every.x):
+    # The mesh needs those of all coefficients anyway, and as a rule they show that nothing was missed.
+    _, every = formulas.marks_of_coefficients(epochs.first, epochs.last, box.low, box.high)
+    if len(every.at) < 2 or not are_crowded(every.row, every.at):
         return None
     own = formulas.marks_of_sigma(epochs.first, epochs.last, box.low, box.high)
     if not are_crowded(own.row, own.at):

@@ -16,6 +16,8 @@ from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning import schedule, segments
 from killedsde.runtime.planning.segments import NEGLIGIBLE, NODES, TOLERANCE, Marched, Route, TableEnd
 
+__all__ = ["Table", "TableEnd", "knots_of"]
+
 _TO_SERIES = segments.TO_SERIES
 # From a series to the powers of its integral, in a variable that runs over [0, 1].
 _INTEGRATED = (

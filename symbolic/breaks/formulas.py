@@ -55,6 +55,13 @@ class Breaks:
         return Formulas(self._recording, [*values, widest], tables)
 
     @functools.cached_property
+    def payoff_parameters(self) -> frozenset[int]:
+        """The numbers of those that are in f, and in no other role."""
+        recording = self._recording
+        elsewhere = parameters_in(sum(recording.coefficients.values(), ()))
+        return frozenset(parameters_in(recording.roles.get("f", ()))).difference(elsewhere)
+
+    @functools.cached_property
     def _recording(self) -> _Recording:
         tape, formulas = Tape(), self._formulas
         roles: dict[str, Nodes] = {role: (tape.record(formulas[role]),) for role in formulas if role != "rebate"}
@@ -82,7 +89,7 @@ class Formulas:
         self._domain = Domain(self._evaluator, *recording.barriers)
         self._dates: Dates | None = None
         self._closings: dict[float, float | None] = {}
-        self._landmarks: dict[tuple[bytes, bytes], Landmarks] = {}  # the table and the mesh ask for the same
+        self._marks: dict[tuple[bytes, bytes], tuple[Marks, Marks]] = {}  # the table and the mesh ask for the same
 
     def inputs(self, role: str) -> tuple[Any, ...]:
         """The numbers and the tables that a role's formula depends on."""
@@ -186,7 +193,7 @@ class Formulas:
             least, most = self._evaluator.over((node,), *_EVERYWHERE, loose=True)[0][:, 0]
             verdict = bool(least > 0 or most < 0)
             memory["never vanishes", node] = values, verdict
-        return verdict
+        return bool(verdict)
 
     def _crowded(self, roles: Sequence[str], crowd: TooManyRoots) -> InputError:
         return _too_many(" or ".join(role for role in roles if self._switches([role])), crowd)
@@ -273,32 +280,38 @@ class Formulas:
     @np.errstate(all="ignore")
     def landmarks(self, first: Any, last: Any, low: Any, high: Any) -> Landmarks:
         """Times, and places in each epoch, between which six Gauss points roughly resolve every formula."""
-        nodes = sum(self._recording.coefficients.values(), ())
+        times, places = self.marks_of_coefficients(first, last, low, high)
+        row, x, complete = places
         payoff = self._roles.get("f", ())
-        if not (gauges(nodes, IN_BOTH) or gauges(payoff, IN_X)):
-            return Landmarks(NO_MARKS.at, *NO_MARKS)
-        whole = Boxes.of(first, last, low, high)
-        key = whole.t.tobytes(), whole.x.tobytes()
-        if key not in self._landmarks:
-            self._landmarks[key] = self._find_landmarks(nodes, payoff, whole)
-        return self._landmarks[key]
+        if gauges(payoff, IN_X):
+            final = Boxes.of(last, last, low, high).take([-1])
+            marks = find_marks(self._evaluator, payoff, self._domain.clip(final), IN_X)
+            keys = np.unique(np.append(row + 1j * x, marks.row + 1j * marks.at))  # these sort by row, and then by x
+            row = keys.real.astype(int)
+            x = keys.imag.copy()
+            complete = complete and marks.complete
+        return Landmarks(times.at, row, x, complete and times.complete)
+
+    @np.errstate(all="ignore")
+    def marks_of_coefficients(self, first: Any, last: Any, low: Any, high: Any) -> tuple[Marks, Marks]:
+        """Those times and places for all formulas but the payoff."""
+        nodes = sum(self._recording.coefficients.values(), ())
+        if not gauges(nodes, IN_BOTH):
+            return NO_MARKS, NO_MARKS
+        boxes = Boxes.of(first, last, low, high)
+        key = boxes.t.tobytes(), boxes.x.tobytes()
+        if key not in self._marks:
+            if gauges(nodes + self._roles.get("f", ()), IN_X):
+                boxes = self._domain.clip(boxes)
+            times = find_marks(self._evaluator, nodes, boxes, IN_T)
+            self._marks[key] = times, find_marks(self._evaluator, nodes, boxes, IN_X)
+        return self._marks[key]
 
     @np.errstate(all="ignore")
     def marks_of_sigma(self, first: Any, last: Any, low: Any, high: Any) -> Marks:
         """The places alone, and for σ alone."""
         boxes = self._domain.clip(Boxes.of(first, last, low, high))
         return find_marks(self._evaluator, self._roles["sigma"], boxes, IN_X)
-
-    def _find_landmarks(self, nodes: Nodes, payoff: Nodes, whole: Boxes) -> Landmarks:
-        boxes = self._domain.clip(whole) if gauges(nodes + payoff, IN_X) else whole
-        times, places = (find_marks(self._evaluator, nodes, boxes, axis) for axis in (IN_T, IN_X))
-        row, x, complete = places
-        if gauges(payoff, IN_X):
-            final = whole.take([-1])
-            marks = find_marks(self._evaluator, payoff, self._domain.clip(final._replace(t=final.t[[1, 1]])), IN_X)
-            keys = np.unique(np.append(row + 1j * x, marks.row + 1j * marks.at))
-            row, x, complete = keys.real.astype(int), keys.imag.copy(), complete and marks.complete
-        return Landmarks(times.at, row, x, complete and times.complete)
 
     @np.errstate(all="ignore")
     def marks_on(self, role: str, t: float, low: float, high: float) -> np.ndarray:

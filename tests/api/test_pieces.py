@@ -11,7 +11,7 @@ import pytest
 
 import killedsde as ks
 from killedsde.display import progress
-from killedsde.running import pieces
+from killedsde.running import jobs, pieces, sharing
 from killedsde.runtime.sampling import spread
 
 MODEL = ks.Diffusion("r*x", "v*x", upper="B", discount="r", params={"r": 0.03, "v": 0.2, "B": 125, "K": 100})
@@ -60,6 +60,17 @@ def test_a_result_does_not_depend_on_earlier_calls():
     expected = everything("book", threads=1)
     everything("book", threads=1, params=BOOK | {"v": 0.25}, T=2)
     assert everything("book", threads=1) == expected
+
+
+@pytest.mark.parametrize("options", [{"rtol": 1e-4}, {"paths": 0}])
+def test_a_ladder_of_strikes_shares_a_plan_and_keeps_its_bits(monkeypatch, options):
+    plans, make_plan = [], jobs.make_plan
+    monkeypatch.setattr(jobs, "make_plan", lambda question: plans.append(1) or make_plan(question))
+    ladders = {"params": {"K": np.linspace(80, 120, 5), "v": [[0.15], [0.25]]}, "threads": 1} | options
+    shared = everything("book", **ladders)
+    assert len(plans) == 2
+    monkeypatch.setattr(sharing.Planned, "is_free_of_payoff", False)
+    assert everything("book", **ladders) == shared and len(plans) == 12
 
 
 def test_a_piece_that_is_too_long_for_a_worker_is_spread_by_blocks(sent, monkeypatch):
