@@ -45,7 +45,8 @@ def _early_span(u: float, reach: float, is_sharp: bool) -> float:
     """A time that crowds towards the start, from a uniform below _EARLY. Its log is even, or its fourth root."""
     if is_sharp:
         return reach * exp(-LOG_RANGE * u / _EARLY)
-    return reach * (u / _EARLY) ** 4
+    square = (u / _EARLY) * (u / _EARLY)
+    return reach * (square * square)
 
 
 @inlined

@@ -100,7 +100,7 @@ def inlined(function: Function) -> Function:
 
 def internal(function: Function) -> Function:
     """A function for other compiled code, which allocates nothing. Not callable from Python."""
-    return _dispatcher(function, no_cpython_wrapper=True, _nrt=False)
+    return _dispatcher(function, forceinline=False, no_cpython_wrapper=True, _nrt=False)
 
 
 def _is_plain(value: Any) -> bool:

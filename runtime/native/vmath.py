@@ -74,7 +74,7 @@ _QUARTER_TURNS = _quarter_turn_table()
 @inlined
 def whole_number(x: float) -> int:
     """A whole x in [0, 2^52) as an integer. Most vector units have no instruction for that."""
-    return int(bits(x + 2.0**52) & (2**52 - 1))
+    return int(bits(x + 2.0**52) & ((1 << 52) - 1))
 
 
 @inlined
