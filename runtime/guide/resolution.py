@@ -22,16 +22,20 @@ class Resolution(NamedTuple):
     slab_per_cell: float  # an epoch's last slab, over the square of its finest cell
 
 
-def for_paths(residual: float) -> Resolution:
-    """For about this residual, relative to the value. It falls as the 6th power of a cell, and the 5th of a slab."""
+def for_paths(residual: float, is_curve: bool) -> Resolution:
+    """For about this residual, relative to the value.
+
+    The factors were tuned on barrier options. The exponents are those that give every cell and every slab the same
+    residual. A curve in time has points at many ages, and each needs the slabs near it to be short.
+    """
     return Resolution(
-        singular=residual,
+        singular=residual / 3,
         longest_cell=1.5,
-        outer_cell=3.0 * residual ** (1 / 7),
+        outer_cell=2.5 * residual ** (1 / 7),
         longest_slab=0.5,
-        outer_slab=2.5 * residual ** (1 / 6),
-        slab_ratio=3.5,
-        slab_per_cell=0.05,
+        outer_slab=2.4 * residual ** (1 / 6),
+        slab_ratio=3.5 if is_curve else 7.0,
+        slab_per_cell=0.03,
     )
 
 

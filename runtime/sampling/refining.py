@@ -9,6 +9,7 @@ Cost is counted in steps of a path, and never timed, so every choice depends on 
 
 import dataclasses
 import math
+import statistics
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from killedsde.runtime.errors import NumericalError
 from killedsde.runtime.guide.anchors import find_anchors
 from killedsde.runtime.guide.guide import Guide, make_guide
 from killedsde.runtime.guide.mesh import Mesh, first_mesh
-from killedsde.runtime.guide.resolution import for_paths
+from killedsde.runtime.guide.resolution import Resolution, for_paths
 from killedsde.runtime.laws import Law
 from killedsde.runtime.planning.plan import Plan
 from killedsde.runtime.planning.starts import Points, find_starts
@@ -28,8 +29,10 @@ from killedsde.runtime.sampling.tuned import PILOT_REPLICATES, Tuned, outputs
 UNRESOLVED = 0.05
 
 # What a round costs, in steps.
-_ROUND_COST = 7000.0  # whatever the size of its mesh
-_PATCH_COST = 25.0  # and for each patch. Each tangent adds half of this
+_ROUND_COST = 4000.0  # whatever the size of its mesh
+_PATCH_COST = 20.0  # and for each patch,
+_STEADY_PATCH_COST = 6.0  # or this where nothing depends on time
+_TANGENT_COST = 7.0  # and for each tangent on a patch
 
 # When the rounds end.
 _MOST_ROUNDS = 12
@@ -38,8 +41,10 @@ _PROGRESS = 0.7  # a round has stalled unless it brings the error down to this s
 _PATIENCE = 2  # so many may stall in a row
 
 # The residual of a first mesh, relative to the value.
-_CORRECTABLE = 20.0  # a few thousand paths can correct so many times the wanted error
-_FIRST_RESIDUALS = 1e-6, 1e-2  # but it stays between these
+_CORRECTABLE = 10.0  # the fewest paths can correct so many times the wanted error
+_LARGEST_FIRST = 1e-2
+_LEAST_FIRST = 1e-6  # finer meshes are left to the refinement, which wastes fewer patches
+_LEAST_CHEAP_FIRST = 1e-7  # unless patches are cheap
 _PER_DERIVATIVE = 3.0  # each derivative in the quantity amplifies it by about so much
 
 # The gain is the factor by which one refinement aims to lower the residual.
@@ -50,16 +55,20 @@ _BLIND_GAIN = 100.0  # where there is no wanted error, or no pilot, to set it by
 # Where the user gives a number of paths and no tolerance.
 _COUNTED_RTOL = 1e-9  # refining stops at this error
 _COUNTED_RESIDUAL = 5e-3  # it does not stop before the residual is below this
-_COUNTED_WORK = 8 * _ROUND_COST  # and it may cost this much, however few the paths are
+_COUNTED_WORK = 10 * _ROUND_COST  # and it may cost this much, however few the paths are
 
 # The standard deviation of a path's payments, as a share of the surveyed residual.
 _LEAST_DEVIATION = 0.2  # a pilot that finds less has missed some of the residual, and a run's tails would be heavy
-_USUAL_DEVIATION = 0.45  # about what pilots do find, which stands in for one that is skipped
+_USUAL_DEVIATION = 0.4  # about what pilots do find, which stands in for one that is skipped
+_MOST_DEVIATION = 0.8  # and about the most, for a value whose paths are short
+_SHORT_PATH = 40.0  # steps
 
 _PILOT_POINTS = 4  # a pilot tries so many of the hardest points, and as many that are spread out
 _PILOT_SHARE = 0.15  # of the guide's cost
 _PILOT_PATHS = 4 * PILOT_REPLICATES, 4096  # at least and at most
 
+_PATHS_PER_ROUND = 2.0  # further paths may cost so many times the last round, since the next would be dearer
+_AFFORDABLE = 0.5  # and a refinement aims at paths that cost this share of it
 _AIM = 0.4  # of the wanted error, since a pilot is rough and each half of a run has to reach it alone
 _FIRST_WAVE = 0.3  # of the paths that a pilot asks for, since a run can go on but cannot go back
 _BEYOND = 0.1  # of the wanted error: what may be left beyond the mesh
@@ -96,7 +105,7 @@ def refine(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned | None:
         if mesh is None:
             starts = find_starts(plan, points)
             anchors = find_anchors(plan)
-            mesh = first_mesh(plan, anchors, points.T.min(), for_paths(_first_residual(goal, plan)))
+            mesh = first_mesh(plan, anchors, points.T.min(), _first_resolution(plan, points, goal))
         guide = make_guide(plan, mesh, anchors, starts, solved=True)
         if not guide.is_finite:
             break
@@ -129,13 +138,19 @@ def refine(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned | None:
     return best.tuned if best else None
 
 
-def _first_residual(goal: Goal, plan: Plan) -> float:
-    residual = np.clip(_CORRECTABLE * (goal.rtol or DEFAULT_RTOL), *_FIRST_RESIDUALS)
-    return float(residual / (1 + _PER_DERIVATIVE * plan.model.facts.order))
+def _first_resolution(plan: Plan, points: Points, goal: Goal) -> Resolution:
+    facts = plan.model.facts
+    is_cheap = not (facts.timed or plan.problem.has_carrier or facts.banks > 1)
+    least = _LEAST_CHEAP_FIRST if is_cheap else _LEAST_FIRST
+    residual = min(max(_CORRECTABLE * (goal.rtol or DEFAULT_RTOL), least), _LARGEST_FIRST)
+    is_curve = plan.problem.starts_from_point_mass or points.T.min() < points.T.max()
+    return for_paths(residual / (1 + _PER_DERIVATIVE * facts.order), is_curve)
 
 
 def _cost(guide: Guide) -> float:
-    return _ROUND_COST + _PATCH_COST * len(guide.grid.slab) * (1 + guide.grid.model.facts.banks) / 2
+    grid = guide.grid
+    for_value = _STEADY_PATCH_COST if grid.is_steady else _PATCH_COST
+    return _ROUND_COST + len(grid.slab) * (for_value + _TANGENT_COST * (grid.model.facts.banks - 1))
 
 
 def _needs_wider_mesh(tuned: Tuned, guide: Guide, asked: np.ndarray) -> bool:
@@ -177,32 +192,43 @@ def _judge_for_tolerance(tuned: Tuned, guide: Guide, wanted: np.ndarray, goal: G
     """The guide is good enough once the paths that it needs cost less than another round."""
     count = len(wanted)
     cost = _cost(guide)
-    hardest = np.argsort(-guide.relative * (tuned.scale / wanted).max(axis=1))[:_PILOT_POINTS]
-    tried = np.union1d(hardest, np.linspace(0, count - 1, _PILOT_POINTS).astype(int))
+    tried = np.arange(count)
+    if count > _PILOT_POINTS:
+        hardest = np.argsort(-guide.relative * (tuned.scale / wanted).max(axis=1))[:_PILOT_POINTS]
+        tried = np.union1d(hardest, np.linspace(0, count - 1, _PILOT_POINTS).astype(int))
     surveyed = tuned.surveyed[tried]
+    wanted = wanted[tried]
+    steps = tuned.job.steps
 
-    def verdict(deviations: np.ndarray, steps: float) -> _Verdict:
-        """If a path from each of the tried points has these deviations, and takes so many steps."""
-        needed_paths = ((deviations / wanted[tried]) ** 2).max(axis=1)
-        path_cost = count * steps  # of one more path from every point
-        first_wave = max(_FIRST_WAVE * float(np.median(needed_paths)), tuned.paths)
-        sized = dataclasses.replace(tuned, paths=first_wave, job=dataclasses.replace(tuned.job, steps=steps))
-        residual = float(guide.relative.max())
+    def needed_paths(deviations: np.ndarray) -> list[float]:
+        """By each of the tried points, if one path from it has this deviation."""
+        return list(((deviations / wanted) ** 2).max(axis=1).tolist())
 
-        paths_are_cheaper = (needed_paths.mean() - tuned.paths) * path_cost <= 2 * cost
+    def is_good_enough(deviations: np.ndarray, steps: float) -> bool:
+        further_paths = statistics.fmean(needed_paths(deviations)) - tuned.paths
         is_out_of_work = goal.is_default and spent + 3 * cost > goal.work
-        if paths_are_cheaper or is_out_of_work:
-            return _Verdict(sized, residual, gain=None)
-        affordable_paths = max(tuned.paths, cost / path_cost / 2)
-        gain = np.clip(math.sqrt(needed_paths.max() / affordable_paths), _LEAST_GAIN, _MOST_GAIN)
-        return _Verdict(sized, residual, gain)
+        return further_paths * count * steps <= _PATHS_PER_ROUND * cost or is_out_of_work
 
-    if verdict(_LEAST_DEVIATION * surveyed, tuned.job.steps).gain:  # it is refined whatever a pilot would find
-        return verdict(_USUAL_DEVIATION * surveyed, tuned.job.steps)
-    paths = np.clip(_PILOT_SHARE * cost / tuned.job.steps, *_PILOT_PATHS) / min(len(tried), _PILOT_POINTS)
-    trial = tuned.pilot(tried, PILOT_REPLICATES * math.ceil(paths / PILOT_REPLICATES))
-    deviations = np.maximum(trial.deviations, _LEAST_DEVIATION * surveyed)
-    return verdict(deviations, trial.steps)._replace(piloted=float((deviations / tuned.scale[tried]).max()))
+    # A pilot is skipped if the verdict would be the same whatever it found.
+    is_predictable = tuned.job.order == 0 and steps < _SHORT_PATH
+    is_surely_kept = is_predictable and is_good_enough(_MOST_DEVIATION * surveyed, steps)
+    deviations = _USUAL_DEVIATION * surveyed
+    piloted = None
+    if not is_surely_kept and is_good_enough(_LEAST_DEVIATION * surveyed, steps):
+        paths = np.clip(_PILOT_SHARE * cost / steps, *_PILOT_PATHS) / min(len(tried), _PILOT_POINTS)
+        trial = tuned.pilot(tried, PILOT_REPLICATES * math.ceil(paths / PILOT_REPLICATES))
+        deviations = np.maximum(trial.deviations, _LEAST_DEVIATION * surveyed)
+        piloted = float((deviations / tuned.scale[tried]).max())
+        steps = trial.steps
+
+    needed = needed_paths(deviations)
+    gain = None
+    if not is_good_enough(deviations, steps):
+        affordable_paths = max(tuned.paths, _AFFORDABLE * cost / (count * steps))
+        gain = min(max(math.sqrt(max(needed) / affordable_paths), _LEAST_GAIN), _MOST_GAIN)
+    first_wave = max(_FIRST_WAVE * statistics.median(needed), tuned.paths)
+    sized = dataclasses.replace(tuned, paths=first_wave, job=dataclasses.replace(tuned.job, steps=steps))
+    return _Verdict(sized, float(guide.relative.max()), gain, piloted)
 
 
 def _affordable(guide: Guide, gain: float) -> Mesh | None:

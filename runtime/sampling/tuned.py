@@ -17,8 +17,8 @@ from killedsde.runtime.sampling.statistics import REPLICATES
 
 #: Each point gets at least so many paths, which is enough for its interval to cover.
 FEWEST_EACH = 2 * REPLICATES
-_FEWEST_PAYMENTS = 3000  # for a whole job. A step makes one payment, so long paths may be fewer
-_FEWEST_PATHS = 512, 1024  # but that asks for a number of paths between these
+_FEWEST_PAYMENTS = 1500  # for a whole job. A step makes one payment, so long paths may be fewer
+_FEWEST_PATHS = 256, 1024  # but that asks for a number of paths between these
 _FOR_SECOND_ORDER = 4  # times as many, since a second derivative's payments are far more uneven
 PILOT_REPLICATES = 16
 

@@ -114,7 +114,7 @@ def _plain(plan: Plan, points: Points, law: Law, rough: Guide | None) -> Tuned:
     else:
         starts = find_starts(plan, points)
         anchors = find_anchors(plan)
-        mesh = first_mesh(plan, anchors, points.T.min(), for_paths(_ROUGH))
+        mesh = first_mesh(plan, anchors, points.T.min(), for_paths(_ROUGH, is_curve=True))
         guide = make_guide(plan, mesh, anchors, starts, solved=False)
     if by_parts.is_worthwhile(guide):
         return by_parts.tuned(guide, starts, law).feasible()
