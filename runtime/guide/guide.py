@@ -66,14 +66,16 @@ class Guide:
     def finer(self, gain: float) -> Mesh:
         """A mesh with about 1/gain of the residual that paths meet on this one."""
         grid = self.grid
-        residual = self.importance.met * self._rarity() ** _TAIL_POWER
         width = self.seen.coefficients.width[grid.firsts[grid.atoms]]
         too_short = grid.length < 10 * RESOLUTION * abs(grid.slabs[:, of.END])
         too_fine = grid.half < adapting.finest_in_time(grid.mesh, width)[grid.mesh.cells.epoch]
-        residual[too_fine[grid.cell] & too_short[grid.slab]] = 0  # no cut can mend those
+        met = np.where(too_fine[grid.cell] & too_short[grid.slab], 0, self.importance.met)  # no cut can mend those
+        # The gain is wanted in the residual as it is, and also with that of rare places counted for more.
+        with_rare = met * self._rarity() ** _TAIL_POWER
+        residual = np.maximum(met / met.sum(), with_rare / with_rare.sum())
         in_cells = np.bincount(grid.cell, residual * self.seen.cells_share)
         in_slabs = np.add.reduceat(residual * (1 - self.seen.cells_share), grid.firsts)[grid.timed]
-        return adapting.refined(grid.plan, grid.mesh, in_cells, in_slabs, width, gain)
+        return adapting.refined(grid.plan, grid.mesh, in_cells, in_slabs, width, gain * residual.sum())
 
     def _rarity(self) -> np.ndarray:
         """By patch: one path in so many goes as far as it towards an open end."""

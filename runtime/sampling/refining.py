@@ -62,6 +62,7 @@ _LEAST_DEVIATION = 0.2  # a pilot that finds less has missed some of the residua
 _USUAL_DEVIATION = 0.4  # about what pilots do find, which stands in for one that is skipped
 _MOST_DEVIATION = 0.8  # and about the most, for a value whose paths are short
 _SHORT_PATH = 40.0  # steps
+_LONG_PATH = 1500.0  # the fewest paths are then as few as a pilot's, so a pilot would double the cost of the run
 
 _PILOT_POINTS = 4  # a pilot tries so many of the hardest points, and as many that are spread out
 _PILOT_SHARE = 0.15  # of the guide's cost
@@ -212,9 +213,12 @@ def _judge_for_tolerance(tuned: Tuned, guide: Guide, wanted: np.ndarray, goal: G
     # A pilot is skipped if the verdict would be the same whatever it found.
     is_predictable = tuned.job.order == 0 and steps < _SHORT_PATH
     is_surely_kept = is_predictable and is_good_enough(_MOST_DEVIATION * surveyed, steps)
+    is_surely_refined = not is_good_enough(_LEAST_DEVIATION * surveyed, steps)
     deviations = _USUAL_DEVIATION * surveyed
     piloted = None
-    if not is_surely_kept and is_good_enough(_LEAST_DEVIATION * surveyed, steps):
+    if steps > _LONG_PATH:  # the payments of so many steps cancel more
+        deviations = _LEAST_DEVIATION * surveyed
+    elif not (is_surely_kept or is_surely_refined):
         paths = np.clip(_PILOT_SHARE * cost / steps, *_PILOT_PATHS) / min(len(tried), _PILOT_POINTS)
         trial = tuned.pilot(tried, PILOT_REPLICATES * math.ceil(paths / PILOT_REPLICATES))
         deviations = np.maximum(trial.deviations, _LEAST_DEVIATION * surveyed)
