@@ -95,7 +95,7 @@ def derive(problem: Problem) -> Program:
     transfers = view.guided and is_simple and not pays_between
     needed: dict[object, bool] = {model.volatility: tabulated}
     needed |= {dates.cross: view.guided, dates.event: bool(problem.events)}
-    needed |= {lamperti.later: problem.timed or view.adjoint, lamperti.below: problem.switches}
+    needed |= {lamperti.below: problem.switches}
     needed |= {model.payoff_slope: transfers, lamperti.transfer: transfers}
     own = model.ROUTINES | dates.ROUTINES
     recipes = [Recipe(*item, view, parameters) for item in own.items() if needed.get(item[0], True)]

@@ -78,7 +78,8 @@ def _finer_cells(plan: Plan, mesh: Mesh, excess: np.ndarray, width: np.ndarray) 
 
 def _finer_slabs(plan: Plan, slabs: Intervals, excess: np.ndarray, finest_cell: np.ndarray) -> Intervals:
     """An epoch's last slab also follows its finest cell, which is given in w."""
-    at_end = np.minimum(slabs.size * np.maximum(1 / excess, _DEEPEST_CUT), SLAB_PER_CELL * finest_cell[slabs.epoch] ** 2)
+    at_end = slabs.size * np.maximum(1 / excess, _DEEPEST_CUT)
+    at_end = np.minimum(at_end, SLAB_PER_CELL * finest_cell[slabs.epoch] ** 2)
     longest = slabs.size / np.minimum(excess ** (1 / STAGES), _MOST_PIECES)
     if plan.problem.starts_from_point_mass:
         # Over its carrier a density is smooth at t = 0, unless it starts on a site, where it goes as √t.
