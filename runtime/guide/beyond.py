@@ -19,6 +19,7 @@ from killedsde.runtime.planning.starts import Starts
 
 _FAR = 1e4  # the payoff's breaks are looked for out to so many times the mesh's extent
 _MOST_TRIES = 1e3  # that a path is taken to have at leaving the mesh, if nothing is known of the drift
+_REBATE_TIMES = np.linspace(0, 1, 5)  # at which a rebate is read, as shares of the horizon
 _AROUND_BREAK = np.array([[-0.1], [-1e-9], [1e-9], [0.1]])  # where the payoff is read there, in such extents
 
 
@@ -48,7 +49,8 @@ def unreached(guide: Guide, starts: Starts) -> np.ndarray:
     by_presence: np.ndarray | float = np.inf
     if grid.solved:
         by_presence = _presence_at(guide, end_patches) * plan.depth**plan.model.facts.order * guide.scale
-    return np.asarray(chance * _payments_outside(plan) * weight + np.nan_to_num(np.fmin(by_fan, by_presence)))
+    solution = np.fmax(np.fmin(by_fan, by_presence), 0).clip(max=1e308)
+    return np.asarray(chance * _payments_outside(plan) * weight + solution)
 
 
 def at_most(grid: Grid, starts: Starts) -> np.ndarray:
@@ -69,7 +71,7 @@ def _chance_of_leaving(guide: Guide, end_patches: np.ndarray, inward: np.ndarray
     plan = guide.grid.plan
     pull = np.fmax.reduce(plan.problem.time_sign * inward * guide.seen.coefficients.drift[end_patches], initial=0)
     deviation = np.ptp(plan.fan.at[-1, :2] * plan.fan.width[-1, :2]) / (2 * NEAR)
-    tries = 1 + np.nan_to_num(pull * plan.epochs.last[-1] / deviation)
+    tries = 1 + min(pull * plan.epochs.last[-1] / deviation, 1e300) if pull > 0 and deviation >= 0 else 1
     return float(math.erfc(plan.depth / math.sqrt(2)) * tries)
 
 
@@ -84,8 +86,8 @@ def _payments_outside(plan: Plan) -> float:
     lower, upper = plan.model.inspect(end, question.x0[0], at.LOWER_LEVEL, at.UPPER_LEVEL)
     payments = []
     for barrier in (lower, upper):
-        if np.isfinite(barrier[0]):
-            payments.append(plan.model.inspect(np.linspace(0, question.end, 5), barrier, at.REBATE))
+        if plan.model.facts.pays_between and math.isfinite(barrier[0]):
+            payments.append(plan.model.inspect(question.end * _REBATE_TIMES, barrier, at.REBATE))
 
     lowest = np.maximum(lower, low - _FAR * extent)
     highest = np.minimum(upper, high + _FAR * extent)
@@ -97,7 +99,7 @@ def _payments_outside(plan: Plan) -> float:
     breaks = breaks[(breaks < low) | (breaks > high)]
     if len(breaks):
         payments.append(plan.model.inspect(end, np.ravel(breaks + extent * _AROUND_BREAK), at.PAYOFF, at.RUNNING))
-    return max((float(np.nan_to_num(abs(paid), posinf=0).max()) for paid in payments), default=0.0)
+    return max((float(abs(paid).max(where=np.isfinite(paid), initial=0)) for paid in payments), default=0.0)
 
 
 def _presence_at(guide: Guide, end_patches: np.ndarray) -> float:

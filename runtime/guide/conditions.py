@@ -20,7 +20,7 @@ from killedsde.runtime.native import layout as at
 from killedsde.runtime.native.facts import ABSORBS, KILL, RETURNS, STAYS, WALL
 from killedsde.runtime.planning.sites import Sites
 
-_JUST_INSIDE = np.array([-1.0, 1.0]) * (1 - 1e-7)  # the s at which each end's condition is read, in its own cell
+_JUST_INSIDE = 1e-7  # how far in s from each end its condition is read
 _ROBIN_ROWS = at.FAR_ROBIN, at.END_ROBIN, at.WALL_ROBIN
 _OF_DRIFT, _AT_BARRIER, _AT_WALL = range(len(_ROBIN_ROWS))
 
@@ -37,27 +37,25 @@ def edge_conditions(grid: Grid, banks: slice) -> Edges:
         source=np.zeros((count, STAGES, banks.stop - banks.start)),
     )
     if problem.conserves_mass:
-        _set_robin_ends(grid, banks, edges, 0, grid.firsts)
-        _set_robin_ends(grid, banks, edges, 1, grid.lasts)
+        _set_robin_ends(grid, banks, edges)
         if grid.plan.sites:
             _set_kinks(grid, banks, edges, grid.plan.sites)
     return edges
 
 
-def _set_robin_ends(grid: Grid, banks: slice, edges: Edges, side: int, end_patches: np.ndarray) -> None:
-    """A density's conditions on one side: at a wall, and in the epoch of its carrier."""
-    on_wall = grid.ends_in(WALL)[side]
+def _set_robin_ends(grid: Grid, banks: slice, edges: Edges) -> None:
+    """A density's conditions at a wall, and in the epoch of its carrier."""
+    on_wall = grid.ends_in(WALL)
     under_carrier = grid.epoch == grid.epoch[-1]
-    slabs = np.flatnonzero((under_carrier | on_wall) & ~grid.ends_in(RETURNS)[side])
+    sides, slabs = np.nonzero((under_carrier | on_wall) & ~grid.ends_in(RETURNS))
     if not len(slabs):
         return
-    choice = np.full(len(grid.length), _OF_DRIFT)
-    choice[grid.ends_in(KILL)[side]] = _AT_BARRIER
-    choice[on_wall] = _AT_WALL
-    points = grid.points(RADAU, _JUST_INSIDE[side : side + 1], end_patches[slabs])
-    own = end_patches[slabs] + slabs + side
-    edges.kind[slabs, side] = ROBIN
-    edges.robin[own], edges.source[own] = _read_robin(grid, banks, points, slabs, choice[slabs])
+    choice = np.where(on_wall, _AT_WALL, np.where(grid.ends_in(KILL), _AT_BARRIER, _OF_DRIFT))[sides, slabs]
+    patches = np.where(sides == 0, grid.firsts[slabs], grid.lasts[slabs])
+    points = grid.points(RADAU, np.where(sides == 0, _JUST_INSIDE - 1, 1 - _JUST_INSIDE)[None], patches)
+    own = patches + slabs + sides
+    edges.kind[slabs, sides] = ROBIN
+    edges.robin[own], edges.source[own] = _read_robin(grid, banks, points, slabs, choice)
 
 
 def _set_kinks(grid: Grid, banks: slice, edges: Edges, sites: Sites) -> None:
@@ -84,9 +82,9 @@ def _read_robin(
     """
     calls = *grid.residual_calls(), "operator"
     found = grid.model.probe(calls, points, [*_ROBIN_ROWS, at.V], tangents=True)
-    *candidates, value = found.reshape(len(found), -1, STAGES, len(slabs))
+    of_drift, at_barrier, at_wall, value = found.reshape(len(found), -1, STAGES, len(slabs))
     at_time_zero = slabs == len(grid.length) - 1  # the first ratio has this slope at every kind of end
-    robin = np.choose(np.where(at_time_zero, _OF_DRIFT, choice), candidates)
+    robin = np.where(at_time_zero | (choice == _OF_DRIFT), of_drift, np.where(choice == _AT_WALL, at_wall, at_barrier))
     return robin[0].T, (robin[banks] * value[0]).T
 
 

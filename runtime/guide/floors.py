@@ -68,11 +68,11 @@ def _from_rounded_places(grid: Grid, starts: Starts, steepness: np.ndarray, scal
 def _largest_place(plan: Plan) -> float:
     """In w, about the largest number whose rounding moves a path: its w itself, or its x over σ."""
     fan = plan.fan
-    largest_w = float(np.nanmax(abs(fan.at * fan.width)[:, :2]))
+    largest_w = float(np.fmax.reduce(abs(fan.at * fan.width)[:, :2], axis=None))
     if plan.mapped.layers:  # next to a singular end σ is tiny, and the layer accounts for the rounding of x there
         return largest_w
     sigma = abs(plan.model.inspect(fan.t[0], fan.x[0, :2], at.SIGMA)[0])
-    return largest_w + float(np.nanmin(abs(fan.x[0, :2]) / sigma))
+    return largest_w + float(np.fmin.reduce(abs(fan.x[0, :2]) / sigma))
 
 
 @functools.lru_cache(maxsize=1)

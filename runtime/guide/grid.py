@@ -86,7 +86,7 @@ class Grid:
         """The patches of the atoms. There is one for each cell."""
         return np.flatnonzero(self.duration == 0)
 
-    @property
+    @functools.cached_property
     def is_steady(self) -> bool:
         """Whether the equation's coefficients are the same at all times. A carrier's never are."""
         return not (self.model.facts.timed or self.plan.problem.has_carrier)
@@ -123,12 +123,15 @@ class Grid:
     def points(
         self, times: np.ndarray, places: np.ndarray, patches: np.ndarray | slice = slice(None)
     ) -> dict[int, np.ndarray]:
-        """Rows by [time, place, patch], flat. `times` run back from a slab's end to 1, and `places` over ±1."""
+        """Rows by [time, place, patch], flat.
+
+        `times` run back from a slab's end to 1. `places` run over ±1, and may have a second axis for the patches.
+        """
         slab = self.slab[patches]
         cell = self.cell[patches]
         t, xi = np.empty((2, len(times), len(places), len(slab)))
-        t[:] = (self.slabs[slab, of.START] + (1 - times[:, None]) * self.length[slab])[:, None]
-        xi[:] = self.mesh.cells.left[cell] + (1 + places[:, None]) * self.half[cell]
+        t[:] = (self.slabs[:, of.START][slab] + (1 - times[:, None]) * self.length[slab])[:, None]
+        xi[:] = self.mesh.cells.left[cell] + (1 + places.reshape(len(places), -1)) * self.half[cell]
         return {at.AT_TIME: t.ravel(), at.AT: xi.ravel()}
 
     def patch_at(self, slab: np.ndarray, xi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

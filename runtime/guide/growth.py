@@ -33,6 +33,8 @@ def interest(plan: Plan) -> Interest:
 
 def payoff_growth(plan: Plan) -> float:
     """The rate in ξ at which the payoff grows towards the mesh's ends."""
+    if not plan.problem.has_payments:
+        return _TINY
     places = plan.fan.at[-1]
     sizes = abs(plan.model.inspect(plan.epochs.last[-1], plan.fan.x[-1], at.PAYOFF)[0])
     gaps = abs(places[_DEEP] - places[_NEAR])

@@ -6,7 +6,7 @@ pieces, each with an equal part of that integral. At a distance d from a knot wh
     h(d) = a·(1 + g·d/a)^p
 
 up to some longest length. With p = 1 the pieces grow geometrically, by the ratio exp(g). That spends too few of them
-on the outer part of a singularity, which holds most of its residual, so p may be smaller.
+on the outer part of a singularity, which holds most of its residual, so near a knot p may be smaller.
 """
 
 import math
@@ -25,17 +25,18 @@ RESOLUTION = 1e-13
 #: As a bound on the length of an interval: none.
 ANY_SIZE = math.inf
 _SLACK = 0.25  # of a piece, by which a stretch may be too long for its number of pieces
-_SUBSTEPS = 8  # to a piece, in integrating 1/h
+_SUBSTEPS = 6  # to a piece, in integrating 1/h
 _LEAST_POWER = 0.4
+_REACHES = 3.0  # times `Spans.reach`: from this distance on, the pieces grow geometrically
 
 # The fields of an interval's record. The first six are those of `Intervals`, and are all that a piece has.
 _EPOCH, _LEFT, _RIGHT, _SHARP_LEFT, _SHARP_RIGHT, _FIXED = range(6)
 _PIECE_FIELDS = 6
 _LONGEST, _FEWEST = range(6, 8)
 _FROM_LEFT = 8  # here and at _FROM_RIGHT: the knot that asks for the shortest pieces at that end
-_SIZE, _POWER, _DISTANCE = range(3)  # its a and p, and how far beyond the end it is
-_FROM_RIGHT = _FROM_LEFT + 3
-_FIELDS = _FROM_RIGHT + 3
+_SIZE, _POWER, _UNTIL, _DISTANCE, _SOURCE_FIELDS = range(5)  # a, p, the d where p ends, and the d of that end
+_FROM_RIGHT = _FROM_LEFT + _SOURCE_FIELDS
+_FIELDS = _FROM_RIGHT + _SOURCE_FIELDS
 # The fields of a knot's record, which are those of `Knots`.
 _KNOT_EPOCH, _KNOT_PLACE, _KNOT_SIZE, _KNOT_SHARP, _KNOT_FIELDS = range(5)
 
@@ -75,9 +76,8 @@ class Intervals(NamedTuple):
         for field, values in enumerate(self):
             records[:, field] = values
         records[:, _LONGEST] = longest
-        for end, size in ((_FROM_LEFT, first), (_FROM_RIGHT, last)):
-            records[:, end + _SIZE] = size
-            records[:, end + _POWER] = 1
+        records[:, _FROM_LEFT + _SIZE] = first
+        records[:, _FROM_RIGHT + _SIZE] = last
         return _pieces(_Cutting(math.log(ratio), records), len(records))
 
 
@@ -153,18 +153,20 @@ def _length(knot: Pointer, distance: float, growth: float) -> float:
     """h, at this distance within an interval from the end that the knot belongs to."""
     keep_scalar()
     size = knot[_SIZE]
-    if size == ANY_SIZE or knot[_POWER] == 1.0:
-        return float(size + growth * (knot[_DISTANCE] + distance))
-    return float(size * (1.0 + growth * (knot[_DISTANCE] + distance) / size) ** knot[_POWER])
+    distance += knot[_DISTANCE]
+    near = min(distance, knot[_UNTIL])
+    if near > 0.0:
+        size *= (1.0 + growth * near / size) ** knot[_POWER]
+    return float(size + growth * (distance - near))
 
 
 @inlined
 def _inherit(knot: Pointer, neighbour: Pointer, gap: float, growth: float) -> None:
     """A knot near a much finer one is fine too."""
     if _length(neighbour, gap, growth) < knot[_SIZE]:
-        knot[_SIZE] = neighbour[_SIZE]
-        knot[_POWER] = neighbour[_POWER]
-        knot[_DISTANCE] = neighbour[_DISTANCE] + gap
+        for field in range(_SOURCE_FIELDS):
+            knot[field] = neighbour[field]
+        knot[_DISTANCE] += gap
 
 
 @internal
@@ -209,7 +211,9 @@ def _join_knots(constants: Pointer, count: int) -> None:
         epoch = index(record, _EPOCH)
         size = max(record[_FROM_LEFT + _SIZE], 1e-300)
         power = math.log(given.at_reach[epoch] / size) / math.log1p(given.growth * given.reach[epoch] / size)
-        record[_FROM_LEFT + _POWER] = max(power, _LEAST_POWER) if 0.0 < power < 1.0 else 1.0
+        if 0.0 < power < 1.0:
+            record[_FROM_LEFT + _POWER] = max(power, _LEAST_POWER)
+            record[_FROM_LEFT + _UNTIL] = _REACHES * given.reach[epoch]
         record[_FIXED] = 1.0
         record[_LONGEST] = given.longest[epoch]
         record[_RIGHT] = record[_LEFT]
@@ -220,8 +224,8 @@ def _join_knots(constants: Pointer, count: int) -> None:
         record[_SHARP_RIGHT] = following[_SHARP_LEFT]
         if record[_LEFT] == given.low[epoch] or record[_RIGHT] == given.high[epoch]:
             record[_FEWEST] = given.fewest
-        record[_FROM_RIGHT + _SIZE] = following[_FROM_LEFT + _SIZE]
-        record[_FROM_RIGHT + _POWER] = following[_FROM_LEFT + _POWER]
+        for field in range(_SOURCE_FIELDS):
+            record[_FROM_RIGHT + field] = following[_FROM_LEFT + field]
         gap = following[_RIGHT] - following[_LEFT]
         _inherit(shifted(record, _FROM_RIGHT), shifted(following, _FROM_RIGHT), gap, given.growth)
     for k in range(1, count):
@@ -236,6 +240,8 @@ def _integrate(constants: Pointer, first: int, stop: int, part: float, piece: in
     """∫dx/h over some records. Each `part` of it ends a piece, from `piece` on, and short of `last_piece`."""
     keep_scalar()
     given = _cutting_of(constants)
+    # A piece that starts where h is a has grown to be a·(exp(g) − 1)/g long, so the knots ask for this share less.
+    less = 1.0 - given.growth / math.expm1(given.growth)
     total = 0.0
     next_edge = part
     for k in range(first, stop):
@@ -244,10 +250,10 @@ def _integrate(constants: Pointer, first: int, stop: int, part: float, piece: in
         while x < record[_RIGHT]:
             from_left = _length(shifted(record, _FROM_LEFT), x - record[_LEFT], given.growth)
             from_right = _length(shifted(record, _FROM_RIGHT), record[_RIGHT] - x, given.growth)
-            # A piece that starts where h is a has grown to be a·(exp(g) − 1)/g long, so the knots ask for less.
-            graded = min(from_left, from_right) - (1.0 - given.growth / math.expm1(given.growth)) * (
-                record[_FROM_LEFT + _SIZE] if from_left < from_right else record[_FROM_RIGHT + _SIZE]
-            )
+            if from_left < from_right:
+                graded = from_left - less * record[_FROM_LEFT + _SIZE]
+            else:
+                graded = from_right - less * record[_FROM_RIGHT + _SIZE]
             length = graded if graded < record[_LONGEST] else record[_LONGEST]
             least = RESOLUTION * abs(x) + 1e-300
             length = length if length > least else least

@@ -8,12 +8,14 @@ Lengths are often measured in deviations: the standard deviation of the noise ov
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from killedsde.runtime.guide import growth
+from killedsde.runtime.guide import fronts, growth
 from killedsde.runtime.guide.anchors import KINK, MILD, SMOOTH, Anchors
+from killedsde.runtime.guide.fronts import Front
 from killedsde.runtime.guide.intervals import ANY_SIZE, Intervals, Knots, Spans, sort_key, spanning
 from killedsde.runtime.guide.resolution import Resolution
 from killedsde.runtime.native import layout as at
@@ -32,6 +34,7 @@ LEAST_AGE = 1e-8
 
 _FEWEST_CELLS = 3  # across an epoch's extent, before any grading
 _MOST_CELLS = 24
+_CELLS_BESIDE_FRONTS = 6
 _E_FOLDS = 2.5  # by which the solution may grow in a cell or a slab, or its errors would swamp the smaller values
 _MOST_FOR_GROWTH = 300  # but growth alone asks for no more cells or slabs than this
 _PECLET = 6.0  # an end cell spans at most so many of the boundary layers that the drift makes there
@@ -86,12 +89,31 @@ class _Scales(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def first_mesh(plan: Plan, anchors: Anchors, shortest: float, resolution: Resolution) -> Mesh:
+def first_mesh(
+    plan: Plan, anchors: Anchors, shortest: float, resolution: Resolution, travelling: Sequence[Front] = ()
+) -> Mesh:
     """For horizons as short as `shortest`."""
     landmarks = plan.question.formulas.landmarks(plan.epochs.first, plan.epochs.last, *plan.box)
-    cells, finest = _first_cells(plan, anchors, landmarks, _scales(plan, shortest, resolution))
-    slabs = _first_slabs(plan, landmarks.times, finest, shortest, resolution)
-    return resolving_point_mass(plan, Mesh(_cut_where_stiff(plan, cells), slabs))
+    scales = _scales(plan, shortest, resolution)
+    if travelling:  # away from its fronts the solution is smooth on the scale of the whole mesh
+        scales = scales._replace(longest=np.maximum(scales.longest, (plan.high - plan.low) / _CELLS_BESIDE_FRONTS))
+    along_fronts = [fronts.knots_along(plan, front, resolution.front_cell) for front in travelling]
+    cells, finest = _first_cells(plan, anchors, landmarks, scales, along_fronts)
+    if resolution.sets_pace:
+        cells = _cut_where_stiff(plan, cells)
+    longest = _longest_slabs(plan, resolution, travelling)
+    slabs = _first_slabs(plan, landmarks.times, finest, longest, shortest, resolution)
+    return resolving_point_mass(plan, Mesh(cells, slabs))
+
+
+def _longest_slabs(plan: Plan, resolution: Resolution, travelling: Sequence[Front]) -> np.ndarray:
+    """By the chain's epoch."""
+    horizon = plan.epochs.last[-1] - plan.epochs.first[0]
+    for_growth = max(_E_FOLDS / growth.interest(plan).rate, horizon / _MOST_FOR_GROWTH)
+    longest = np.full(len(plan.low), min(for_growth, resolution.longest_slab * horizon))
+    for front in travelling:
+        longest = np.minimum(longest, fronts.longest_slabs(plan, front, resolution.front_slab))
+    return longest
 
 
 def _scales(plan: Plan, shortest: float, resolution: Resolution) -> _Scales:
@@ -114,7 +136,9 @@ def _largest_by_epoch(plan: Plan, along_fan: np.ndarray) -> np.ndarray:
     return np.asarray(np.maximum.reduceat(along_fan, plan.fan.t.searchsorted(plan.epochs.first)))
 
 
-def _first_cells(plan: Plan, anchors: Anchors, landmarks: Any, scales: _Scales) -> tuple[Intervals, np.ndarray]:
+def _first_cells(
+    plan: Plan, anchors: Anchors, landmarks: Any, scales: _Scales, along_fronts: list[Knots]
+) -> tuple[Intervals, np.ndarray]:
     """The cells, and by the model's epoch the size in w of the finest one that its last slab has to follow."""
     problem = plan.problem
     low_end, finest_at_low = _end_knots(plan, scales, side=0)
@@ -130,6 +154,8 @@ def _first_cells(plan: Plan, anchors: Anchors, landmarks: Any, scales: _Scales) 
     at_landmarks = _landmark_knots(plan, landmarks, knots, _APART * scales.deviation)
     np.minimum.at(finest, at_landmarks.epoch, at_landmarks.size)
     knots.append(at_landmarks)
+    for along in along_fronts:  # but for those that would leave a sliver beside another knot
+        knots.append(_clear_of(along, knots, along.size / 2))
 
     knots = [part._replace(epoch=problem.chain_epoch(part.epoch, len(finest))) for part in knots]
     by_epoch = np.array([plan.low, plan.high, scales.longest, scales.brief_deviation, scales.outer])
@@ -146,7 +172,8 @@ def _end_knots(plan: Plan, scales: _Scales, side: int) -> tuple[Knots, np.ndarra
     age = plan.problem.time_from_data(plan.epochs.first, plan.epochs.last)
     if plan.problem.starts_from_point_mass:  # which leaves no corner at a barrier
         age[0] = np.inf
-    order = np.full(len(epochs), KINK if on_barrier[-1] and _payoff_differs_from_rebate(plan, side) else MILD)
+    is_corner = on_barrier[-1] and plan.problem.has_payments and _payoff_differs_from_rebate(plan, side)
+    order = np.full(len(epochs), KINK if is_corner else MILD)
     is_eventful = eventful(plan)  # a shift or a coupon leaves a new corner
     age[is_eventful] = 0
     order[is_eventful] = KINK
@@ -188,18 +215,17 @@ def _landmark_knots(plan: Plan, landmarks: Any, taken: list[Knots], apart: np.nd
     """
     first, last, _ = plan.epochs
     table_knots = plan.question.knots
-    epoch = np.append(landmarks.row, np.arange(len(first)).repeat(len(table_knots)))
-    x = np.append(landmarks.x, np.tile(table_knots, len(first)))
+    epoch = landmarks.row
+    x = landmarks.x
+    if len(table_knots):
+        epoch = np.append(epoch, np.arange(len(first)).repeat(len(table_knots)))
+        x = np.append(x, np.tile(table_knots, len(first)))
     if not len(x):
-        return Knots(epoch, x, x)
+        return Knots(epoch.astype(int), x, x)
     middle_times = (first + last) / 2
     places = plan.start(middle_times[epoch], x)[0, 0]
 
-    taken_keys = np.sort(np.concatenate([sort_key(knots.epoch, knots.place) for knots in taken]))
-    taken_below = taken_keys.searchsorted(sort_key(epoch, places - apart[epoch]))
-    taken_up_to = taken_keys.searchsorted(sort_key(epoch, places + apart[epoch]))
-    kept = taken_below == taken_up_to
-    kept &= places > _CLEAR_OF_CLAMP * plan.inside[0]
+    kept = places > _CLEAR_OF_CLAMP * plan.inside[0]
     kept &= 1 - places > _CLEAR_OF_CLAMP * (1 - plan.inside[1])
 
     # Cells are graded away from a narrow feature. A landmark is in one if it is near to both of its neighbours.
@@ -208,7 +234,16 @@ def _landmark_knots(plan: Plan, landmarks: Any, taken: list[Knots], apart: np.nd
     wider_gap = np.fmax(np.append(gaps, ANY_SIZE), np.append(ANY_SIZE, gaps))
     sizes = np.full(len(x), ANY_SIZE)
     sizes[:count] = CELL_RATIO * wider_gap[:count]
-    return Knots(epoch[kept], places[kept], sizes[kept])
+    return _clear_of(Knots(epoch[kept], places[kept], sizes[kept]), taken, apart[epoch[kept]])
+
+
+def _clear_of(knots: Knots, taken: list[Knots], distance: np.ndarray) -> Knots:
+    """Those that have none of the taken ones within their distance."""
+    keys = np.sort(np.concatenate([sort_key(other.epoch, other.place) for other in taken]))
+    taken_below = keys.searchsorted(sort_key(knots.epoch, knots.place - distance))
+    taken_up_to = keys.searchsorted(sort_key(knots.epoch, knots.place + distance))
+    kept = taken_below == taken_up_to
+    return Knots(knots.epoch[kept], knots.place[kept], knots.size[kept])
 
 
 def _cut_where_stiff(plan: Plan, cells: Intervals) -> Intervals:
@@ -228,11 +263,10 @@ def _cut_where_stiff(plan: Plan, cells: Intervals) -> Intervals:
 
 
 def _first_slabs(
-    plan: Plan, landmark_times: np.ndarray, finest_cell: np.ndarray, shortest: float, resolution: Resolution
+    plan: Plan, marks: np.ndarray, finest_cell: np.ndarray, longest: np.ndarray, shortest: float, resolution: Resolution
 ) -> Intervals:
     problem = plan.problem
     first, last, _ = plan.epochs
-    horizon = last[-1] - first[0]
     start, stop = problem.chain_spans(first, last)
 
     last_slab = resolution.slab_per_cell * problem.in_chain_order(finest_cell) ** 2
@@ -241,13 +275,11 @@ def _first_slabs(
         last_slab[:-1] = np.minimum(last_slab[:-1], problem.model_time(stop[:-1]))
     epochs = np.arange(len(first))
     knots = [Knots(epochs, start), Knots(epochs, stop, last_slab, sharp=True)]
-    if len(plan.marks) or len(landmark_times):
-        knots.append(_knots_in_time(plan, np.union1d(plan.marks, landmark_times), start))
+    if len(plan.marks) or len(marks):
+        knots.append(_knots_in_time(plan, np.union1d(plan.marks, marks), start))
 
-    longest = min(_E_FOLDS / growth.interest(plan).rate, resolution.longest_slab * horizon)
-    longest = max(longest, horizon / _MOST_FOR_GROWTH)
     length = stop - start
-    spans = Spans(*np.array([start, stop, np.full(len(start), longest), length, resolution.outer_slab * length]))
+    spans = Spans(*np.array([start, stop, longest, length, resolution.outer_slab * length]))
     return spanning(knots, spans, resolution.slab_ratio, fewest=1)
 
 

@@ -3,12 +3,15 @@
 No mesh can hold that, so the table holds the ratio of the density to a carrier, which starts as the same mass.
 """
 
+import functools
+
 import numpy as np
 
 from killedsde.runtime.chain import finding
 from killedsde.runtime.guide.basis import GAUSS, INTEGRAL, POINTS, RADAU
 from killedsde.runtime.guide.grid import Grid
 from killedsde.runtime.native import layout as at
+from killedsde.runtime.planning.plan import Plan
 
 _LARGEST_LOG = 300.0  # of the first ratio, lest it overflow
 
@@ -28,7 +31,7 @@ def first_ratio(grid: Grid) -> np.ndarray:
     from_left_edge = INTEGRAL @ integrand.reshape(len(integrand), POINTS, -1) * grid.half[cells]
     over_cell = from_left_edge[:, -1:]
     to_left_edge = np.cumsum(over_cell, axis=2) - over_cell
-    cell_of_x0 = np.abs(grid.mesh.cells.left[cells] - _origin(grid)[0, 0]).argmin()
+    cell_of_x0 = np.abs(grid.mesh.cells.left[cells] - _origin(grid.plan)[0, 0]).argmin()
     logs = to_left_edge + from_left_edge[:, :-1] - to_left_edge[:, :, cell_of_x0, None]
     ratio = np.exp(logs[:1].clip(-_LARGEST_LOG, _LARGEST_LOG))
     return np.concatenate([ratio, ratio * logs[1:]])
@@ -36,7 +39,7 @@ def first_ratio(grid: Grid) -> np.ndarray:
 
 def normalise(grid: Grid, banks: slice) -> None:
     """Make the guide start as exactly the unit mass, whatever the parameters are: V is 1 there, and its tangents 0."""
-    at_origin = {at.AT_TIME: _first_time(grid), at.AT: _origin(grid)}
+    at_origin = {at.AT_TIME: _first_time(grid.plan), at.AT: _origin(grid.plan)}
     value = grid.model.probe((finding.find, finding.read), at_origin, [at.V], tangents=True)[0, :, 0]
     if banks.start == 0:
         grid.values[:] /= value[0]
@@ -44,12 +47,13 @@ def normalise(grid: Grid, banks: slice) -> None:
         grid.values[:, 1:] -= value[1:, None, None] * grid.values[:, :1]
 
 
-def _first_time(grid: Grid) -> float:
-    return float(grid.plan.problem.chain_time(grid.plan.epochs.first[0]))
+def _first_time(plan: Plan) -> float:
+    return float(plan.problem.chain_time(plan.epochs.first[0]))
 
 
-def _origin(grid: Grid) -> np.ndarray:
+@functools.lru_cache(maxsize=1)  # a plan has several guides in turn
+def _origin(plan: Plan) -> np.ndarray:
     """x0 in ξ, by bank."""
-    centre, width = grid.model.probe(("frame",), {at.AT_TIME: _first_time(grid)}, [at.CENTRE, at.WIDTH], tangents=True)
+    centre, width = plan.model.probe(("frame",), {at.AT_TIME: _first_time(plan)}, [at.CENTRE, at.WIDTH], tangents=True)
     tangents = (centre[1:] - centre[0] * width[1:] / width[0]) / width[0]
     return np.concatenate([centre[:1] / width[0], tangents])

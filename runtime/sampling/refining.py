@@ -15,13 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from killedsde.runtime.errors import NumericalError
-from killedsde.runtime.guide.anchors import find_anchors
 from killedsde.runtime.guide.guide import Guide, make_guide
-from killedsde.runtime.guide.mesh import Mesh, first_mesh
+from killedsde.runtime.guide.mesh import Mesh
+from killedsde.runtime.guide.outset import find_outset
 from killedsde.runtime.guide.resolution import Resolution, for_paths
 from killedsde.runtime.laws import Law
 from killedsde.runtime.planning.plan import Plan
-from killedsde.runtime.planning.starts import Points, find_starts
+from killedsde.runtime.planning.starts import Points
 from killedsde.runtime.sampling.goal import DEFAULT_RTOL, Goal
 from killedsde.runtime.sampling.tuned import PILOT_REPLICATES, Tuned, outputs
 
@@ -104,14 +104,13 @@ def refine(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned | None:
     stalled = 0
     for _ in range(_MOST_ROUNDS):
         if mesh is None:
-            starts = find_starts(plan, points)
-            anchors = find_anchors(plan)
-            mesh = first_mesh(plan, anchors, points.T.min(), _first_resolution(plan, points, goal))
-        guide = make_guide(plan, mesh, anchors, starts, solved=True)
+            outset = find_outset(plan, points, _first_resolution(plan, points, goal))
+            mesh = outset.mesh
+        guide = make_guide(outset.plan, mesh, outset.anchors, outset.starts, solved=True)
         if not guide.is_finite:
             break
         spent += _cost(guide)
-        tuned = Tuned.of(guide, starts, law)
+        tuned = Tuned.of(guide, outset.starts, law)
         asked = aim.errors(tuned.figure, points.tol / tuned.unit, tuned.scale)
 
         if _needs_wider_mesh(tuned, guide, asked) and (wider := plan.deeper()):

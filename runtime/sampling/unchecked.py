@@ -10,10 +10,10 @@ import numpy as np
 
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.guide import adapting, beyond, reading
-from killedsde.runtime.guide.anchors import Anchors, find_anchors
+from killedsde.runtime.guide.anchors import Anchors
 from killedsde.runtime.guide.grid import Grid
 from killedsde.runtime.guide.guide import guide_on, solved_grid
-from killedsde.runtime.guide.mesh import first_mesh
+from killedsde.runtime.guide.outset import find_outset
 from killedsde.runtime.guide.resolution import for_figure
 from killedsde.runtime.laws import Law
 from killedsde.runtime.planning.plan import Plan
@@ -40,10 +40,8 @@ def figure_alone(plan: Plan, points: Points, law: Law, goal: Goal) -> np.ndarray
     rtol = max(goal.rtol or (0.0 if goal.tol else _DEFAULT_RTOL), _LEAST_RTOL)
     resolution = for_figure(goal.rtol or _DEFAULT_RTOL, is_curve=points.T.min() < points.T.max())
     while True:
-        starts = find_starts(plan, points)
-        anchors = find_anchors(plan)
-        mesh = first_mesh(plan, anchors, points.T.min(), resolution)
-        grid = solved_grid(plan, mesh, anchors)
+        dated_plan, starts, anchors, mesh = find_outset(plan, points, resolution)
+        grid = solved_grid(dated_plan, mesh, anchors)
         figure = reading.read(grid, starts)[0]
         wanted = _wanted(figure, points, rtol)
         if not (_needs_wider_mesh(grid, anchors, starts, wanted) and (wider := plan.deeper())):
