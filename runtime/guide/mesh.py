@@ -270,9 +270,11 @@ def _first_slabs(
     start, stop = problem.chain_spans(first, last)
 
     last_slab = resolution.slab_per_cell * problem.in_chain_order(finest_cell) ** 2
-    last_slab[-1] = min(last_slab[-1], shortest / 4)
+    for_shortest = shortest / 4
     if problem.starts_from_point_mass:  # a density changes over times like its age
         last_slab[:-1] = np.minimum(last_slab[:-1], problem.model_time(stop[:-1]))
+        for_shortest = max(for_shortest, LEAST_AGE * last[-1])
+    last_slab[-1] = min(last_slab[-1], for_shortest)
     epochs = np.arange(len(first))
     knots = [Knots(epochs, start), Knots(epochs, stop, last_slab, sharp=True)]
     if len(plan.marks) or len(marks):

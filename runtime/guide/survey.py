@@ -25,6 +25,9 @@ from killedsde.runtime.native.vectors import load, shifted, store
 
 _TIME_COUNT = len(TIMES)
 _PLACE_COUNT = len(PLACES)
+#: The edges of the parts of a cell that each place stands for, as shares of the cell.
+_AROUND_PLACES = np.concatenate([[0], (2 + PLACES[:-1] + PLACES[1:]) / 4, [1]])
+_UNCANCELLED = 10.0
 _COLLOCATED = slice(1, None, 2)  # of the times, and of the places
 
 
@@ -106,12 +109,28 @@ def _look(grid: Grid) -> tuple[np.ndarray, Coefficients]:
             unbanked = found[len(banked_rows) :].reshape(len(coefficients.ROWS), _TIME_COUNT, _PLACE_COUNT, -1)
             summary[:, patches] = coefficients.summarise(grid, unbanked, patches)
         value, residual = found[: len(banked_rows)].reshape(2, banks, _TIME_COUNT, _PLACE_COUNT, -1)
+        _weigh_crowded_ends(grid, residual, grid.cell[patches])
         _average(_Means(*means[:, :, patches]), value, residual, grid.duration[patches])
     return means, Coefficients(*summary)
 
 
 def _residual_calls(grid: Grid) -> steps.Calls:
     return grid.residual_calls(finding.read if grid.solved else finding.blank)
+
+
+def _weigh_crowded_ends(grid: Grid, samples: np.ndarray, cells: np.ndarray) -> None:
+    """Weigh samples by [..., place, patch] in the cells at a singular end where the density of paths is infinite.
+
+    All else takes the density in a cell to be even, and what it is in the middle. Here it goes as a negative power of
+    the distance, so the cell holds many more paths than that, and most of them are next to the end. Under
+    such a weight the residual does not cancel, as it does elsewhere, so it counts for more still.
+    """
+    for side, end in grid.plan.question.singular:
+        if end.power < 0:
+            exponent = 1 + end.power
+            shares = _UNCANCELLED * np.diff(_AROUND_PLACES**exponent) / exponent / 0.5**end.power
+            at_end = grid.mesh.cells.left == 0 if side == 0 else grid.mesh.cells.right == 1
+            samples[..., at_end[cells]] *= _PLACE_COUNT * (shares if side == 0 else shares[::-1])[:, None]
 
 
 def _average(means: _Means, value: np.ndarray, residual: np.ndarray, duration: np.ndarray) -> None:
@@ -135,6 +154,7 @@ def _look_at_dates(grid: Grid, table: np.ndarray) -> np.ndarray:
     points = grid.points(TIMES[:1], PLACES, grid.atom_patches)
     found = grid.model.probe(calls, points, [at.AMOUNT, at.AFTER, at.SURVIVES], tangents=True)
     jump, after, survives = found.reshape(3, grid.model.facts.banks, _PLACE_COUNT, -1)
+    _weigh_crowded_ends(grid, jump, grid.cell[grid.atom_patches])
     means.residual[:, grid.atom_patches] = abs(jump).sum(axis=1) / _PLACE_COUNT
     means.at_stages[:, grid.atom_patches] = means.at_gauss_points[:, grid.atom_patches] = 0
     if grid.plan.problem.starts_from_point_mass:  # the guide starts exactly as the density does

@@ -60,9 +60,12 @@ _COUNTED_WORK = 10 * _ROUND_COST  # and it may cost this much, however few the p
 # The standard deviation of a path's payments, as a share of the surveyed residual.
 _LEAST_DEVIATION = 0.2  # a pilot that finds less has missed some of the residual, and a run's tails would be heavy
 _USUAL_DEVIATION = 0.4  # about what pilots do find, which stands in for one that is skipped
-_MOST_DEVIATION = 0.8  # and about the most, for a value whose paths are short
+_MOST_DEVIATION = 0.8  # and about the most, for a value whose paths are short and meet no singular end
 _SHORT_PATH = 40.0  # steps
 _LONG_PATH = 1500.0  # the fewest paths are then as few as a pilot's, so a pilot would double the cost of the run
+
+_GUARD_MARGIN = 20.0  # the deviation that long paths are taken to have,
+_GUARD_SHARE = 0.1  # for as long as a round costs less than this share of the fewest of them
 
 _PILOT_POINTS = 4  # a pilot tries so many of the hardest points, and as many that are spread out
 _PILOT_SHARE = 0.15  # of the guide's cost
@@ -209,8 +212,15 @@ def _judge_for_tolerance(tuned: Tuned, guide: Guide, wanted: np.ndarray, goal: G
         is_out_of_work = goal.is_default and spent + 3 * cost > goal.work
         return further_paths * count * steps <= _PATHS_PER_ROUND * cost or is_out_of_work
 
+    # The weights of long paths have heavy tails, which no pilot shows. A guide that is far better than it seems to need
+    # guards against them, and costs little beside such paths.
+    is_cheap = steps > _SHORT_PATH and cost < _GUARD_SHARE * tuned.paths * count * steps
+    if is_cheap and max(needed_paths(_GUARD_MARGIN * surveyed)) > tuned.paths:
+        gain = math.sqrt(max(needed_paths(_GUARD_MARGIN * surveyed)) / tuned.paths)
+        return _Verdict(tuned, float(guide.relative.max()), min(max(gain, _LEAST_GAIN), _BLIND_GAIN))
+
     # A pilot is skipped if the verdict would be the same whatever it found.
-    is_predictable = tuned.job.order == 0 and steps < _SHORT_PATH
+    is_predictable = tuned.job.order == 0 and steps < _SHORT_PATH and not guide.grid.plan.question.singular
     is_surely_kept = is_predictable and is_good_enough(_MOST_DEVIATION * surveyed, steps)
     is_surely_refined = not is_good_enough(_LEAST_DEVIATION * surveyed, steps)
     deviations = _USUAL_DEVIATION * surveyed

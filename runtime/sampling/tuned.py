@@ -20,6 +20,7 @@ FEWEST_EACH = 2 * REPLICATES
 _FEWEST_PAYMENTS = 1500  # for a whole job. A step makes one payment, so long paths may be fewer
 _FEWEST_PATHS = 256, 1024  # but that asks for a number of paths between these
 _AMPLE_PAYMENTS = 1e5  # unless fewer paths make this many
+_FOR_SINGULAR_END = 2  # times as many, since the weights are more uneven there
 _FOR_SECOND_ORDER = 4  # times as many, since a second derivative's payments are far more uneven
 PILOT_REPLICATES = 16
 
@@ -73,6 +74,8 @@ class Tuned:
         floor = guide.floor + beyond.unreached(guide, starts)
         figure, scale, floor = (outputs(values) / unit for values in (guide.figure, guide.scale, floor))
         paths = min(max(_FEWEST_PAYMENTS / steps, _FEWEST_PATHS[0]), _FEWEST_PATHS[1], _AMPLE_PAYMENTS / steps)
+        if grid.plan.question.singular:
+            paths *= _FOR_SINGULAR_END
         paths = max(paths / len(rows), FEWEST_EACH)
         paths *= _FOR_SECOND_ORDER if starts.order == 2 else 1
         return cls(job, starts, unit, figure, scale, floor, paths, guide)
