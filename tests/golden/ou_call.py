@@ -343,6 +343,28 @@ def weigh(lanes, constants, count):
         lanes[layout.WEIGHT + i] = p * q * volume * width
 
 
+# later: The guide just after a date.
+
+
+@stage(
+    reads=[layout.AT, layout.LIFT_LOW, layout.OPEN_LOW, layout.V],
+    writes=[layout.LATER, layout.LATER_SCALE],
+)
+def later(lanes, constants, count):
+    vectorise()
+    for i in range(count):
+        at = lanes[layout.AT + i]
+        lift_low = lanes[layout.LIFT_LOW + i]
+        open_low = lanes[layout.OPEN_LOW + i]
+        v = lanes[layout.V + i]
+        u3 = 1.0 - (1.0 / lift_low) * at
+        chi = if_positive(u3, (u3 * u3) * (3.0 - 2.0 * u3), 0.0)
+        lifted = v - chi * open_low * v
+        lifted_V = 1.0 - chi * open_low
+        lanes[layout.LATER + i] = lifted
+        lanes[layout.LATER_SCALE + i] = lifted_V
+
+
 # pay: What a step adds to the estimate.
 
 
@@ -568,6 +590,7 @@ MODULES = {
             'residual': (residual,),
             'operator': (operator,),
             'weigh': (weigh,),
+            'later': (later,),
             'pay': (pay,),
             'step': (step_weights,),
             'transfer': (transfer_weights,),
