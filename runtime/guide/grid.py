@@ -108,6 +108,12 @@ class Grid:
     def patches_of(self, slabs: range) -> slice:
         return slice(self.firsts[slabs.start], self.lasts[slabs.stop - 1] + 1)
 
+    @functools.cached_property
+    def crowded_cells(self) -> list[tuple[int, float, np.ndarray]]:
+        """For each end at which the paths' density is infinite: its side, the power, and which cells touch it."""
+        at_ends = self.mesh.cells.left == 0, self.mesh.cells.right == 1
+        return [(side, end.power, at_ends[side]) for side, end in self.plan.question.singular if end.power < 0]
+
     def ends_in(self, *kinds: str) -> np.ndarray:
         """By [side, slab]: whether the mesh ends on an end of one of these kinds."""
         found = np.zeros((2, len(self.epoch)), bool)

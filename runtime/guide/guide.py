@@ -14,7 +14,7 @@ from killedsde.runtime.guide.intervals import RESOLUTION
 from killedsde.runtime.guide.mesh import Mesh
 from killedsde.runtime.guide.pace import set_pace
 from killedsde.runtime.guide.solver import solve
-from killedsde.runtime.guide.survey import Survey, survey
+from killedsde.runtime.guide.survey import UNCANCELLED, Survey, survey
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
 from killedsde.runtime.planning.plan import Plan
@@ -24,6 +24,7 @@ from killedsde.runtime.planning.starts import Starts
 # that meets it early ends above its tolerance, so it counts for more still.
 _TAIL_POWER = 0.7
 _RAREST = 1e4
+_MOST_CROWDED_STEPS = 40.0
 _STEPS_PER_JUMP = 1.3  # since a step may also end at its limit
 
 
@@ -126,4 +127,9 @@ def guide_on(grid: Grid, anchors: Anchors, starts: Starts, sizes: np.ndarray | N
         scale = size + seen.norms[:, None] * (usual + size[0])
     relative = importance.ahead[patches] / math.sqrt(len(grid.atoms))
     floor = floors.unseen(grid, starts, length, patches, figure, scale)
-    return Guide(grid, anchors, seen, importance, figure, scale, floor, relative, patches)
+    guide = Guide(grid, anchors, seen, importance, figure, scale, floor, relative, patches)
+    if grid.solved and grid.crowded_cells and guide.steps > _MOST_CROWDED_STEPS:
+        # The weights of so many steps beside such an end are so uneven that a run may meet nothing late in its paths.
+        for _, _, at_end in grid.crowded_cells:
+            floor += importance.met[at_end[grid.cell]].sum() / UNCANCELLED * scale / 2
+    return guide

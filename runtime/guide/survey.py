@@ -27,7 +27,8 @@ _TIME_COUNT = len(TIMES)
 _PLACE_COUNT = len(PLACES)
 #: The edges of the parts of a cell that each place stands for, as shares of the cell.
 _AROUND_PLACES = np.concatenate([[0], (2 + PLACES[:-1] + PLACES[1:]) / 4, [1]])
-_UNCANCELLED = 10.0
+#: The residual next to an end where the density of paths is infinite counts so many times.
+UNCANCELLED = 10.0
 _COLLOCATED = slice(1, None, 2)  # of the times, and of the places
 
 
@@ -125,12 +126,9 @@ def _weigh_crowded_ends(grid: Grid, samples: np.ndarray, cells: np.ndarray) -> N
     the distance, so the cell holds many more paths than that, and most of them are next to the end. Under
     such a weight the residual does not cancel, as it does elsewhere, so it counts for more still.
     """
-    for side, end in grid.plan.question.singular:
-        if end.power < 0:
-            exponent = 1 + end.power
-            shares = _UNCANCELLED * np.diff(_AROUND_PLACES**exponent) / exponent / 0.5**end.power
-            at_end = grid.mesh.cells.left == 0 if side == 0 else grid.mesh.cells.right == 1
-            samples[..., at_end[cells]] *= _PLACE_COUNT * (shares if side == 0 else shares[::-1])[:, None]
+    for side, power, at_end in grid.crowded_cells:
+        shares = UNCANCELLED * np.diff(_AROUND_PLACES ** (1 + power)) / (1 + power) / 0.5**power
+        samples[..., at_end[cells]] *= _PLACE_COUNT * (shares if side == 0 else shares[::-1])[:, None]
 
 
 def _average(means: _Means, value: np.ndarray, residual: np.ndarray, duration: np.ndarray) -> None:

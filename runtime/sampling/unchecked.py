@@ -30,6 +30,8 @@ _SLOW = 4.0  # unless the last round has divided it by less than this
 _GAIN = 100.0  # that a cut by the residual aims at
 _CANCELLED = 1e-3  # a figure that cancels to less than this share of its scale gets the digits of that share
 _BEYOND = 0.3  # of the wanted error: what may be left beyond the mesh
+_PATIENCE = 2  # so many rounds in a row may fail to halve the difference of a resolved guide
+_ROUNDED = 100.0  # if rounding or cost ends the rounds, two figures may differ by so many times the wanted error
 _MOST_ROUNDS = 12
 _MOST_PATCHES = 400_000  # in all banks together
 
@@ -80,7 +82,10 @@ def _converged(
     """The figure on ever finer meshes, from this one on, until it agrees with that on an evenly coarser one."""
     plan = grid.plan
     least = np.full_like(figure, 1e-300)  # no error below this is asked for
-    differences: list[float] = []  # since the last cut by the residual
+    last_difference = None  # since the last cut by the residual
+    best = figure
+    best_excess = np.inf
+    stalled = 0
     for _ in range(_MOST_ROUNDS):
         mesh = adapting.evenly_finer(grid.mesh)
         if not np.isfinite(figure).all() or mesh.patch_count * len(figure) > _MOST_PATCHES:
@@ -88,29 +93,39 @@ def _converged(
         coarser = figure
         grid = solved_grid(plan, mesh, anchors)
         figure = reading.read(grid, starts)[0]
-        difference = abs(figure - coarser)
-        wanted = np.maximum(_wanted(figure, points, rtol), least)
+
         # The error is the sum of all later differences. They fall more slowly if the solution is not smooth.
-        differences.append((difference / wanted).max())
-        falls_by = differences[-2] / differences[-1] if len(differences) > 1 else _BETTER
-        error = difference / np.clip(falls_by - 1, 1, _BETTER)
-        excess = error / wanted
+        wanted = np.maximum(_wanted(figure, points, rtol), least)
+        differences = abs(figure - coarser) / wanted
+        falls_by = last_difference / differences.max() if last_difference else _BETTER + 1
+        last_difference = differences.max()
+        excess = differences / min(max(falls_by - 1, 1), _BETTER)  # the error over the wanted one
         if excess.max() <= 1:
             return figure
+        stalled = 0 if last_difference < best_excess / 2 else stalled + 1
+        if last_difference < best_excess:
+            best = figure
+            best_excess = last_difference
         if excess.max() <= _NEAR and falls_by > _SLOW:
             continue
 
         # Only the points that disagree have a say in where the mesh is cut.
         failing = np.flatnonzero(~(excess <= 1).all(axis=0))
         guide = guide_on(grid, anchors, find_starts(plan, points.take(failing)))
-        least[:, failing] = np.maximum(guide.floor, rtol * _CANCELLED * guide.scale)
-        least[:, failing[guide.relative > UNRESOLVED]] = 1e-300  # the scale of such a guide may be far too large
-        if ((excess <= 1) | (error <= least)).all():
+        is_resolved = guide.relative <= UNRESOLVED  # else its scale may be far too large
+        least[:, failing[is_resolved]] = np.maximum(guide.floor, rtol * _CANCELLED * guide.scale)[:, is_resolved]
+        if (excess * wanted <= np.maximum(wanted, least)).all():
             return figure
-        differences.clear()
         mesh = guide.finer(_GAIN)
-        if mesh.patch_count * len(figure) > _MOST_PATCHES:
+        if (stalled >= _PATIENCE and is_resolved.all()) or mesh.patch_count * len(figure) > _MOST_PATCHES:
             break
         grid = solved_grid(plan, mesh, anchors)
         figure = reading.read(grid, starts)[0]
-    raise InputError("paths=0 gives the guide's figure alone, and the guide could not be resolved. Run with paths.")
+        last_difference = None
+
+    if best_excess <= _ROUNDED:
+        return best
+    raise InputError(
+        "paths=0 gives the guide's figure alone, and the guide could not be resolved. Run with paths, or give a larger "
+        "rtol or tol."
+    )
