@@ -158,6 +158,7 @@ def workers(*_):
 
 
 PARTS = {part.__name__: part for part in (singles, books, hard, workers)}
+USUAL = ["singles", "books", "workers"]
 
 
 def main(revision, parts):
@@ -178,7 +179,9 @@ def main(revision, parts):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revision", nargs="?", default="bc7a96a")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument(
+        "--only", nargs="+", choices=PARTS, default=USUAL, help="`hard` takes the older revision minutes"
+    )
     parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
     given = parser.parse_args()
     warnings.simplefilter("ignore", ks.EstimateWarning)  # the errors are shown
