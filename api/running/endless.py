@@ -46,7 +46,7 @@ def require(request: Request, facts: Facts) -> None:
 
 @np.errstate(all="ignore")
 def estimate(question: Question, problem: Problem, varied: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The quantity and a bound on its error, by [point, output]. `varied` names the parameters of the banks."""
+    """The quantity and a bound on its error, by [bank, point]. `varied` names the parameters of the banks."""
     line = _Line(question, problem, varied)
     x0 = question.x0
     reading = question.model.inspect(0.0, x0, *_READING, tangents=True)
@@ -70,9 +70,7 @@ def estimate(question: Question, problem: Problem, varied: tuple[str, ...]) -> t
 
     mean = offset + _product(factors, value)
     stderr = _product(abs(factors), error)
-    if varied:  # the first bank is the value itself
-        return mean[1:].T, stderr[1:].T
-    return mean.T, stderr.T
+    return mean, stderr
 
 
 def _product(factors: np.ndarray, u: np.ndarray) -> np.ndarray:

@@ -143,7 +143,8 @@ class Jobs:
         if forever.any():
             endless.require(self.request, model.facts)
 
-        found = Estimates.unknown(len(asked.T), self.outputs)
+        outputs = tol.shape[1]
+        found = Estimates.unknown(len(asked.T), outputs)
         z = None
         if "z" in quantity.takes:
             z = asked.z
@@ -151,12 +152,12 @@ class Jobs:
         settled, values, notes = settle(model, asked.x0, asked.T, z, self.dates, quantity.adjoint)
         self.run.warnings += notes
         if settled.any():
-            exact = values[-self.outputs :, settled].T
+            exact = values[-outputs:, settled].T
             found.put(settled, Estimates(exact, np.zeros_like(exact), exact))
 
         if forever.any() and len(own := np.flatnonzero(~settled & forever)):
             question, _ = self.question(term, asked.take(own), model)
-            mean, stderr = endless.estimate(question, problem, self.request.varied)
+            mean, stderr = (banks[-outputs:].T for banks in endless.estimate(question, problem, self.request.varied))
             found.put(own, Estimates(mean, stderr, mean))
 
         groups = list(_sharing(model, asked, np.flatnonzero(~settled & ~forever), goal))

@@ -21,11 +21,14 @@ _ASIDE = 1e-13  # how far from a jump of the payoff, relative to its place, its 
 
 
 def estimate(jobs: Jobs, asked: Asked, goal: Goal, tol: np.ndarray | None = None) -> Estimates:
-    """Points that an interrupted run did not reach are NaN. `tol`, by [point, output], replaces the goal's."""
+    """Points that an interrupted run did not reach are NaN.
+
+    `tol`, by [point, output], replaces the goal's. It says how many outputs there are: they are the last of the banks.
+    """
     count = len(asked.T)
     if tol is None:
         tol = np.full((count, jobs.outputs), goal.tol or 0.0)
-    found = Estimates.unknown(count, jobs.outputs)
+    found = Estimates.unknown(count, tol.shape[1])
     try:
         estimate_groups(jobs, _with_values, Piece(asked, goal, tol), alike(*asked.values.T, asked.label), found)
     except KeyboardInterrupt as error:
