@@ -88,7 +88,7 @@ def summarise(grid: Grid, found: np.ndarray, patches: np.ndarray | slice) -> np.
     table[_FIELD["least_width"]] = found[_WIDTH, :, 0].min(axis=0)
 
     facts = grid.model.facts
-    if facts.timed:
+    if facts.timed and is_timed:
         changes = (found[: _DECAY + 1, 1:] - found[: _DECAY + 1, :-1]) / _TIME_GAPS
         put("trend_change", largest(changes[_TREND:]))
         if facts.tabulated and facts.sigma_moves:  # the trend then leaves out the acceleration of the map itself

@@ -16,12 +16,22 @@ from killedsde.runtime.guide.mesh import Mesh
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
+from killedsde.runtime.native.facts import STAYS
 from killedsde.runtime.native.module import Call
 from killedsde.runtime.planning.plan import Plan
 
 _ENDLESS_LIFT = 1e30  # the plain chain's lift of a single barrier's rebate never falls off
 _CUBIC_TERMS = 4
 _BATCH = 1000  # patches, whose points then stay in the processor's cache
+
+
+def is_steady(plan: Plan) -> bool:
+    """Whether the guide's equation is the same at all times, whatever happens on dates."""
+    facts = plan.model.facts
+    # A carrier spreads, and what a path is worth on an end where it stays depends on the time that is left.
+    if plan.problem.has_carrier or STAYS in facts.ends or facts.frame_moves:
+        return False
+    return not (facts.timed and plan.question.formulas.depend_on_time(("b", "discount", "running", "rebate")))
 
 
 class Grid:
@@ -88,8 +98,7 @@ class Grid:
 
     @functools.cached_property
     def is_steady(self) -> bool:
-        """Whether the equation's coefficients are the same at all times. A carrier's never are."""
-        return not (self.model.facts.timed or self.plan.problem.has_carrier)
+        return is_steady(self.plan)
 
     @functools.cached_property
     def first_patches(self) -> np.ndarray:

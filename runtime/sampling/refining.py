@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from killedsde.runtime.errors import NumericalError
+from killedsde.runtime.guide.grid import is_steady
 from killedsde.runtime.guide.guide import Guide, make_guide
 from killedsde.runtime.guide.mesh import Mesh
 from killedsde.runtime.guide.outset import find_outset
@@ -143,7 +144,7 @@ def refine(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned | None:
 
 def _first_resolution(plan: Plan, points: Points, goal: Goal) -> Resolution:
     facts = plan.model.facts
-    is_cheap = not (facts.timed or plan.problem.has_carrier or facts.banks > 1)
+    is_cheap = is_steady(plan) and len(plan.low) == 1 and facts.banks == 1
     least = _LEAST_CHEAP_FIRST if is_cheap else _LEAST_FIRST
     residual = min(max(_CORRECTABLE * (goal.rtol or DEFAULT_RTOL), least), _LARGEST_FIRST)
     is_curve = plan.problem.starts_from_point_mass or points.T.min() < points.T.max()

@@ -20,7 +20,6 @@ from killedsde.runtime.planning.plan import Plan
 from killedsde.runtime.planning.starts import Points, Starts, find_starts
 from killedsde.runtime.sampling.goal import Goal
 from killedsde.runtime.sampling.refining import UNRESOLVED
-from killedsde.runtime.sampling.tuned import outputs
 
 _DEFAULT_RTOL = 1e-6
 _LEAST_RTOL = 1e-12
@@ -38,7 +37,7 @@ _MOST_PATCHES = 400_000  # in all banks together
 
 @np.errstate(all="ignore")
 def figure_alone(plan: Plan, points: Points, law: Law, goal: Goal) -> np.ndarray:
-    """By [point, output]."""
+    """By [point, output]. The outputs are the last banks, one for each column of `points.tol`."""
     rtol = max(goal.rtol or (0.0 if goal.tol else _DEFAULT_RTOL), _LEAST_RTOL)
     resolution = for_figure(goal.rtol or _DEFAULT_RTOL, is_curve=points.T.min() < points.T.max())
     while True:
@@ -47,7 +46,7 @@ def figure_alone(plan: Plan, points: Points, law: Law, goal: Goal) -> np.ndarray
         figure = reading.read(grid, starts)[0]
         wanted = _wanted(figure, points, rtol)
         if not (_needs_wider_mesh(grid, anchors, starts, wanted) and (wider := plan.deeper())):
-            return outputs(_converged(grid, anchors, points, starts, figure, rtol))
+            return _converged(grid, anchors, points, starts, figure, rtol)[-points.tol.shape[1] :].T
         plan = wider
 
 
@@ -58,11 +57,13 @@ def _wanted(figure: np.ndarray, points: Points, rtol: float) -> np.ndarray:
     times its usual ratio to the value.
     """
     size = abs(figure)
-    if len(size) == 1:
-        return np.asarray(np.maximum(rtol * size, points.tol.T))
-    norms = size[1:].max(axis=1, keepdims=True) / (size[0].max() + 1e-300)
-    of_tangents = np.maximum(rtol * (size[1:] + norms * size[0]), points.tol.T * np.maximum(norms, 1))
-    return np.vstack([np.full_like(size[0], np.inf), of_tangents])
+    tol = points.tol.T
+    wanted = np.empty_like(size)
+    wanted[0] = np.maximum(rtol * size[0], tol[0]) if len(tol) == len(size) else np.inf
+    if len(size) > 1:
+        norms = size[1:].max(axis=1, keepdims=True) / (size[0].max() + 1e-300)
+        wanted[1:] = np.maximum(rtol * (size[1:] + norms * size[0]), tol[1 - len(size) :] * np.maximum(norms, 1))
+    return wanted
 
 
 def _needs_wider_mesh(grid: Grid, anchors: Anchors, starts: Starts, wanted: np.ndarray) -> bool:

@@ -198,6 +198,9 @@ class Formulas:
     def _crowded(self, roles: Sequence[str], crowd: TooManyRoots) -> InputError:
         return _too_many(" or ".join(role for role in roles if self._switches([role])), crowd)
 
+    def depend_on_time(self, roles: Sequence[str]) -> bool:
+        return any(node.varies & IN_T for role in roles for node in self._roles.get(role, ()))
+
     def knots(self, roles: Sequence[str]) -> np.ndarray:
         """The knots in x of all tables in these roles, in rising order. They are not among the `places`."""
         return self._knots(tuple(node for role in roles for node in self._roles.get(role, ())))
