@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import tomllib
 
 import numpy as np
 from support import TESTS
@@ -37,3 +38,13 @@ def test_its_result_opens_whole_and_repeats(capsys):
     again = json.loads(capsys.readouterr().out)
     assert again["problem"] == stored.problem
     assert is_repeated(stored, again["mean"], again["stderr"])
+
+
+def test_the_wheel_lists_every_package():
+    listed = tomllib.loads((TESTS.parent / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    folders = [
+        path.parent.relative_to(TESTS.parent).parts
+        for top in ("api", "symbolic", "codegen", "runtime")
+        for path in (TESTS.parent / top).rglob("__init__.py")
+    ]
+    assert set(listed) == {".".join(["killedsde", *(parts[1:] if parts[0] == "api" else parts)]) for parts in folders}
