@@ -24,6 +24,10 @@ class Resolution(NamedTuple):
     front_slab: float  # the widths that it travels in a slab
     sets_pace: bool  # the cells also say how long a path's steps are
 
+    def coarsest(self) -> "Resolution":
+        """With hardly any grading, for a problem whose mesh would not fit otherwise."""
+        return self._replace(singular=1.0, outer_cell=ANY_SIZE, outer_slab=ANY_SIZE, slab_ratio=7.0, slab_per_cell=0.2)
+
 
 def for_paths(residual: float, is_curve: bool) -> Resolution:
     """For about this residual, relative to the value.
