@@ -157,7 +157,7 @@ class Chances:
     def solved_names(self, values: Values) -> list[str]:
         """The parameters whose change takes a new solve: all but those of the delay and the lapse alone."""
         quantity = "hitting_density" if self.model.dates is None else "survival"  # on dates there is no density
-        return parameters.needed(self._estimator(quantity).parameters, [self.x0], values)
+        return parameters.needed(self._estimator(quantity)._request.names, [self.x0], values)
 
     def names(self, values: Values) -> list[str]:
         """All that the likelihood depends on, conditions too."""

@@ -65,7 +65,7 @@ class Fitter:
             try:
                 end = self._search.run(self._box.point(start) if self._start else None, self._climbs)
                 if end is None:
-                    cause = self._surface.refusals[0]
+                    cause = self._surface.refusals[-1]
                     hint = self._likelihood.trials.hint_on_units
                     raise type(cause)(f"every set of parameters that was tried is refused, as in: {cause}{hint}")
                 return self._finished(end)

@@ -6,15 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from killedsde import laws
-from killedsde.averaging.shapes import SHAPES
 from killedsde.checking import parameters
+from killedsde.drawing.cases import draw
 from killedsde.drawing.draws import Draws
 from killedsde.fitting.chances import Runs, Values
 from killedsde.fitting.likelihood import Likelihood
 from killedsde.runtime.distribution import Distribution
 from killedsde.runtime.errors import InputError
-from killedsde.symbolic.language.numeric import evaluate
 
 _LEFT_INSIDE = 1e-3  # the number of paths that may be expected to outlast the horizon
 _LONGER, _MOST_LENGTHENINGS = 1.5, 10
@@ -30,7 +28,7 @@ def replica(likelihood: Likelihood, params: Mapping[str, Any], seed: int) -> Dra
         if name in solved and isinstance(values[name], Distribution):
             raise InputError(f"trials cannot be drawn where the law of {name!r} is in both the model and the delay")
     random = np.random.default_rng([seed, 1])  # apart from the numbers that the model's own draws take
-    delay = np.broadcast_to(_drawn(chances.delay, dict(values), random, len(trials)), len(trials))
+    delay = draw(chances.delay, values, len(trials), random)
 
     deadline = np.where(trials.censored, trials.time, _horizon(likelihood, values))
     horizon = max(float(np.max(deadline - delay)), 0.0)
@@ -60,15 +58,3 @@ def _horizon(likelihood: Likelihood, values: Values) -> float:
             break
         horizon *= _LONGER
     return horizon
-
-
-def _drawn(value: Any, values: dict[str, Any], random: np.random.Generator, count: int) -> Any:
-    """A number, a formula or a law, for each trial. The laws of parameters are drawn once, into `values`."""
-    for name in laws.names_in(value):
-        values[name] = _drawn(values[name], values, random, count)
-    if isinstance(value, Distribution):
-        arguments = [_drawn(argument, values, random, count) for argument in vars(value).values()]
-        return SHAPES[type(value)](arguments).quantile(random.random(count))
-    if laws.is_formula(value):
-        return evaluate(laws.read_formula("delay", value).expression, values)
-    return value

@@ -1,6 +1,5 @@
 """The likelihood as the search sees it: over the unit cube, from the guides alone, and with no refusal ending it."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -8,17 +7,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from killedsde.fitting.box import Box
-from killedsde.fitting.chances import Found, Runs, Values
+from killedsde.fitting.chances import Found, Runs
+from killedsde.fitting.screening import Screen
 from killedsde.fitting.search import SCREENING
-from killedsde.fitting.trials import Trials, groups
 from killedsde.laws import names_in
 from killedsde.runtime.errors import KilledSDEError
 
 if TYPE_CHECKING:
     from killedsde.fitting.likelihood import Likelihood
 
-_SCREENED_TRIALS, _SCREENED_CONDITIONS = 256, 3
-_MOST_LEVELS = 16  # a condition with more values is a regressor
 #: The search counts a trial that cannot happen as this likely, so that it can tell one such trial from a hundred.
 _LEAST = 1e-300
 _DIFFERENCE = 1e-3  # in the unit cube, where a derivative is refused
@@ -53,9 +50,7 @@ class Surface:
         self.needs_solve = np.isin(bases, chances.solved_names(fixed))
         self.rough = np.isin(bases, names_in(chances.delay)) & bool(chances.lapse)
 
-        coarse = dataclasses.replace(trials, conditions={name: _coarse(own) for name, own in trials.conditions.items()})
-        self._screened_rows = _screened_rows(coarse)
-        self._screened_trials = coarse.take(self._screened_rows)
+        self._screen = Screen(likelihood)
         # A density times the spread of the times is about 1 for an ordinary trial, whatever the unit of time.
         self._units = np.where(trials.censored, 1.0, 4 * trials.time.std() or 1.0)
         self._last: _Visit | None = None
@@ -74,8 +69,7 @@ class Surface:
         params = self.params(points[0])
         for k in np.flatnonzero(~self.needs_solve):
             params[self._box.names[k]] = self._box.values(points)[:, k]
-        values = self._likelihood.names.spread(params, self._screened_rows) | self._screened_trials.conditions
-        found = self._evaluated(self._screened_trials, values, SCREENING, with_rate=False)
+        found = self._evaluated(lambda: self._screen.of(params, self._runs(SCREENING)))
         if found is None:
             return np.full(len(points), -np.inf)
         heights = np.log(np.maximum(found.likelihood.mean, _LEAST)).sum(axis=-1)
@@ -88,8 +82,10 @@ class Surface:
     def found(self, point: np.ndarray, rtol: float) -> Found | None:
         """The last visit is kept, since the scores are asked for where the logarithms just were."""
         if self._last is None or self._last.rtol != rtol or not np.array_equal(self._last.point, point):
-            values = self._likelihood.names.spread(self.params(point))
-            found = self._evaluated(self._likelihood.trials, values, rtol, with_rate=True)
+            likelihood = self._likelihood
+            values = likelihood.names.spread(self.params(point))
+            runs = self._runs(rtol)
+            found = self._evaluated(lambda: likelihood.chances.of(likelihood.trials, values, runs, with_rate=True))
             self._last = _Visit(point.copy(), rtol, found)
         return self._last.found
 
@@ -137,37 +133,12 @@ class Surface:
     def _runs(self, rtol: float) -> Runs:
         return Runs({**self._options, "paths": 0, "rtol": rtol, "progress": False})
 
-    def _evaluated(self, trials: Trials, values: Values, rtol: float, with_rate: bool) -> Found | None:
+    def _evaluated(self, evaluate: Callable[[], Found]) -> Found | None:
         try:
-            found = self._likelihood.chances.of(trials, values, self._runs(rtol), with_rate)
+            found = evaluate()
         except KilledSDEError as error:
             self.refusals.append(error.with_traceback(None))
             found = None
         self.evaluations += 1
         self._watch()
         return found
-
-
-def _coarse(condition: np.ndarray) -> np.ndarray:
-    """For screening, a regressor is rounded to the nearest of a few values."""
-    if len(np.unique(condition)) <= _MOST_LEVELS:
-        return condition
-    levels = np.quantile(condition, (np.arange(_SCREENED_CONDITIONS) + 0.5) / _SCREENED_CONDITIONS, method="nearest")
-    return np.asarray(levels[abs(condition[:, None] - levels).argmin(axis=1)])
-
-
-def _screened_rows(trials: Trials) -> np.ndarray:
-    """Trials at even ranks of time, from a few conditions, since each of those takes a solve.
-
-    The fastest is always among them, since it may rule out a delay.
-    """
-    first, group = groups(list(trials.conditions.values()), len(trials))
-    wanted = max(_SCREENED_CONDITIONS, math.ceil(len(first) * _SCREENED_TRIALS / len(trials)))
-    chosen = [*_even_ranks(len(first), wanted), group[trials.time.argmin()]]
-    by_time = np.argsort(trials.time, kind="stable")
-    by_time = by_time[np.isin(group[by_time], chosen)]
-    return np.asarray(by_time[_even_ranks(len(by_time), _SCREENED_TRIALS)])
-
-
-def _even_ranks(count: int, most: int) -> np.ndarray:
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

@@ -95,7 +95,6 @@ def test_new_trials_are_like_those_fitted(fit):
     assert draws.upper[:150].mean() > 0.8 and draws.upper[150:].mean() < 0.5
 
 
-@pytest.mark.filterwarnings("ignore:Hardly any path")
 def test_new_trials_have_the_delays_lapses_and_deadline():
     """A fifth are lapses. Of the rest, with a delay that is even from 0.2 to 0.6, the series gives the survival."""
     count = 20_000

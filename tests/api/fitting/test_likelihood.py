@@ -87,6 +87,16 @@ def test_a_delay_may_have_a_law(kind):
     assert likelihood.gradient(params, "spread", paths=0).mean == pytest.approx(slope, rel=1e-3)
 
 
+def test_a_drift_and_a_start_that_vary():
+    drifts, drift_weights = np.polynomial.hermite_e.hermegauss(30)
+    starts, start_weights = gauss(-0.16, 0.16, 12)
+    densities = density(TIME[:9, None, None] - 0.25, UPPER[:9, None, None], 1 + 0.7 * drifts[:, None], 0.8, starts)
+    truth = np.log(densities @ (start_weights / 0.32) @ (drift_weights / drift_weights.sum())).sum()
+    model = ks.Diffusion("v", 1, lower="-a", upper="a", params={"v": ks.Normal("mu", "sv")})
+    likelihood = model.likelihood(TIME[:9], UPPER[:9], x0=ks.Uniform("-sz*a", "sz*a"), delay=0.25)
+    assert agrees(likelihood({"mu": 1, "sv": 0.7, "a": 0.8, "sz": 0.2}, tol=1e-3, **RUN), truth, within=1e-3)
+
+
 def test_a_trial_that_cannot_happen():
     likelihood = MODEL.likelihood([0.9, 0.2], [1, 0], x0=0, delay=0.3)
     with pytest.warns(ks.EstimateWarning, match="1 of the trials cannot happen.* row 1"):
