@@ -97,7 +97,8 @@ class Fitter:
 
     def _show(self) -> None:
         share = 1 - math.exp(-self._surface.evaluations / _USUAL_EVALUATIONS)
-        self._bar.update(lambda: (share, self._surface.best_height, math.nan))
+        height = self._surface.best_height if self._surface.best_height > -math.inf else math.nan
+        self._bar.update(lambda: (share, height, math.nan))
 
     def _finished(self, end: Station) -> Fit:
         found = self._surface.found(end.point, search.POLISHING)

@@ -22,7 +22,8 @@ _SCANNED_EACH = 16  # the same for those that need none
 _OFF_THE_BOUNDS, _OFF_A_SADDLE = 1e-3, 0.1
 _FLAT = 0.1  # the size of the scores in a coordinate that the likelihood hardly depends on
 _CLIMBS_EACH, _MOST_CLIMBS = 2, 10  # for each maximum that has been found, and in all
-_SAME_DISTANCE, _SAME_HEIGHT = 2.0, 5.0  # in standard errors and in log likelihood: within these, one maximum
+_SAME_DISTANCE, _SAME_HEIGHT = 1.0, 1.0  # in standard errors and in log likelihood: within these, one maximum
+_HILL = 25.0  # further below a maximum than this, the slope may as well lead to one of its neighbours
 _RIVAL = 0.1  # a maximum so near the best in height may overtake it when it is polished
 _HOP = 3.0  # along the delay's ridge, in standard errors
 _MOST_HOPS = 5  # in each direction
@@ -114,7 +115,7 @@ class Search:
 
     def _is_done(self, station: Station) -> bool:
         behind = self.maxima[0].height - station.height if self.maxima else 0.0
-        is_hopeless = behind > _SAME_HEIGHT and _HOPELESS * station.rise < behind
+        is_hopeless = behind > _HOP**2 / 2 and _HOPELESS * station.rise < behind
         return station.rise < _CLIMBED or is_hopeless or self._is_known(station)
 
     def _is_known(self, station: Station) -> bool:
@@ -156,9 +157,13 @@ class Search:
 
 
 def _heads_for(station: Station, maximum: Station) -> bool:
-    """Heights count too, since where the likelihood is flat every point is within a standard error."""
-    is_below = maximum.height - _SAME_HEIGHT < station.height < maximum.height + CONVERGED
-    return is_below and maximum.distance(station.target) < _SAME_DISTANCE
+    """Whether it stands on that maximum's own hill: at its top, or on a slope that leads there as a parabola would."""
+    gap = maximum.height - station.height
+    if abs(gap) < _SAME_HEIGHT and maximum.distance(station.target) < _SAME_DISTANCE:
+        return gap > -CONVERGED
+    # Along a parabola, the tangent rises by twice the gap.
+    tangent = station.scores.sum(axis=0) @ (maximum.point - station.point)
+    return bool(0 < gap < _HILL and gap < tangent < 3 * gap)
 
 
 def _along_ridge(station: Station, coordinate: int, errors: float) -> np.ndarray:

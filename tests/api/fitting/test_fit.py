@@ -168,11 +168,11 @@ def test_a_search_that_saw_a_wrong_likelihood_has_not_converged(monkeypatch):
 def test_ctrl_c_returns_the_best_so_far(calls, monkeypatch, capsys):
     true, heights = Chances.of, []
 
-    def interrupted(*arguments):
+    def interrupted(*arguments, **options):
         heights.append(None)
         if len(heights) == calls:
             raise KeyboardInterrupt
-        found = true(*arguments)
+        found = true(*arguments, **options)
         heights[-1] = np.log(found.likelihood.mean).sum(axis=-1).max()
         return found
 

@@ -50,7 +50,7 @@ def test_the_gradient_is_that_of_the_series():
     truth = differences(lambda **params: true_logs(**params).sum(), PARAMS)
     likelihood = everything()
     assert likelihood.gradient(PARAMS, list(PARAMS), paths=0).mean == pytest.approx(truth, rel=2e-3, abs=2e-3)
-    assert agrees(likelihood.gradient(PARAMS, ["v", "a", "t0", "q"], paths=256, **RUN), truth, within=0.05)
+    assert agrees(likelihood.gradient(PARAMS, ["v", "a", "t0", "q"], paths=256, **RUN), truth, within=0.01 * np.maximum(abs(truth), 1))
     assert agrees(likelihood.gradient(PARAMS, "q", paths=256, **RUN), truth[-1], within=0.01)
 
 
