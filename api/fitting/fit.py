@@ -27,7 +27,7 @@ FORMAT_VERSION = 1
 _TRIALS = "time", "side", "censored", "conditions"
 _SETTINGS = "x0", "delay", "lapse", "longest", "by"
 _SEARCH = "bounds", "start", "climbs", "seed"
-_PLAIN_FIELDS = "params", "converged", "warnings", "interrupted", "evaluations", "refused", "seconds"
+_PLAIN_FIELDS = "converged", "warnings", "interrupted", "evaluations", "refused", "seconds"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -87,10 +87,12 @@ class Fit:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, fit for JSON. "problem" holds all that repeats the fit, and that includes the trials."""
-        figures = {"stderr": self.stderr, "covariance": self.covariance.tolist(), "aic": self.aic, "bic": self.bic}
+        figures: dict[str, Any] = {"params": self.params, "stderr": self.stderr, "covariance": self.covariance.tolist()}
+        figures |= {"aic": self.aic, "bic": self.bic}
         return {
             "format_version": FORMAT_VERSION,
             **{name: _plain(getattr(self, name)) for name in _PLAIN_FIELDS},
+            "names": list(self.params),  # the order of the covariance, since a JSON object has none
             **_plain(figures),
             "log_likelihood": self.log_likelihood.to_dict(),
             "problem": self._problem(),
@@ -123,8 +125,9 @@ class Fit:
             settings = {name: problem.pop(name) for name in _SETTINGS}
             search = {name: problem.pop(name, None) for name in _SEARCH}
             likelihood = Likelihood(Diffusion(**problem), **{name: trials[name] for name in _TRIALS}, **settings)
-            search["bounds"] = {name: tuple(ends) for name, ends in search["bounds"].items()}
+            search["bounds"] = {name: tuple(search["bounds"][name]) for name in stored["names"]}
             return cls(
+                params={name: stored["params"][name] for name in stored["names"]},
                 **{name: stored[name] for name in _PLAIN_FIELDS},
                 **search,
                 covariance=np.array(stored["covariance"], float),

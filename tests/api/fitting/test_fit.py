@@ -64,7 +64,7 @@ def test_a_fit_is_shown(fit):
 
 
 def test_a_stored_fit_opens(fit):
-    stored = json.loads(json.dumps(fit.to_dict(), allow_nan=False))
+    stored = json.loads(json.dumps(fit.to_dict(), allow_nan=False, sort_keys=True))
     for again in (ks.Fit.from_dict(stored), pickle.loads(pickle.dumps(fit))):
         assert again.to_dict() == stored and str(again) == str(fit)
         assert again.likelihood(fit.params, paths=0).mean == fit.likelihood(fit.params, paths=0).mean
