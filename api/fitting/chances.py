@@ -1,5 +1,6 @@
 """How likely each trial is: the model's density or survival at its time less the delay, mixed with the lapses."""
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
@@ -11,10 +12,11 @@ import sympy as sp
 from killedsde import laws
 from killedsde.checking import arguments, parameters
 from killedsde.estimator import Estimator
+from killedsde.fitting.together import together
 from killedsde.fitting.trials import EITHER, SIDES, Trials
 from killedsde.result import Result
 from killedsde.runtime.distribution import Distribution
-from killedsde.runtime.errors import EstimateWarning, InputError
+from killedsde.runtime.errors import EstimateWarning, InputError, KilledSDEError
 from killedsde.symbolic.language.numeric import evaluate
 from killedsde.symbolic.language.text import as_text
 from killedsde.table import Table
@@ -44,6 +46,7 @@ class Found(NamedTuple):
     unmixed: Figures  # if it is no lapse
     lapse: np.ndarray  # the share of lapses
     rate: np.ndarray | None  # the slope of `unmixed` in time, if that was asked for and could be read off the guides
+    derivatives: np.ndarray | None  # likewise of `unmixed`, by [trial, name], for the trials that were not censored
 
 
 @dataclasses.dataclass
@@ -57,12 +60,16 @@ class Runs:
     def is_unchecked(self) -> bool:
         return bool(self.options.get("paths") == 0)
 
-    def run(self, estimator: Estimator, floor: float, **asked: Any) -> Figures:
+    def options_for(self, floor: float) -> dict[str, Any]:
         """`floor` is what the lapses add to every likelihood, so a figure far below it needs no digits of its own."""
         options = dict(self.options)
         rtol = options.get("rtol") or (_UNCHECKED_RTOL if self.is_unchecked else None)
         if rtol and floor > 0:
             options |= {"rtol": rtol, "tol": rtol * floor}
+        return options
+
+    def run(self, estimator: Estimator, floor: float, **asked: Any) -> Figures:
+        options = self.options_for(floor)
         if "seed" in options:
             options["seed"] += len(self.results)  # so that the errors of the runs are independent
         with warnings.catch_warnings(action="ignore", category=EstimateWarning):  # the caller passes them on
@@ -96,22 +103,29 @@ class Chances:
         self.sides = absorbing_sides(model)
         self._estimators: dict[tuple[str, tuple[str, ...]], Estimator] = {}
 
-    def of(self, trials: Trials, values: Values, runs: Runs, with_rate: bool = False) -> Found:
+    def of(self, trials: Trials, values: Values, runs: Runs, wrt: Sequence[str] | None = None) -> Found:
+        """`wrt` says that `slopes` is likely to follow, for these names. What it needs is then read on the way."""
         shape = np.broadcast_shapes((len(trials),), *(v.shape for v in values.values() if isinstance(v, np.ndarray)))
         lapse = np.broadcast_to(self.share_of_lapses(values), shape)
         floor = lapse * self.of_lapses(trials)
         unmixed = Figures(np.zeros(shape), np.zeros(shape))
-        rate = np.zeros(shape) if with_rate and runs.is_unchecked and self._has_plain_delay(values) else None
+        rate = np.zeros(shape) if wrt is not None and runs.is_unchecked and self._has_plain_delay(values) else None
+        varied = tuple(name for name in wrt or () if name in self.solved_names(values))
+        derivatives = None
         for quantity, own in self._kinds(trials):
             asked = self._asked(trials.take(own), _taken(values, own), quantity)
             if rate is None:
                 figures = runs.run(self._estimator(quantity), floor[..., own].min(), **asked)
+            elif quantity == "survival":
+                figures = runs.run(self._estimator(quantity), floor[own].min(), **asked)
+                rate[own] = -runs.run(self._estimator("hitting_density"), floor[own].min(), **asked).mean
             else:
-                figures, rate[..., own] = self._with_rate(quantity, asked, floor[..., own].min(), runs)
+                density, rate[own], derivatives = self._with_rate(asked, varied, floor[own].min(), runs)
+                figures = Figures(density, np.full(len(own), np.nan))
             unmixed.mean[..., own] = figures.mean
             unmixed.stderr[..., own] = figures.stderr
         mixed = Figures((1 - lapse) * unmixed.mean + floor, (1 - lapse) * unmixed.stderr)
-        return Found(mixed, unmixed, lapse, rate)
+        return Found(mixed, unmixed, lapse, rate, derivatives)
 
     def slopes(self, trials: Trials, values: Values, wrt: Sequence[str], found: Found, runs: Runs) -> Figures:
         """The derivatives of the likelihoods that were found, by [trial, name]."""
@@ -122,9 +136,12 @@ class Chances:
         varied = tuple(name for name in wrt if name in solved)
         floor = found.lapse * self.of_lapses(trials)
         for quantity, own in self._kinds(trials) if varied else ():
+            places = np.ix_(own, np.array([wrt.index(name) for name in varied]))
+            if quantity == "hitting_density" and found.derivatives is not None:
+                slopes.mean[places] = found.derivatives
+                continue
             asked = self._asked(trials.take(own), _taken(values, own), quantity, varied if found.rate is None else ())
             figures = runs.run(self._estimator(quantity, varied), floor[own].min(), **asked)
-            places = np.ix_(own, np.array([wrt.index(name) for name in varied]))
             slopes.mean[places] = figures.mean
             slopes.stderr[places] = figures.stderr
 
@@ -206,16 +223,23 @@ class Chances:
             return asked | {"T": _time_less(_DELAY)}
         return asked | {"T": _time_less(self.delay)}
 
-    def _with_rate(self, quantity: str, asked: dict[str, Any], floor: float, runs: Runs) -> tuple[Figures, np.ndarray]:
-        """The guides' figures and their slope in time. For a density that takes no further solve."""
-        densities = self._estimator("hitting_density")
-        if quantity == "survival":
-            return runs.run(self._estimator(quantity), floor, **asked), -runs.run(densities, floor, **asked).mean
+    def _with_rate(
+        self, asked: dict[str, Any], varied: tuple[str, ...], floor: float, runs: Runs
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The guides' densities and their slope in time; and their derivatives, if the same solves give those."""
         times = asked["T"]
         step = _TIME_STEP * times
-        both = runs.run(densities, floor, **asked | {"T": np.stack([times, times + step])})
-        rate = np.divide(both.mean[1] - both.mean[0], step, out=np.zeros(times.shape), where=step > 0)
-        return Figures(both.mean[0], both.stderr[0]), rate
+        asked = asked | {"T": np.stack([times, times + step])}
+        figures = None
+        with contextlib.suppress(KilledSDEError):  # it may be only a derivative that is refused
+            if varied:
+                figures = together(self._estimator("hitting_density", varied), asked, runs.options_for(floor))
+        if figures is None:
+            now, later = runs.run(self._estimator("hitting_density"), floor, **asked).mean
+        else:
+            now, later = figures[..., 0]
+        rate = np.divide(later - now, step, out=np.zeros(times.shape), where=step > 0)
+        return now, rate, None if figures is None else figures[0, :, 1:]
 
 
 def absorbing_sides(model: "Diffusion") -> list[str]:

@@ -104,7 +104,7 @@ class Likelihood:
         """The log likelihood's derivative in a parameter, or in each of a list of them; by default in all."""
         call = _Call(self, params, run, summed=True)
         names = self._varied(wrt, call.params)
-        found = call.found(with_rate=True)
+        found = call.found(self.names.bases(names))
         if not (found.likelihood.mean > 0).all():
             raise InputError(f"the log likelihood is -inf here, and has no gradient. {call.notes[0]}")
         scores = self.scores(call.values, names, found, call.runs)
@@ -116,7 +116,7 @@ class Likelihood:
 
     def scores(self, values: Values, names: Sequence[str], found: Found, runs: Runs) -> Figures:
         """The derivatives of the trials' log likelihoods, by [trial, name]. They are 0 for an impossible trial."""
-        bases = list(dict.fromkeys(map(self.names.base, names)))
+        bases = self.names.bases(names)
         slopes = self.chances.slopes(self.trials, values, bases, found, runs)
         columns = [bases.index(self.names.base(name)) for name in names]
         applies = np.column_stack([self.names.applies(name) for name in names])
@@ -206,10 +206,10 @@ class _Call:
         moved = any("wrt" in own and (isinstance(own["T"], str) or isinstance(own["x0"], str)) for own in problems)
         return errors.sum(axis=0) if self._shares_errors or moved else np.hypot.reduce(errors, axis=0)
 
-    def found(self, with_rate: bool = False) -> Found:
+    def found(self, wrt: Sequence[str] | None = None) -> Found:
         trials = self._likelihood.trials
         try:
-            found = self._likelihood.chances.of(trials, self.values, self.runs, with_rate)
+            found = self._likelihood.chances.of(trials, self.values, self.runs, wrt)
         except KilledSDEError as error:
             if trials.hint_on_units:
                 raise type(error)(f"{error}{trials.hint_on_units}") from None

@@ -55,6 +55,10 @@ class Names:
         """The name that formulas use: v for v[easy]."""
         return self._bases.get(name, name)
 
+    def bases(self, names: Iterable[str]) -> list[str]:
+        """Each once, in order."""
+        return list(dict.fromkeys(map(self.base, names)))
+
     def labels(self, name: str) -> list[str]:
         """v[easy] and v[hard] for v. Any other name stands for itself."""
         return self._labelled[name].names if name in self._labelled else [name]

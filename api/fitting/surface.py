@@ -85,7 +85,8 @@ class Surface:
             likelihood = self._likelihood
             values = likelihood.names.spread(self.params(point))
             runs = self._runs(rtol)
-            found = self._evaluated(lambda: likelihood.chances.of(likelihood.trials, values, runs, with_rate=True))
+            wrt = [] if self.underived else likelihood.names.bases(self._box.names)
+            found = self._evaluated(lambda: likelihood.chances.of(likelihood.trials, values, runs, wrt))
             self._last = _Visit(point.copy(), rtol, found)
         return self._last.found
 

@@ -153,8 +153,8 @@ def test_a_fit_that_explains_nothing_has_not_converged(lapse, message):
 def test_a_search_that_saw_a_wrong_likelihood_has_not_converged(monkeypatch):
     true = Chances.of
 
-    def spoilt(self, trials, values, runs, with_rate=False):
-        found = true(self, trials, values, runs, with_rate)
+    def spoilt(self, trials, values, runs, wrt=None):
+        found = true(self, trials, values, runs, wrt)
         if runs.is_unchecked:
             found.likelihood.mean[...] *= 1.001
         return found

@@ -50,8 +50,17 @@ def test_the_gradient_is_that_of_the_series():
     truth = differences(lambda **params: true_logs(**params).sum(), PARAMS)
     likelihood = everything()
     assert likelihood.gradient(PARAMS, list(PARAMS), paths=0).mean == pytest.approx(truth, rel=2e-3, abs=2e-3)
-    assert agrees(likelihood.gradient(PARAMS, ["v", "a", "t0", "q"], paths=256, **RUN), truth, within=0.01 * np.maximum(abs(truth), 1))
+    checked = likelihood.gradient(PARAMS, ["v", "a", "t0", "q"], paths=256, **RUN)
+    assert agrees(checked, truth, within=0.01 * np.maximum(abs(truth), 1))
     assert agrees(likelihood.gradient(PARAMS, "q", paths=256, **RUN), truth[-1], within=0.01)
+
+
+def test_a_parameter_in_both_the_model_and_the_start():
+    def true_total(v, a):
+        return np.log(density(TIME, UPPER, v, a, 0.2 * a)).sum()
+
+    found = MODEL.likelihood(TIME, UPPER, x0="0.2*a").gradient({"v": 1, "a": 0.8}, paths=0)
+    assert found.mean == pytest.approx(differences(true_total, {"v": 1, "a": 0.8}), rel=1e-3)
 
 
 def test_an_unknown_side_is_the_sum_of_both():
