@@ -40,6 +40,7 @@ _MOST_FOR_GROWTH = 300  # but growth alone asks for no more cells or slabs than 
 _PECLET = 6.0  # an end cell spans at most so many of the boundary layers that the drift makes there
 _THINNEST = 1e-9  # but no less than this share of the longest cell
 _SINGULAR_CELL = 3.0  # the factor c in: cell = c·deviation·accuracy^(1/order), beside a singularity of that order
+_CORNER_STRENGTH = 6.0  # a payoff that jumps at a barrier leaves so many times the residual of a kink, as a rule
 _DIFFUSED_CELL = 1.5  # the cell beside an earlier singularity, in deviations over the time since then
 _FINE_EPOCHS = 150  # so many get the whole accuracy, since a second solve is dear; more share it, to bound the mesh
 _BRIEFEST = 1e-3  # of the horizon: a first mesh leaves shorter horizons to the refinement
@@ -177,6 +178,8 @@ def _end_knots(plan: Plan, scales: _Scales, side: int) -> tuple[Knots, np.ndarra
     is_eventful = eventful(plan)  # a shift or a coupon leaves a new corner
     age[is_eventful] = 0
     order[is_eventful] = KINK
+    if is_corner:
+        scales = scales._replace(accuracy=scales.accuracy / _CORNER_STRENGTH)
     size = np.where(on_barrier, scales.cell_beside(epochs, order, age), ANY_SIZE)
 
     # A boundary layer forms at an end where the chain's drift leads inward.

@@ -73,7 +73,9 @@ class Tuned:
         )
         floor = guide.floor + beyond.unreached(guide, starts)
         figure, scale, floor = (outputs(values) / unit for values in (guide.figure, guide.scale, floor))
-        paths = min(max(_FEWEST_PAYMENTS / steps, _FEWEST_PATHS[0]), _FEWEST_PATHS[1], _AMPLE_PAYMENTS / steps)
+        # A date's residual lies at a barrier, where few paths are, so the steps that dates add count for nothing.
+        payments = steps - (len(grid.atoms) - 1)
+        paths = min(max(_FEWEST_PAYMENTS / payments, _FEWEST_PATHS[0]), _FEWEST_PATHS[1], _AMPLE_PAYMENTS / payments)
         if grid.plan.question.singular:
             paths *= _FOR_SINGULAR_END
         paths = max(paths / len(rows), FEWEST_EACH)
