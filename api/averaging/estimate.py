@@ -20,15 +20,14 @@ from killedsde.averaging.weighing import QUADRATURE, TINY
 from killedsde.runtime.sampling.goal import DEFAULT_RTOL, Goal
 from killedsde.runtime.sampling.run import Estimates
 
-_RULES_SHARE = 0.1  # of the tolerance, which the rule's error may take
+_RULES_SHARE = 0.04  # of the tolerance, which the rule's error may take
 _UNCHECKED_RTOL, _COUNTED_RTOL = 1e-6, 1e-6  # of the rule, where no tolerance is given
-_GUIDES_MARGIN = 0.3  # the guides' relative error, over the rule's
 _CANCELLED = 1e-2  # a value that cancels to less than this share of its parts is measured against that share
 _ROUGHEST = 1e-3  # however loose the tolerance, the rule is this good, or it could miss where the answer lies
 _MOST_GUIDES, _MOST_GUIDES_BY_DEFAULT = 20_000, 2000
 _FAR_OFF = 100.0  # times the allowed error, from which on an error is itself no longer to be trusted
 _OFTEN = 0.25  # the share of the guides whose paths must raise a doubt for it to count
-_OF_NO_ACCOUNT = 1e-20  # of the error that a node may have
+_OF_NO_ACCOUNT = 1e-5  # of the error that a node may have
 _FEWEST_PATHS = 64
 _GUIDES_TO_A_BUDGET = 12  # a run with no tolerance has its budget of work again for each so many
 
@@ -76,7 +75,7 @@ def estimate(solver: Solver, inputs: Inputs, goal: Goal, tol: np.ndarray | None 
 
 
 def _resolved(solver: Solver, inputs: Inputs, goal: Goal, allowed: Allowed) -> tuple[Rule, Answers]:
-    noise = min(_rules_rtol(goal) or _UNCHECKED_RTOL, _ROUGHEST) * (1 if goal.is_unchecked else _GUIDES_MARGIN)
+    noise = min(_rules_rtol(goal) or _UNCHECKED_RTOL, _ROUGHEST)
     rule = Rule(solver, inputs.rows, inputs.axes, inputs.interpolates, noise)
     has_tolerance = bool(goal.rtol or goal.tol) and not goal.is_unchecked
     most_guides = _MOST_GUIDES if has_tolerance else _MOST_GUIDES_BY_DEFAULT
@@ -102,6 +101,8 @@ def checked(solver: Solver, rule: Rule, answers: Answers, goal: Goal, tol: Any) 
     figure = _outputs(answers.value)
     error = _outputs(answers.error + QUADRATURE * answers.scale)
     wanted = goal.errors(figure, np.asarray(tol), _outputs(answers.scale))
+    if goal.is_count:
+        wanted = _COUNTED_RTOL * abs(figure)
     room = np.sqrt(np.maximum(1 - np.minimum(error / (wanted + TINY), 1) ** 2, 0.25)) * wanted
     earlier = len(solver.run.warnings)
     mean, stderr = _by_paths(solver, rule, goal, room)
@@ -166,19 +167,20 @@ def _at_nodes(solver: Solver, modules: Modules, rule: Rule, goal: Goal, tol: np.
     paths = goal.paths
     if paths:  # they are for a point, and are shared among its nodes
         paths = max(min(paths, _FEWEST_PATHS), -(-paths * min(rule.rows.size, rule.nodes.size) // rule.nodes.size))
+    # A node that is far below its own tolerance is not worth its paths, and would spoil the guide of the others.
+    figures = rule.figures[:, solver.direct if modules.request.varied else [0]]
+    doubt = abs(figures) + np.where(figures == 0, 0, np.minimum(rule.floor, 100 * _OF_NO_ACCOUNT * tol))
+    found = Estimates(figures.copy(), doubt, figures.copy())
+    sizes = np.maximum(abs(figures), abs(rule.figures[:, :1]))
+    own = np.flatnonzero((sizes >= _OF_NO_ACCOUNT * tol).any(axis=1))
+    nodes = rule.nodes.take(own)
     if goal.is_count:
-        return solver.at_nodes(modules, rule.nodes, goal._replace(paths=paths))
-    guides = len(rule.nodes.only(solver.costly).distinct()[0])
+        found.put(own, solver.at_nodes(modules, nodes, goal._replace(paths=paths)))
+        return found
+    guides = len(nodes.only(solver.costly).distinct()[0])
     share = goal.share * max(guides / _GUIDES_TO_A_BUDGET, 1) if goal.is_default else goal.share
     sized = Goal(paths, None if goal.is_default else 1.0, None, share, sized=True)
-    if not modules.request.kind.adjoint:
-        return solver.at_nodes(modules, rule.nodes, sized, tol)
-    # A density that has all but underflowed is not worth its paths, whose weights may overflow. It is all error.
-    figures = rule.figures[:, solver.direct if modules.request.varied else [0]]
-    found = Estimates(figures.copy(), abs(figures), figures.copy())
-    sizes = np.maximum(abs(figures), abs(rule.figures[:, :1]))
-    if len(own := np.flatnonzero((sizes >= _OF_NO_ACCOUNT * tol).any(axis=1))):
-        found.put(own, solver.at_nodes(modules, rule.nodes.take(own), sized, tol[own]))
+    found.put(own, solver.at_nodes(modules, nodes, sized, tol[own]))
     return found
 
 

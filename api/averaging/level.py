@@ -17,8 +17,12 @@ from killedsde.averaging.weighing import Weighed, weigh
 #: product with the law's density has not yet begun to fall, and even this bound is too large to be left.
 _BEYOND = 10.0
 _OF_LAST_TERMS = 0.5  # the error of a mean, as a share of the last two terms' sizes. Their signs cancel most of it
-_NOISE = 3.0  # an error below so many times that of the nodes is not the panel's own
-_PLATEAU = 50.0  # nor is one below so many, if it has stopped falling: a guide may be worse than it was asked to be
+_FASTEST_FALL, _NODES_TO_TRUST = (
+    0.1,
+    7,
+)  # and no less than this share of that, from so many nodes on, if terms fall fast
+_NOISE = 0.5  # an error below so many times that of the nodes is not the panel's own
+_PLATEAU = 30.0  # nor is one below so many, if it has stopped falling: a guide may be worse than it was asked to be
 _NODES_TO_JUDGE, _SLOW = 9, 0.25  # from so many nodes on, convergence is slow if two more leave this share
 WORTH_MENDING = 0.1  # of the allowed error
 
@@ -29,6 +33,16 @@ class Answers(NamedTuple):
     value: np.ndarray
     error: np.ndarray  # of the rule
     scale: np.ndarray  # what the value would be if nothing in it cancelled
+
+
+class Noise(NamedTuple):
+    """The error that the guides' figures may have."""
+
+    relative: float
+    floor: float
+
+    def of(self, sizes: np.ndarray) -> np.ndarray:
+        return np.asarray(self.relative * sizes + self.floor)
 
 
 @dataclasses.dataclass
@@ -135,17 +149,16 @@ class Level:
         if not (part.panel.kept and part.panel.kept[0] == key):
             part.panel.kept = key, weigh(part.panel, law, rates, part.mesh.speeds, values)
         found: Weighed = part.panel.kept[1]
-        share = np.where(law.width > 0, _OF_LAST_TERMS, 1.0)
+        share = np.where(law.width > 0, share_left(found.errors, found.earlier, part.panel.count), 1.0)
         return found._replace(errors=share * found.errors, earlier=share * found.earlier)
 
     @np.errstate(all="ignore")
-    def combine(self, children: Answers, noise: float) -> Answers:
-        """`noise` is the relative error that the guides' figures may have."""
+    def combine(self, children: Answers, noise: Noise) -> Answers:
         from scipy import sparse
 
         self._faults = []
         own = np.zeros((self._size, children.value.shape[1]))
-        doubt = children.error + noise * children.scale
+        doubt = children.error + noise.of(children.scale)
         weights = []
         for part in self._parts:
             weighed = self._weighed(part, children.value[part.children].swapaxes(1, 2))
@@ -261,6 +274,14 @@ class Level:
                 if not (is_slow and badness < _PLATEAU * urgent_share(fault.inherited, urgency[part.rows]).max()):
                     changed |= part.mesh.refine(part.panel, self._law.take(part.rows), is_slow)
         return changed
+
+
+@np.errstate(all="ignore")
+def share_left(last: np.ndarray, earlier: np.ndarray, nodes: int) -> np.ndarray | float:
+    """The error of a mean as a share of the last two terms. Those to come fall as these did from the two before."""
+    if nodes < _NODES_TO_TRUST:
+        return _OF_LAST_TERMS
+    return np.asarray(_OF_LAST_TERMS * np.clip(np.nan_to_num(2 * last / earlier, nan=1), _FASTEST_FALL, 1))
 
 
 def urgent_share(errors: np.ndarray, urgency: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from killedsde.averaging.axes import Axis
 from killedsde.averaging.cuts import Cuts
 from killedsde.averaging.gauges import switches_in
-from killedsde.averaging.level import Answers, Level
+from killedsde.averaging.level import Answers, Level, Noise
 from killedsde.averaging.rows import POINTS, Rows
 from killedsde.averaging.shapes import DEEPEST
 from killedsde.averaging.solves import Solver
@@ -22,6 +22,8 @@ Allowed = Callable[[Answers], np.ndarray]
 _MOST_ROUNDS = 120
 _FINEST = 1e-11  # the relative error that guides may be asked for
 _NEAR_ENOUGH = 4.0  # times the allowed error, which is not worth solving for every guide again
+_FIRST_FLOOR, _UNDERFLOW = 1e-12, 1e-285
+_FLOORS_SHARE, _FLOORS_SLACK = 1e-4, 1e3  # of the least allowed error; and how many times that the floor may stay
 _NEGLIGIBLE = 0.01  # of the allowed error: if no fault is larger, the rest is the guides' own
 
 
@@ -43,6 +45,9 @@ class Rule:
         self.guides = 0  # that have been solved for
         self._lay_out(self.solver.costly)
         self._may_thin = True
+        #: The absolute error that the figures may have. A density's carrier gives it relative digits however small it
+        #: is, but a value pays dearly for those, and most laws reach places where they do not matter.
+        self.floor = max(self.solver.negligible, _UNDERFLOW if self.solver.request.kind.adjoint else _FIRST_FLOOR)
 
     def _lay_out(self, costly: set[str], thinning: Thinning | None = None) -> None:
         request = self.solver.request
@@ -82,7 +87,7 @@ class Rule:
         values = self.figures[self._node_of]
         answers = Answers(values, np.zeros(values.shape), abs(values))
         for stage in self._stages[::-1]:
-            answers = stage.combine(answers, self.noise)
+            answers = stage.combine(answers, Noise(self.noise, self.floor))
         return answers
 
     def _figures(self, nodes: Rows) -> np.ndarray:
@@ -94,7 +99,7 @@ class Rule:
         if is_new.any():
             new = nodes.take(np.flatnonzero(is_new))
             self.guides += len(new.only(self.solver.costly).distinct()[0])
-            known = np.concatenate([known, self.solver.figures(new, self.noise)])
+            known = np.concatenate([known, self.solver.figures(new, self.noise, self.floor)])
             sources[is_new] = old.size + np.arange(new.size)
             self._known = old.joined(new), known
         return np.asarray(known[sources])
@@ -113,6 +118,8 @@ class Rule:
                 urgency = np.where(excess > 0, np.nan_to_num(1 / room, nan=1.0), 0)
             if self.guides > most_guides:
                 break
+            if self._lower_floor(room[answers.scale > 0].min(initial=np.inf)):
+                continue
             if not excess.any():
                 if self._look_further(answers):
                     continue
@@ -124,6 +131,14 @@ class Rule:
             self.noise = max(self.noise / np.clip(3 * excess.max(), 10, 1e3), _FINEST)
             self._known = None
         return answers
+
+    def _lower_floor(self, least_room: float) -> bool:
+        """False if the smallest answer has no need of it."""
+        wanted = max(_FLOORS_SHARE * least_room, self.solver.negligible, _UNDERFLOW)
+        if self.floor <= _FLOORS_SLACK * wanted:
+            return False
+        self.floor, self._known = wanted, None
+        return True
 
     def _look_further(self, answers: Answers) -> bool:
         is_blank = answers.scale[:, 0] == 0

@@ -20,7 +20,7 @@ from killedsde.runtime.sampling.goal import Goal
 from killedsde.runtime.sampling.run import Estimates, Run
 from killedsde.table import Table
 
-_UNDERFLOW = 1e-285
+_DECADES_TO_A_GUIDE = 4.5  # of T
 _PILOT_PATHS, _PILOT_RTOL = 4096, 1e-6
 
 
@@ -120,34 +120,40 @@ class Solver:
     def at_nodes(self, modules: Modules, rows: Rows, goal: Goal, tol: np.ndarray | None = None) -> Estimates:
         """The same, but a density is 0 at T = 0 even on its point mass, which a law gives no weight."""
         horizons = np.broadcast_to(rows.columns[HORIZON], rows.size)
-        own = np.flatnonzero(horizons > 0) if modules.request.kind.adjoint else np.arange(rows.size)
+        chosen = np.flatnonzero(horizons > 0) if modules.request.kind.adjoint else np.arange(rows.size)
         found = Estimates(*np.zeros((3, rows.size, max(len(modules.request.varied), 1))))
-        if len(own):
-            found.put(own, self.estimate(modules, rows.take(own), goal, None if tol is None else tol[own]))
+        # One mesh serves horizons of very different sizes badly.
+        is_timed = (horizons > 0) & (horizons < np.inf)
+        longest = horizons.max(where=is_timed, initial=1e-300)
+        bands = np.log10(longest / np.where(is_timed, horizons, longest))[chosen] // _DECADES_TO_A_GUIDE
+        for band in np.unique(bands):
+            own = chosen[bands == band]
+            share = goal._replace(share=goal.share * len(own) / len(chosen))
+            found.put(own, self.estimate(modules, rows.take(own), share, None if tol is None else tol[own]))
         return found
 
-    def figures(self, rows: Rows, rtol: float) -> np.ndarray:
+    def figures(self, rows: Rows, rtol: float, tol: float) -> np.ndarray:
         """From the guides alone, by [row, channel]."""
         guided = self.modules.kin(scheme="lamperti")
         quiet = dataclasses.replace(self, run=dataclasses.replace(self.run), progress=Progress(False))
         found = np.zeros((rows.size, self.channels))
-        found[:, :1] = quiet._figures_of(guided.kin(wrt=None), rows, rtol)
+        found[:, :1] = quiet._figures_of(guided.kin(wrt=None), rows, rtol, tol)
         if self.direct:
-            found[:, self.direct] = quiet._figures_of(guided, rows, rtol)
+            found[:, self.direct] = quiet._figures_of(guided, rows, rtol, tol)
         return found
 
-    def _figures_of(self, modules: Modules, rows: Rows, rtol: float) -> np.ndarray:
+    def _figures_of(self, modules: Modules, rows: Rows, rtol: float, tol: float) -> np.ndarray:
         """Where a guide cannot be resolved, a few paths stand in. Their noise shows in the rule's error."""
         try:
-            return self.at_nodes(modules, rows, Goal(0, max(self.negligible, _UNDERFLOW), rtol)).mean
+            return self.at_nodes(modules, rows, Goal(0, tol, rtol)).mean
         except InputError as error:
             if "paths=0" not in str(error):
                 raise
         groups = rows.only(self.costly).groups()
         if len(groups) == 1:
             self.run = dataclasses.replace(self.run, stream=blocks.SIZING, warnings=[])
-            return self.at_nodes(modules, rows, Goal(_PILOT_PATHS, self.negligible or None, _PILOT_RTOL)).mean
+            return self.at_nodes(modules, rows, Goal(_PILOT_PATHS, tol, _PILOT_RTOL)).mean
         found = np.empty((rows.size, max(len(modules.request.varied), 1)))
         for own in groups:
-            found[own] = self._figures_of(modules, rows.take(own), rtol)
+            found[own] = self._figures_of(modules, rows.take(own), rtol, tol)
         return found

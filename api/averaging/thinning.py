@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from killedsde.averaging.level import WORTH_MENDING, Answers, applied, urgent_share
+from killedsde.averaging.level import WORTH_MENDING, Answers, Noise, applied, share_left, urgent_share
 from killedsde.averaging.panels import MOST_NODES, Panel, newton
 from killedsde.averaging.rows import Rows
 from killedsde.averaging.weighing import fit
@@ -21,8 +21,8 @@ Degrees = tuple[int, ...]
 _FIRST_MIXED, _FIRST_PURE = 3, 4  # the total degree that it starts with, and the degree on each axis alone
 _ORDER = [2, 3, 4, 0, 1, *range(5, MOST_NODES)]  # of a panel's nodes: mixed terms are measured where the laws are large
 _MOST_TERMS = 40  # for each axis
-_OF_NEIGHBOURS = 0.3  # a missing term's share of the smallest of those that it would follow
-_NOISE = 3.0
+_OF_NEIGHBOURS = 0.1  # a missing mixed term's share of the smallest of those that it would follow
+_NOISE = 1.0  # a term below so many times the errors at the nodes may be nothing but those
 
 
 class NotSmooth(Exception):
@@ -77,13 +77,13 @@ class Thinning:
         for degrees in sorted(following):
             before = _before(degrees)
             if all(earlier in number for earlier in before):
-                # Along one axis every other term may vanish by symmetry.
-                before += _before(before[0]) if len(before) == 1 else []
+                while len(_before(degrees)) == 1 and len(before) < 4:  # along one axis, the last four in turn
+                    before += _before(before[-1])
                 found[degrees] = [number[earlier] for earlier in before]
         return found
 
     @np.errstate(all="ignore")
-    def combine(self, children: Answers, noise: float) -> Answers:
+    def combine(self, children: Answers, noise: Noise) -> Answers:
         from scipy import sparse
 
         count, channels = len(self._terms), children.value.shape[1]
@@ -99,15 +99,18 @@ class Thinning:
         weights = g * (self._at_sites @ inverse)[self._site] / fitted.at_nodes[self._curve]
 
         terms = fitted.doubts[self._curve] * (g * abs(basis))[:, None]
-        inherited = noise * np.einsum("rn,rcn->rc", abs(weights), abs(values)[self._curve])
+        inherited = np.einsum("rn,rcn->rc", abs(weights), noise.of(abs(values))[self._curve])
         own_error = np.zeros((len(self._inside) + len(self._outside), channels))
         self._faults = {}
         for degrees, numbers in missing.items():
-            is_pure = sum(degrees) == max(degrees)
-            sizes = terms[..., numbers].sum(axis=2) if is_pure else terms[..., numbers].min(axis=2)
-            errors = np.nan_to_num(_OF_NEIGHBOURS * sizes, nan=np.inf, posinf=np.inf)
+            if sum(degrees) == max(degrees):
+                sizes = terms[..., numbers[:2]].sum(axis=2)
+                share = share_left(sizes, terms[..., numbers[2:]].sum(axis=2), max(degrees))
+            else:
+                sizes, share = terms[..., numbers].min(axis=2), _OF_NEIGHBOURS
+            errors = np.nan_to_num(share * sizes, nan=np.inf, posinf=np.inf)
             own_error[self._inside] += errors
-            self._faults[degrees] = np.where(errors < _NOISE * _OF_NEIGHBOURS * inherited, 0, errors)
+            self._faults[degrees] = np.where(sizes < _NOISE * inherited, 0, errors)
 
         rows = np.append(self._inside.repeat(count), self._outside)
         columns = np.append(self._curve[:, None] * count + np.arange(count), solved + np.arange(len(self._outside)))

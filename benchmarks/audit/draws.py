@@ -6,7 +6,7 @@ import functools
 
 import numpy as np
 
-from audit import bessel, brownian, cev, cir, factors, lognormal, ou, wright_fisher
+from audit import bessel, brownian, cev, cir, factors, laws, lognormal, ou, wright_fisher
 from audit.forms import AXES, Dice, Form, Redraw
 from audit.truth import truth
 
@@ -20,9 +20,9 @@ FAMILIES = {
     "wright-fisher": wright_fisher.FORMS,
 }
 _ALL_FORMS = [(family, form) for family, forms in FAMILIES.items() for form in forms]
-#: Systems are picked first and apart, so that adding one changes no other draw.
-SYSTEMS = "factors"
-_SHARE_OF_SYSTEMS = 0.06
+#: Systems and laws are picked first and apart, so that adding one changes no other draw.
+SYSTEMS, LAWS = "factors", "laws"
+_SHARE_OF_SYSTEMS, _SHARE_OF_LAWS = 0.06, 0.08
 
 
 @dataclasses.dataclass
@@ -72,6 +72,8 @@ def pick(seed, number):
     dice = Dice(f"system {seed} {number}")
     if dice.chance(_SHARE_OF_SYSTEMS):
         return SYSTEMS, dice.choice(factors.FORMS)
+    if dice.chance(_SHARE_OF_LAWS):
+        return LAWS, dice.choice(laws.FORMS)
     return Dice(f"form {seed} {number}").choice(_ALL_FORMS)
 
 
