@@ -130,6 +130,8 @@ class CurveSolver(Solver):
         ends = rows.take(firsts).having(HORIZON, last)
         end_tol = np.full((len(firsts), tol.shape[1]), np.inf)
         np.minimum.at(end_tol, curve, tol)
+        check_tol = np.zeros_like(end_tol)
+        np.maximum.at(check_tol, curve, np.minimum(tol, _AGREEMENT / 10))
 
         is_survival = self.request.quantity == "survival"
         low, high = (horizons, last[curve]) if is_survival else (np.zeros(rows.size), horizons)
@@ -138,7 +140,7 @@ class CurveSolver(Solver):
             tol, end_tol = _EACH * tol, _EACH * end_tol
         both = rows.take(np.append(np.arange(rows.size), firsts))
         low, high = np.append(low, np.zeros(len(last))), np.append(high, last)
-        areas = integral(forward, both, HORIZON, low, high, goal, np.concatenate([tol, end_tol]))
+        areas = integral(forward, both, HORIZON, low, high, goal, np.concatenate([tol, check_tol]))
         found = Estimates(*(values[: rows.size] for values in areas))
         whole = Estimates(*(values[rows.size :] for values in areas))
 
@@ -148,12 +150,12 @@ class CurveSolver(Solver):
             stderr = np.hypot(found.stderr, at_end.stderr[curve])
             found = Estimates(found.mean + at_end.mean[curve], stderr, found.guide + at_end.guide[curve])
         else:
-            at_end = backward.estimate(backward.modules, ends, Goal(paths=0, rtol=_AGREEMENT / 10), end_tol / 10)
+            at_end = backward.estimate(backward.modules, ends, Goal(paths=0, rtol=_AGREEMENT / 10), check_tol / 10)
             gap = whole.mean - at_end.mean
         size = abs(whole.mean) + abs(at_end.mean)
         np.maximum.at(size, curve, abs(found.mean))
         errors = np.nan_to_num(whole.stderr) + np.nan_to_num(at_end.stderr)
         agreement = max(_AGREEMENT, _ERRORS * (goal.rtol or 0))
-        disagrees = (abs(gap) > agreement * size + _ERRORS * (errors + end_tol)).any(axis=1)
+        disagrees = (abs(gap) > agreement * size + _ERRORS * (errors + check_tol)).any(axis=1)
         found.mean[disagrees[curve]] = np.nan
         return found

@@ -55,5 +55,6 @@ class DistributionFunction:
         count = min(len(case), _MOST_CHECKED, self._batch)
         own = np.linspace(0, len(case) - 1, count).astype(int)
         answers = self._resolve(case[own], None if side is None else side[own], place[own])
-        checked = estimate.checked(self._solver, self._rule, answers, Goal(tol=_CHECKED_TO), _CHECKED_TO)
+        within_a_budget = Goal(sized=True)  # if the paths fall short, the bound is wider
+        checked = estimate.checked(self._solver, self._rule, answers, within_a_budget, _CHECKED_TO)
         return float(np.max(abs(checked.mean[:, 0] - values[own]) + _ERRORS * checked.stderr[:, 0]))
