@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCES := $(shell find api symbolic codegen runtime -name '*.py')
-BENCHMARKS := time_to_accuracy loops plain_chain curves greeks dividends laws draws likelihood factors intervals machine paper_tables
+BENCHMARKS := time_to_accuracy loops plain_chain curves greeks dividends varying drawing likelihood factors intervals machine paper_tables
 PYTEST := -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 NOTEBOOK_OUTPUT ?= --inplace
 
