@@ -35,6 +35,7 @@ SLOPE = POINTS + 1
 
 _PATCH_SIZE = of.TERMS * of.TIME_TERMS
 _NEARLY_LEVEL = 1e-4  # a cell over which V changes by less than this share of itself
+_ROUNDING = 1e-12  # of a value, at most
 
 # Compiled code reads the small matrices flat, row by row.
 _AT_GAUSS = np.pad(np.vander(basis.GAUSS, of.TERMS, increasing=True).T, ((0, 0), (0, VECTOR - POINTS))).ravel()
@@ -231,8 +232,9 @@ def write_patch(constants: Pointer, slab: Slab, j: int, column: int) -> None:
             powers = powers + march.cell[point * VECTOR + i] * load(_FROM_SECOND, point * VECTOR)
         if not right_is_free:
             right = 0.0 if is_last else march.right_values[i]
-            # In a tiny cell the rounding of the two values would be a large V'', so one is made from the other.
-            if abs(rise) < _NEARLY_LEVEL * abs(right) and abs(right - left) < _NEARLY_LEVEL * abs(right):
+            # In a tiny cell the rounding of the two values would be a large V'', so one is made from the other. Under a
+            # strong drift it is the slopes that have lost digits, and their error must not pass to the cells upstream.
+            if abs(rise) < _NEARLY_LEVEL * abs(right) and abs(right - left - rise) < _ROUNDING * abs(right):
                 left = right - rise
             else:
                 rise = right - left
