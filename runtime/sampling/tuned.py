@@ -22,6 +22,7 @@ _FEWEST_PATHS = 256, 1024  # but that asks for a number of paths between these
 _AMPLE_PAYMENTS = 1e5  # unless fewer paths make this many
 _FOR_SINGULAR_END = 2  # times as many, since the weights are more uneven there
 _FOR_SECOND_ORDER = 4  # times as many, since a second derivative's payments are far more uneven
+_LEAST_UNIT = 1e-240  # a path's weights start as one over the unit, and need room to grow
 PILOT_REPLICATES = 16
 
 
@@ -55,7 +56,7 @@ class Tuned:
         """The unit is by default the guide's own scale, so that the squares of payments cannot underflow."""
         grid = guide.grid
         if unit is None:
-            unit = np.where(guide.scale[0] > 1e-300, guide.scale[0], 1.0)[:, None]
+            unit = np.where(guide.scale[0] > 1e-300, np.maximum(guide.scale[0], _LEAST_UNIT), 1.0)[:, None]
         rows = starts.rows.copy()
         is_weight = np.arange(rows.shape[1] - driver.STATE) % at.STATE_ROWS > 0
         rows[:, driver.STATE :] /= np.where(is_weight, unit, 1.0)

@@ -68,3 +68,10 @@ def test_long_paths_beside_a_crowded_end_have_a_true_error_bar():
     compiled = ks.Diffusion("a*(1 - 2*x)", "sqrt(x*(1 - x))").compile("value", "x^0.6771091296238246")
     point = {"x0": 0.019318799323875546, "T": 6.907065777871303, "params": {"a": 0.045193549945667384}}
     assert agrees(compiled.run(**point, rtol=1e-3, seed=3), 0.273626705837572, 3e-5, slack=0)
+
+
+def test_a_curve_may_pass_through_the_range_in_which_its_density_underflows():
+    T = np.append(0.005 / np.linspace(660, 760, 101), 0.3)
+    result = BROWNIAN.compile("hitting_density").run(0.9, T, seed=1)
+    expected = hitting(T, a=0.1)
+    assert agrees(result, expected, 1e-5 * expected + 1e-296)
