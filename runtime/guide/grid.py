@@ -26,8 +26,10 @@ _BATCH = 1000  # patches, whose points then stay in the processor's cache
 
 
 def is_steady(plan: Plan) -> bool:
-    """Whether the guide's equation is the same at all times, whatever happens on dates."""
+    """Whether `steady` may solve the guide's equation, which must be the same at all times but for dates."""
     facts = plan.model.facts
+    if facts.order == 2:  # that solver loses two digits to rounding, which tiny cells amplify in a second derivative
+        return False
     # A carrier spreads, and what a path is worth on an end where it stays depends on the time that is left.
     if plan.problem.has_carrier or STAYS in facts.ends or facts.frame_moves:
         return False
