@@ -20,6 +20,7 @@ AIM = 2e-7
 _CHECKED_TO = 10 * AIM  # the standard error of the paths that check it
 _ERRORS = 4.0  # so many of which go into the bound
 _MOST_CHECKED = 4096  # places
+_MOST_CHECKED_UNDER_LAWS = 256  # where each place is a sum over many nodes
 _MOST_ROWS = 16_384  # that are read at once, over the nodes that each then has on the axes of large arrays
 _NODES = 17
 _MOST_GUIDES = 20_000
@@ -36,6 +37,7 @@ class DistributionFunction:
         self._rule = Rule(self._solver, self._cases, [dense, *inputs.axes], inputs.interpolates, AIM)
         arrays = sum(not axis.is_random and axis.arguments[0].is_Symbol for axis in inputs.axes)
         self._batch = max(_MOST_ROWS // _NODES ** max(arrays - 1, 0), 64)
+        self._most_checked = _MOST_CHECKED_UNDER_LAWS if any(axis.is_random for axis in inputs.axes) else _MOST_CHECKED
 
     def _resolve(self, case: np.ndarray, side: np.ndarray | None, place: np.ndarray) -> Answers:
         rows = self._cases.take(case).having(_PLACE, place)
@@ -52,7 +54,7 @@ class DistributionFunction:
 
     def bound(self, case: np.ndarray, side: np.ndarray | None, place: np.ndarray, values: np.ndarray) -> float:
         """On the error of these values of it, from paths. Of many, an even spread is checked."""
-        count = min(len(case), _MOST_CHECKED, self._batch)
+        count = min(len(case), self._most_checked, self._batch)
         own = np.linspace(0, len(case) - 1, count).astype(int)
         answers = self._resolve(case[own], None if side is None else side[own], place[own])
         within_a_budget = Goal(sized=True)  # if the paths fall short, the bound is wider
