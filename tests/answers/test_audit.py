@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 import json
 import math
 import time
@@ -63,7 +64,7 @@ def test_closed_forms_give_known_figures(exact, quantity, point, expected):
 
 
 def first_numbers(wanted, count, seed=1):
-    return [number for number in range(1500) if wanted(*pick(seed, number))][:count]
+    return list(itertools.islice((number for number in range(10_000) if wanted(*pick(seed, number))), count))
 
 
 def coefficient(text, point):

@@ -13,7 +13,7 @@ import killedsde as ks
 CASES = {case["name"]: case for case in json.loads((TESTS / "edges.json").read_text())}
 CAUSES = {"cir-infinite-moment": "mean is infinite", "barrier-on-a-lognormal-zero": "sigma vanishes at x = 0"}
 #: These have heavy payments, and would take seconds to reach the default of 1e-5.
-SLOW = {"cir-reciprocal", "cir-tiny-digital", "cir-exponential-moment", "cir-log"}
+SLOW = {"cir-reciprocal", "cir-exponential-moment", "cir-log"}
 
 
 def estimate(case, **options):

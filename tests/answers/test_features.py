@@ -143,7 +143,7 @@ def test_the_schemes_agree_where_there_is_no_reference(quantity):
 
 @pytest.mark.parametrize("law", [ks.Exponential(3), ks.Beta(0.5, 1, 2), ks.Beta(0.6, 1.5, 1)])
 @pytest.mark.parametrize("scheme", ["lamperti", "reflection"])
-@pytest.mark.filterwarnings("ignore:With these jump times the reflection scheme")
+@pytest.mark.filterwarnings("ignore:With these jump times the reflection scheme", "ignore:A few paths carry")
 def test_every_time_law_serves_both_schemes(scheme, law):
     result = run("near-barrier", "survival", scheme, jumps=law, paths=5e5 if scheme == "reflection" else 1e4)
     assert result.jumps == law

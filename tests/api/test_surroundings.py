@@ -39,7 +39,7 @@ def test_ctrl_c_waits_until_a_function_has_loaded(ctrl_c_while_loading):
 
 
 def test_ctrl_c_waits_until_a_stage_has_loaded(ctrl_c_while_loading):
-    @jit.stage
+    @jit.stage(reads=[], writes=[])
     def mark(lanes, constants, count):
         lanes[0] = 0.123456
 

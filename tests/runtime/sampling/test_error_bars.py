@@ -84,9 +84,9 @@ def test_the_pilots_paths_are_not_reused(monkeypatch):
         return blocks.simulate(module, job, block)
 
     monkeypatch.setattr(tuned, "simulate", simulate)
-    first = run("paper-0.6", "value", rtol=1e-5)
+    first = run("paper-0.6", "delta", rtol=1e-5)
     assert set(streams) == {blocks.PILOT} != {blocks.MAIN}
-    assert run("paper-0.6", "value", rtol=1e-5, jumps=first.jumps).mean == first.mean
+    assert run("paper-0.6", "delta", rtol=1e-5, jumps=first.jumps).mean == first.mean
 
 
 def test_a_very_rare_event_is_not_chased_with_jumps():
