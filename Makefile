@@ -42,7 +42,7 @@ audit: $(VENV)/with-base
 
 bench: bench-time_to_accuracy
 
-# ARGS is a CSV file of real trials for likelihood, a count of seeds for intervals, or a git revision for machine.
+# ARGS goes to the script, whose first lines say what it takes.
 $(BENCHMARKS:%=bench-%): bench-%: $(VENV)/with-bench
 	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/$*.py $(ARGS)
 

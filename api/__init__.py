@@ -1,4 +1,4 @@
-"""A compiler for unbiased Monte Carlo on one-dimensional diffusions that are killed at a barrier."""
+"""A compiler for unbiased Monte Carlo on diffusions that are killed at a barrier."""
 
 from killedsde.diffusion import Diffusion
 from killedsde.estimator import Estimator
