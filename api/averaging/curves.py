@@ -8,6 +8,7 @@ density h at all times, and with the last horizon L,
 Nothing cancels in either, so both keep their relative digits in the tails.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Mapping
@@ -31,8 +32,11 @@ from killedsde.symbolic.language.numeric import evaluate
 from killedsde.symbolic.language.parser import T
 from killedsde.table import Table
 
-_FEWEST_HORIZONS = 6  # for each start, below which backward guides cost less
-_NODES_OF_A_LAW = 9
+_FEWEST_HORIZONS = 12  # for each start, below which backward guides cost less
+_NODES_OF_A_LAW = 17
+_DEEP_TAIL = 1e-7  # a survival
+_HALVINGS = 4  # of the time in which it falls that far
+_FAR_SHORT = 3.0  # times the default error, from which on a forward figure is given up
 _AGREEMENT = 1e-4  # between the two equations at the last horizon, beside their errors
 _ERRORS = 6.0  # how many of those
 _EACH = 0.7  # of the tolerance, for each of the two parts of a survival
@@ -84,6 +88,33 @@ def barriers_at(request: Request, rows: Rows, t: Any) -> tuple[np.ndarray, np.nd
     return levels[0], levels[1]
 
 
+def _before_deep_tail(backward: Solver, rows: Rows, last: np.ndarray) -> np.ndarray:
+    """For each row the `last` horizon, or an earlier one at which enough paths still survive.
+
+    In an open domain the few survivors are those that went against the drift. The forward guide would follow them at a
+    far greater cost than that of a backward guide for each later horizon.
+    """
+    survival = backward.modules.kin(quantity="survival", side="both", wrt=None)
+    rows = rows.only(rows.columns.keys() - {SIDE})
+
+    def is_deep(own: np.ndarray, horizons: np.ndarray) -> np.ndarray:
+        found = backward.estimate(survival, rows.take(own).having(HORIZON, horizons), Goal(0, _DEEP_TAIL / 10, 0.1))
+        return np.asarray(found.mean[:, 0] < _DEEP_TAIL)
+
+    own = np.flatnonzero(last > 0)
+    own = own[is_deep(own, last[own])]
+    low = np.zeros(len(own))
+    high = last[own]
+    for _ in range(_HALVINGS if len(own) else 0):
+        middle = (low + high) / 2
+        is_too_late = is_deep(own, middle)
+        low = np.where(is_too_late, low, middle)
+        high = np.where(is_too_late, middle, high)
+    found = last.copy()
+    found[own] = low
+    return found
+
+
 class CurveSolver(Solver):
     """It falls back on backward guides for any row that the forward one does not serve well."""
 
@@ -98,26 +129,36 @@ class CurveSolver(Solver):
         tol = np.full((rows.size, outputs), goal.tol or 0.0) if tol is None else tol
         found = Estimates(*np.full((3, rows.size, outputs), np.nan))
         backward = Solver(modules, self.tables, self.run, self.progress, self.labels, self.negligible)
-        if len(own := self._on_curves(rows)):
-            warnings = len(self.run.warnings)
-            try:
-                found.put(own, self._forward(backward, rows.take(own), goal, tol[own]))
-            except KilledSDEError:  # a density is refused in some places where a chance is not
-                del self.run.warnings[warnings:]
+        earlier = len(self.run.warnings)
+        # A density is refused, or raises a doubt, in some places where a chance does not.
+        with contextlib.suppress(KilledSDEError):
+            if len(own := self._on_curves(backward, rows)):
+                on_curves = self._forward(backward, rows.take(own), goal, tol[own])
+                if len(self.run.warnings) == earlier:
+                    found.put(own, on_curves)
+        del self.run.warnings[earlier:]
         is_left = np.isnan(found.mean).any(axis=1)
-        if goal.rtol or goal.tol:
-            is_left |= (found.stderr > goal.errors(found.mean, tol)).any(axis=1) & (goal.paths is None)
+        if goal.paths is None and not self.negligible:
+            allowed = goal.errors(found.mean, tol) * (_FAR_SHORT if goal.is_default else 1)
+            is_left |= (found.stderr > allowed).any(axis=1)
         if len(own := np.flatnonzero(is_left)) and not self.run.interrupted:
             found.put(own, backward.estimate(modules, rows.take(own), goal, tol[own]))
         return found
 
-    def _on_curves(self, rows: Rows) -> np.ndarray:
+    def _on_curves(self, backward: Solver, rows: Rows) -> np.ndarray:
         """The rows that start inside, and share their start and parameters with enough others."""
         horizons = np.broadcast_to(rows.columns[HORIZON], rows.size)
         lower, upper = barriers_at(self.request, rows, 0.0)
         is_live = (lower < rows.columns[START]) & (rows.columns[START] < upper) & (horizons > 0) & (horizons < np.inf)
-        _, curve = rows.only(self.costly).distinct()
-        return np.flatnonzero(is_live & (np.bincount(curve, is_live)[curve] >= _FEWEST_HORIZONS))
+        firsts, curve = rows.only(self.costly).distinct()
+        is_live &= np.bincount(curve, is_live)[curve] >= _FEWEST_HORIZONS
+        is_open = np.isinf(upper - lower).any()
+        if is_open and is_live.any() and not self.negligible:
+            last = np.zeros(len(firsts))
+            np.maximum.at(last, curve[is_live], horizons[is_live])
+            is_live &= horizons <= _before_deep_tail(backward, rows.take(firsts), last)[curve]
+            is_live &= np.bincount(curve, is_live)[curve] >= _FEWEST_HORIZONS
+        return np.flatnonzero(is_live)
 
     def _forward(self, backward: Solver, rows: Rows, goal: Goal, tol: np.ndarray) -> Estimates:
         """NaN on a curve whose end the backward equation does not confirm, as when a brief rush of hits is missed."""

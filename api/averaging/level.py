@@ -41,8 +41,12 @@ class Noise(NamedTuple):
     relative: float
     floor: float
 
-    def of(self, sizes: np.ndarray) -> np.ndarray:
-        return np.asarray(self.relative * sizes + self.floor)
+    def floor_under(self, weights: np.ndarray) -> np.ndarray:
+        """The floor that nodes with these weights may be blamed for.
+
+        Under a logarithm a node far below the floor has a vast weight. That is the rule's fault, and refining mends it.
+        """
+        return np.asarray(self.floor / np.maximum(abs(weights), 1))
 
 
 @dataclasses.dataclass
@@ -158,7 +162,7 @@ class Level:
 
         self._faults = []
         own = np.zeros((self._size, children.value.shape[1]))
-        doubt = children.error + noise.of(children.scale)
+        doubt = children.error + noise.relative * children.scale
         weights = []
         for part in self._parts:
             weighed = self._weighed(part, children.value[part.children].swapaxes(1, 2))
@@ -167,7 +171,8 @@ class Level:
                 continue
             errors = np.nan_to_num(weighed.errors, nan=math.inf, posinf=math.inf)
             own[part.rows] += errors
-            sizes, doubts = abs(weighed.weights), doubt[part.children].swapaxes(1, 2)
+            sizes = abs(weighed.weights)
+            doubts = doubt[part.children].swapaxes(1, 2) + noise.floor_under(sizes[:, :1])
             inherited = (sizes[:, :1] * doubts).sum(axis=2)
             inherited[:, 1:] += (sizes[:, 1:] * doubts[:, :1]).sum(axis=2)
             mendable = np.where(errors < _NOISE * inherited, 0, errors)

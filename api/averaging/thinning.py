@@ -99,7 +99,8 @@ class Thinning:
         weights = g * (self._at_sites @ inverse)[self._site] / fitted.at_nodes[self._curve]
 
         terms = fitted.doubts[self._curve] * (g * abs(basis))[:, None]
-        inherited = np.einsum("rn,rcn->rc", abs(weights), noise.of(abs(values))[self._curve])
+        doubts = noise.relative * abs(values)[self._curve] + noise.floor_under(weights)[:, None]
+        inherited = np.einsum("rn,rcn->rc", abs(weights), doubts)
         own_error = np.zeros((len(self._inside) + len(self._outside), channels))
         self._faults = {}
         for degrees, numbers in missing.items():
