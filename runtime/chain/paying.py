@@ -17,7 +17,7 @@ from killedsde.runtime.native.primitives import array_at, index, keep_scalar, se
 from killedsde.runtime.native.rows import copy, fill
 from killedsde.runtime.native.vmath import exp
 
-_EARLY = 0.3  # the share of a differentiated step's payments that are read just after its start
+_EARLY = 0.3  # the share of a first step's payments that may be read just after its start
 _DATE_LEAST, _DATE_MOST = 0.1, 0.7  # bounds on the chance of reading a date, since the masses are rough
 _BY_RESIDUAL = 0.5  # the share of a steered run's payments whose cell is drawn by its residual
 
@@ -74,7 +74,9 @@ def aim_payment(lanes: Pointer, constants: Pointer, count: int) -> None:
 
     slabs = array_at(constants, slots.SLABS)
     order = constants[slots.ORDER] if constants[slots.ROUND] == 0.0 else 0.0
-    early = _EARLY if order > 0.0 else 0.0
+    # Along a curve the masses serve all starts together, and may starve the slabs that matter most to one of them.
+    is_staggered = constants[slots.STAGGERED] > 0.0 and constants[slots.ROUND] == 0.0
+    early = _EARLY if order > 0.0 or is_staggered else 0.0
     has_point_masses = constants[slots.CONSERVES_MASS] > 0.0 and constants[slots.ROUGH] > 0.0
     is_sharp = order > 1.0 or (order > 0.0 and has_point_masses)  # the payment may be as large as 1/Δ
     youngest = (index(constants, slots.SLAB_COUNT) - 2) * of.SLAB_FIELDS  # the slab in which a density is born

@@ -52,6 +52,7 @@ ROUGH = _slot()  # its defect may be as sharp as 1/Δ
 BY_PARTS = _slot()  # 1 if derivatives are transferred from step to step, and at last to the payoff
 LENGTH = _slot()  # then u' is about u over this
 STEERED = _slot()  # paths are drawn and resampled by their importance
+STAGGERED = _slot()  # 1 if the points that share a guide start at different times
 SLAB_COUNT = _slot()
 CELL_COUNT = _slot()
 PATCH_COUNT = _slot()

@@ -10,6 +10,7 @@ from killedsde.runtime.guide import beyond
 from killedsde.runtime.guide.guide import Guide
 from killedsde.runtime.laws import Law
 from killedsde.runtime.native import layout as at
+from killedsde.runtime.native import slots
 from killedsde.runtime.planning import checks
 from killedsde.runtime.planning.starts import Starts
 from killedsde.runtime.sampling.blocks import Block, Job, simulate
@@ -61,8 +62,9 @@ class Tuned:
         is_weight = np.arange(rows.shape[1] - driver.STATE) % at.STATE_ROWS > 0
         rows[:, driver.STATE :] /= np.where(is_weight, unit, 1.0)
         steps = guide.steps + law.expected_jumps(grid.plan.epochs.last[-1])
+        is_staggered = grid.solved and starts.time.min() < starts.time.max()
         job = Job(
-            grid.model.data,
+            grid.model.having({slots.STAGGERED: is_staggered}).data,
             grid.plan.mapped.table,
             rows,
             steps,

@@ -2,6 +2,7 @@
 
 import misprints
 import pytest
+import sympy as sp
 from support import CASES, MAY_BE_UNEVEN, QUANTITIES, agrees, estimator, run
 
 import killedsde as ks
@@ -55,7 +56,8 @@ def test_printed_merged_weights_fail():
 @pytest.mark.parametrize("name, quantity", [("paper-0.6", "value"), ("leaky-corridor", "survival")])
 def test_a_lamperti_weight_without_its_correction_fails(name, quantity, monkeypatch):
     right = estimator(name, quantity)
-    monkeypatch.setattr(kernel.Kernel, "defect", 0)
+    for part in ("missed_flux", "undifferentiated"):  # of the defect
+        monkeypatch.setattr(kernel.Kernel, part, sp.S.Zero)
     monkeypatch.setattr(emit, "_section", emit._write)  # neither from the cache nor into it
     result = misprints.rederived(right).run(CASES[name]["x0"], CASES[name]["T"], paths=2**18, seed=1, guide=False)
     assert not agrees(result, CASES[name]["expected"][quantity], 0.02)

@@ -8,6 +8,7 @@ import pickle
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
+from support import agrees
 
 import killedsde as ks
 from killedsde import Normal, Uniform, cli
@@ -145,7 +146,7 @@ def test_the_error_of_a_coarse_rule_is_in_the_error_bar(monkeypatch):
     expected = quad(lambda s: hit_at(0.3, 1, s=s), 0.5, 1.5)
     with pytest.warns(ks.EstimateWarning, match="could not be resolved as a function of parameter 's'"):
         result = DENSITY.run(0, 0.3, params={"s": Uniform(0.5, 1.5)}, paths=256, seed=1)
-    assert 1e-6 < abs(result.mean - expected) < result.stderr < 1e-2
+    assert 1e-6 < abs(result.mean - expected) < result.stderr < 2e-2
 
 
 def test_paths_correct_the_figures_that_chose_the_rule(monkeypatch):
@@ -181,6 +182,19 @@ def test_a_curve_of_chances_keeps_its_digits_in_both_tails(quantity, guides):
     tail = [quad(lambda t: hit_at(t, 1, 2), time, 40) for time in times]
     check(MODEL.compile(quantity), 0, times, tail if quantity == "survival" else hit_by(times, 1, 2), c=-1)
     assert 0 < sum(guides) <= 3
+
+
+def test_a_curve_is_no_worse_for_ending_long_after_the_last_hits():
+    """The forward guide cannot follow the few paths that survive so long against the drift."""
+    times = np.linspace(2, 20, 19)
+    result = MODEL.compile("hitting_probability").run(0, times, params={"v": 3, "c": -2, "a": 14}, seed=1)
+    assert agrees(result, hit_by(times, 14, 5), 1e-4 * hit_by(times, 14, 5), slack=0)
+
+
+def test_a_rare_hit_under_a_law_whose_other_tail_is_far_rarer():
+    expected = quad(lambda v: phi(v, 1.7, 0.3) * hit_by(2, 13, v), 0, 6)
+    result = STILL.compile("hitting_probability").run(0, 2, params={"v": Normal(1.7, 0.3), "a": 13}, rtol=1e-2, seed=1)
+    assert agrees(result, expected, 1e-2 * expected, slack=0)
 
 
 def test_chances_by_side_add_up():

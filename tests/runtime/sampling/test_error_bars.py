@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pytest
+from scipy.stats import norm
 from support import CASES, MAY_BE_UNEVEN, agrees, covers, run, scores
 
 import killedsde as ks
@@ -125,3 +126,13 @@ def test_paths_are_not_steered_off_a_change_of_sign():
     signed = ks.Diffusion("0.3 - x", 0.7, lower=-0.8, upper=1).compile("value", "0.5 - (x > 0.2)")
     errors = [signed.run([-0.3, 0.4], 0.7, tol=5e-5, seed=seed).stderr.max() for seed in range(40)]
     assert np.mean(np.array(errors) > 5e-5) < 0.06
+
+
+def test_each_point_of_a_long_curve_meets_the_residual_near_its_own_start():
+    """Most of the residual lies at the corner, which paths from the early starts hardly reach."""
+    T = np.geomspace(0.1, 64, 100)
+    exact = norm.cdf((1.3 * T - 1) / T**0.5) + np.exp(2.6) * norm.cdf(-(1.3 * T + 1) / T**0.5)
+    chance = ks.Diffusion(1.3, 1, upper=1).compile("hitting_probability")
+    results = [chance.run(0, T, seed=seed) for seed in range(20)]
+    errors = np.array([(result.mean - exact) / result.stderr for result in results])
+    assert np.sqrt(np.mean(errors**2, axis=0)).max() < 2
