@@ -63,6 +63,7 @@ class Cases:
         if self.rows.size > 1 or first:
             self._row = np.broadcast_to(np.arange(self.rows.size).reshape(given.shape), self.shape).ravel()
         if first:
+            assert self._row is not None
             self.rows = drawn(self.rows.take(self._row), first, rng)
             self._row = np.arange(self.count)
         # A horizon only censors the hitting time, so it does not part cases.

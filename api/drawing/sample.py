@@ -62,8 +62,15 @@ def sample(solver: Solver, given: Inputs, size: tuple[int, ...], seed: int) -> D
     reword_warnings(solver, given)
     if solver.run.interrupted:
         raise KeyboardInterrupt
-    arrays = (array.reshape(cases.shape) for array in (time, upper, censored, x))
-    return Draws(*arrays, error=error, seed=seed, warnings=list(dict.fromkeys(solver.run.warnings)))
+    return Draws(
+        time=time.reshape(cases.shape),
+        upper=upper.reshape(cases.shape),
+        censored=censored.reshape(cases.shape),
+        x=x.reshape(cases.shape),
+        error=error,
+        seed=seed,
+        warnings=list(dict.fromkeys(solver.run.warnings)),
+    )
 
 
 class _Times:

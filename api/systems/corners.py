@@ -35,7 +35,7 @@ def jump_rates(problem: SystemProblem, covariance: np.ndarray, is_varied: np.nda
         one, other = problem.faces[j].factor, problem.faces[k].factor
         rate = max(abs(C), _VARIED if is_varied[one, other] else 0) * (1 + _NARROW_BOOST * max(-C, 0))
         rates[one, other] = rates[other, one] = max(rate, rates[one, other])
-    return rates * (_PAYING_BOOST if problem.pays_on_faces and not problem.density else 1)
+    return np.asarray(rates * (_PAYING_BOOST if problem.pays_on_faces and not problem.density else 1))
 
 
 def warnings_for(

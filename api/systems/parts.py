@@ -117,7 +117,7 @@ class Part:
 
 
 def labels_of(labels: np.ndarray, part: int) -> np.ndarray:
-    return labels + part * LABELS
+    return np.asarray(labels + part * LABELS)
 
 
 def add_up(

@@ -117,7 +117,8 @@ def philox(words: Words, low: Any, high: Any) -> Words:
 @inlined
 def _path_of(lanes: Pointer, constants: Pointer, i: int) -> int:
     """The number that picks a path's draws. The two of a pair draw alike."""
-    return whole_number(lanes[at.PATH + int64(i)]) >> index(constants, slots.PAIRED)
+    path: int = whole_number(lanes[at.PATH + int64(i)]) >> index(constants, slots.PAIRED)
+    return path
 
 
 @inlined
@@ -193,9 +194,7 @@ def fill_uniforms(lanes: Pointer, constants: Pointer, count: int, first_row: int
             _fill_from_philox(lanes, constants, count, row, draw)
 
 
-@stage(
-    reads=[at.PATH, at.REPLICATE, at.LABEL, at.GROUP], writes=range(at.GAP_UNIFORM, at.PAY_SPECIAL + 1, at.STRIDE)
-)
+@stage(reads=[at.PATH, at.REPLICATE, at.LABEL, at.GROUP], writes=range(at.GAP_UNIFORM, at.PAY_SPECIAL + 1, at.STRIDE))
 def uniforms(lanes: Pointer, constants: Pointer, count: int) -> None:
     """PAIRS pairs of rows from GAP_UNIFORM on. The others make no difference to this run, and are ½."""
     vectorise()

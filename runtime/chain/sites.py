@@ -31,9 +31,7 @@ _STEEPEST = 3.0  # jump of the drift that a kernel takes, times the root of the 
 _STEP_SHARE, _PAYMENT_SHARE, _MOST_SHARE = 0.05, 0.25, 0.5
 
 
-@stage(
-    reads=[at.TIME, at.POSITION, at.SLAB, at.SLOPE_LIMIT, at.SECANT], writes=[at.NEAREST, at.FROZEN_BREAK, at.LEAP]
-)
+@stage(reads=[at.TIME, at.POSITION, at.SLAB, at.SLOPE_LIMIT, at.SECANT], writes=[at.NEAREST, at.FROZEN_BREAK, at.LEAP])
 def find_nearest(lanes: Pointer, constants: Pointer, count: int) -> None:
     """The break that a step's kernel allows for. The schedule SITES has each one's place, and then each one's jump."""
     keep_scalar()

@@ -21,7 +21,7 @@ GAUSS, GAUSS_WEIGHTS = legendre.leggauss(POINTS)
 def _radau_nodes() -> np.ndarray:
     """The zeros of a difference of two Legendre polynomials, moved to (0, 1]."""
     zeros = np.sort(legendre.legroots([0] * (STAGES - 1) + [1, -1]).real)
-    return np.append(zeros[:-1] + 1, 2) / 2
+    return np.asarray(np.append(zeros[:-1] + 1, 2) / 2)
 
 
 #: The stages, as shares of a slab that are counted back from its end.

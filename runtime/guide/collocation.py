@@ -247,12 +247,12 @@ def _sweep_right(constants: Pointer, slab: Slab) -> None:
     for n in range(0, STAGES * width, VECTOR):
         store(march.left_slopes, n, 0.0)
     half_before = 1.0
-    for j in range(slab.count):
+    for j in range(slab.cell_count):
         half = array_at(constants, slots.CELLS)[(slab.cell + j) * of.CELL_FIELDS + of.HALF]
         slopes = shifted(march.left_slopes, j * STAGES * width)
         solution = shifted(march.solutions, j * _UNKNOWNS * width)
         has_value = j > 0 or march.end_kind[2 * slab.number] != DIRICHLET
-        ends_in_robin = j == slab.count - 1 and march.end_kind[2 * slab.number + 1] != DIRICHLET
+        ends_in_robin = j == slab.cell_count - 1 and march.end_kind[2 * slab.number + 1] != DIRICHLET
         if has_value:
             _cross_left_edge(constants, slopes, slab.edge + j, half, half / half_before)
         else:  # the slopes are unknowns themselves
@@ -283,7 +283,7 @@ def _sweep_left(constants: Pointer, slab: Slab, column: int) -> None:
     right_values = march.matrix  # which is free until the next slab
     left_values = shifted(march.cell, VALUE * VECTOR)
     store(right_values, 0, 0.0)
-    for j in range(slab.count - 1, -1, -1):
+    for j in range(slab.cell_count - 1, -1, -1):
         solution = shifted(march.solutions, j * _UNKNOWNS * width)
         for i in range(STAGES):
             left_values[i] = _apply(shifted(solution, (_LEFT_VALUES + i) * width), right_values, column)

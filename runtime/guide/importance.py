@@ -85,7 +85,8 @@ def set_importance(grid: Grid, seen: Survey, starts: np.ndarray) -> Importance:
         goes_on = np.flatnonzero(~np.isnan(seen.after))
         onward[goes_on] = grid.patch_at(grid.slab[grid.atom_patches[goes_on]] + 1, seen.after[goes_on])[0]
     carrier_cells = int(grid.heads[-1]) if plan.problem.has_carrier else len(grid.half)
-    found = Importance(*np.zeros((len(Importance._fields), len(grid.slab))))
+    arrays = np.zeros((_WORKING_ARRAYS + len(Importance._fields), len(grid.slab)))
+    found = Importance(*arrays[_WORKING_ARRAYS:])
     scheme = _Scheme(
         grid.steered,
         grid.solved or plan.problem.conserves_mass,
@@ -103,8 +104,7 @@ def set_importance(grid: Grid, seen: Survey, starts: np.ndarray) -> Importance:
         onward,
         grid.ends_in(KILL, ABSORBS, STAYS).astype(float),
         _tails(plan).take(plan.fan.t.searchsorted(grid.slabs[:, of.END]), axis=0, mode="clip"),
-        *np.zeros((_WORKING_ARRAYS, len(grid.slab))),
-        *found,
+        *arrays,
     )
     grid.model.call(_relax, len(grid.length), scheme)
     _set_slab_masses(grid, found.met, starts)
@@ -182,16 +182,16 @@ def _factorise(constants: Pointer, slab: Slab) -> None:
     scheme = _scheme_of(constants)
     slab_count = index(constants, slots.SLAB_COUNT)
     step = slab.length / _SUBSTEPS
-    for p in range(slab.patch, slab.patch + slab.count):
+    for p in range(slab.patch, slab.patch + slab.cell_count):
         scheme.log_size[p] = math.log(scheme.size[p])
     down = 0.0
     leak = 0.0
-    for j in range(slab.count):
+    for j in range(slab.cell_count):
         p = slab.patch + j
         half = _half(constants, slab.cell + j)
         diffusion = step * scheme.second[p] / (2.0 * half)
         scheme.down[p] = _bounded(down * diffusion)
-        if j < slab.count - 1:
+        if j < slab.cell_count - 1:
             # Conditioning adds the gradient of the guide's log to the drift.
             gap = half + _half(constants, slab.cell + j + 1)
             peclet = (scheme.right_first[p] + scheme.left_first[p + 1]) / 2.0 * gap / scheme.second[p]
@@ -203,7 +203,7 @@ def _factorise(constants: Pointer, slab: Slab) -> None:
 
         loss = step * scheme.loss_rate[p]
         for side in range(2):
-            if j == side * (slab.count - 1) and scheme.absorbing[side * slab_count + slab.number] > 0.0:
+            if j == side * (slab.cell_count - 1) and scheme.absorbing[side * slab_count + slab.number] > 0.0:
                 rebate = scheme.rebate_high[p] if side else scheme.rebate_low[p]
                 loss += (min(abs(rebate) / scheme.size[p], 1.0) if scheme.ends_by_rebate else 1.0) * diffusion / half
         # This form of the pivots has no subtraction, so the smallest chances keep their digits.
@@ -221,7 +221,7 @@ def _advance(constants: Pointer, slab: Slab, is_forward: bool, mean: Pointer) ->
     before = shifted(scheme.up, -1) if is_forward else scheme.down
     after = shifted(scheme.down, 1) if is_forward else scheme.up
     first = slab.patch
-    last = first + slab.count - 1
+    last = first + slab.cell_count - 1
     for p in range(first, last + 1):
         mean[p] = 0.0
     for _ in range(_SUBSTEPS):
@@ -239,7 +239,7 @@ def _advance(constants: Pointer, slab: Slab, is_forward: bool, mean: Pointer) ->
 
 @inlined
 def _later_patch(constants: Pointer, slab: Slab, j: int) -> int:
-    return slab.patch + slab.count + j if slab.length > 0.0 else index(_scheme_of(constants).onward, slab.cell + j)
+    return slab.patch + slab.cell_count + j if slab.length > 0.0 else index(_scheme_of(constants).onward, slab.cell + j)
 
 
 @internal
@@ -254,13 +254,13 @@ def _keep_credible(constants: Pointer, slab: Slab) -> None:
     scheme = _scheme_of(constants)
     tails = shifted(scheme.tails, slab.number * _TAIL_FIELDS)
     total = weighted = peak = 0.0
-    for j in range(slab.count):
+    for j in range(slab.cell_count):
         presence = scheme.presence[slab.patch + j]
         total += presence
         weighted += presence * scheme.size[slab.patch + j]
         peak = max(peak, presence / _half(constants, slab.cell + j))
     usual_size = weighted / total if weighted / total < scheme.least_start_size else scheme.least_start_size
-    for j in range(slab.count):
+    for j in range(slab.cell_count):
         p = slab.patch + j
         scheme.met[p] = scheme.mass[p]
         if not scheme.steered or slab.cell >= scheme.carrier_cells:
@@ -286,11 +286,11 @@ def _set_steering(constants: Pointer, slab: Slab) -> None:
     scheme = _scheme_of(constants)
     records = shifted(array_at(constants, slots.PATCHES), slab.patch * of.PATCH_FIELDS)
     total = weighted = 0.0
-    for p in range(slab.patch, slab.patch + slab.count):
+    for p in range(slab.patch, slab.patch + slab.cell_count):
         total += scheme.presence[p]
         weighted += scheme.presence[p] * scheme.mean_ahead[p]
     least = _LEAST_AHEAD * weighted / (total + 1e-300) + 1e-30
-    for j in range(slab.count):
+    for j in range(slab.cell_count):
         p = slab.patch + j
         record = shifted(records, j * of.PATCH_FIELDS)
         record[of.LOG_IMPORTANCE] = scheme.log_size[p] + math.log(scheme.mean_ahead[p] + least)
@@ -308,15 +308,15 @@ def _set_chances(constants: Pointer, slab: Slab) -> None:
     keep_scalar()
     scheme = _scheme_of(constants)
     total = 0.0
-    for p in range(slab.patch, slab.patch + slab.count):
+    for p in range(slab.patch, slab.patch + slab.cell_count):
         scheme.met[p] *= scheme.presence[p]
         total += scheme.met[p]
     before = 0.0
-    for j in range(slab.count):
+    for j in range(slab.cell_count):
         record = shifted(array_at(constants, slots.PATCHES), (slab.patch + j) * of.PATCH_FIELDS)
-        chance = scheme.met[slab.patch + j] / total if total > 1e-290 else 1.0 / slab.count
+        chance = scheme.met[slab.patch + j] / total if total > 1e-290 else 1.0 / slab.cell_count
         # The chance is taken from the sums that the draw uses, so that the two agree whatever was rounded away.
-        following = min(before + chance, 1.0) if j < slab.count - 1 else 1.0
+        following = min(before + chance, 1.0) if j < slab.cell_count - 1 else 1.0
         record[of.CHANCE_BEFORE] = before
         record[of.CHANCE] = following - before
         before = following
@@ -330,21 +330,21 @@ def _relax(lanes: Pointer, constants: Pointer, slab_count: int) -> None:
     for number in range(slab_count):
         slab = slab_of(constants, number)
         _factorise(constants, slab)
-        for p in range(slab.patch, slab.patch + slab.count):
+        for p in range(slab.patch, slab.patch + slab.cell_count):
             scheme.state[p] += scheme.born[p]
         _advance(constants, slab, True, scheme.presence)
-        for j in range(slab.count):
+        for j in range(slab.cell_count):
             later = _later_patch(constants, slab, j)
             if later != _NO_PATCH:
                 scheme.state[later] += scheme.state[slab.patch + j]
     for number in range(slab_count - 1, -1, -1):
         slab = slab_of(constants, number)
         _keep_credible(constants, slab)
-        for j in range(slab.count):
+        for j in range(slab.cell_count):
             later = _later_patch(constants, slab, j)
             scheme.state[slab.patch + j] = 0.0 if later == _NO_PATCH else scheme.ahead[later]
         _advance(constants, slab, False, scheme.mean_ahead)
-        for p in range(slab.patch, slab.patch + slab.count):
+        for p in range(slab.patch, slab.patch + slab.cell_count):
             scheme.ahead[p] = scheme.state[p]
         if scheme.steered:
             _set_steering(constants, slab)

@@ -131,7 +131,7 @@ class _Cutting(NamedTuple):
     at_reach: np.ndarray = _NONE
     room: int = 0  # for so many pieces
     pieces: np.ndarray = _NONE  # by [field, piece]
-    count: np.ndarray = _NONE  # takes their number, even if that is more than there is room for
+    made: np.ndarray = _NONE  # takes their number, even if that is more than there is room for
 
 
 _cutting_of = reader(_Cutting)
@@ -143,7 +143,7 @@ def _pieces(cutting: _Cutting, items: int) -> Intervals:
     while count[0] > room:
         room = int(count[0])
         pieces = np.empty((_PIECE_FIELDS, room))
-        call_alone(_cut, items, cutting._replace(room=room, pieces=pieces, count=count))
+        call_alone(_cut, items, cutting._replace(room=room, pieces=pieces, made=count))
     pieces = pieces[:, : int(count[0])]
     return Intervals(pieces[_EPOCH].astype(int), pieces[_LEFT], pieces[_RIGHT], *(pieces[_SHARP_LEFT:] > 0))
 
@@ -300,4 +300,4 @@ def _cut(lanes: Pointer, constants: Pointer, count: int) -> None:
                 _integrate(constants, first, stop, total / number, made, last)
             made += number
         first = stop
-    given.count[0] = made
+    given.made[0] = made

@@ -131,8 +131,8 @@ def most_cells(model: Model) -> int:
 class Slab(NamedTuple):
     number: int
     length: float  # 0 for an atom
-    count: int  # of its cells
-    cell: int  # the first of them
+    cell_count: int
+    cell: int  # the first
     patch: int
     edge: int
 
@@ -170,7 +170,7 @@ def read_data(constants: Pointer, slab: Slab, j: int) -> None:
     for column in range(march.columns):
         data = shifted(march.data, column * VECTOR)
         if slab.length > 0.0:
-            store(powers, 0, _at_slab_start(_polynomial(constants, slab.patch + slab.count + j, column)))
+            store(powers, 0, _at_slab_start(_polynomial(constants, slab.patch + slab.cell_count + j, column)))
             at_points = powers[0] * load(_AT_GAUSS, 0)
             for power in range(1, of.TERMS):
                 at_points = at_points + powers[power] * load(_AT_GAUSS, power * VECTOR)
@@ -194,12 +194,12 @@ def hold_open_ends(constants: Pointer, slab: Slab) -> None:
     for side in range(2):
         if march.end_kind[2 * slab.number + side] != OPEN:
             continue
-        sources = shifted(march.edge_source, (slab.edge + side * slab.count) * stride)
+        sources = shifted(march.edge_source, (slab.edge + side * slab.cell_count) * stride)
         if slab.length > 0.0:
             for k in range(stride):
-                sources[k] = sources[(slab.count + 1) * stride + k]
+                sources[k] = sources[(slab.cell_count + 1) * stride + k]
             continue
-        j = side * (slab.count - 1)
+        j = side * (slab.cell_count - 1)
         half = array_at(constants, slots.CELLS)[(slab.cell + j) * of.CELL_FIELDS + of.HALF]
         read_data(constants, slab, j)
         for k in range(stride):
@@ -214,13 +214,13 @@ def write_patch(constants: Pointer, slab: Slab, j: int, column: int) -> None:
     """Write the solution in `cell` into the table. Cells come from the right, and each leaves its left values."""
     keep_scalar()
     march = march_of(constants)
-    is_last = j == slab.count - 1
+    is_last = j == slab.cell_count - 1
     right_is_free = is_last and march.end_kind[2 * slab.number + 1] != DIRICHLET
     left_is_zero = j == 0 and march.end_kind[2 * slab.number] == DIRICHLET
     target = _polynomial(constants, slab.patch + j, column)
     at_end = load(target, 0)
     if slab.length > 0.0:
-        at_end = _at_slab_start(_polynomial(constants, slab.patch + slab.count + j, column))
+        at_end = _at_slab_start(_polynomial(constants, slab.patch + slab.cell_count + j, column))
 
     for i in range(STAGES):
         left = 0.0 if left_is_zero else march.cell[VALUE * VECTOR + i]

@@ -151,7 +151,7 @@ def _for_walls(grid: Grid, seen: Coefficients) -> np.ndarray:
 
 def _for_singular_ends(grid: Grid, seen: Coefficients) -> np.ndarray:
     """A line that is frozen through an end must not be too steep, and the end's γ must not change much in a step."""
-    rate = 2 * seen.secant
+    rate: np.ndarray = 2 * seen.secant
     if (grid.model.data.constants[[slots.SECANT_LOW, slots.SECANT_HIGH]] > 0).all():
         rate = np.fmax(rate, _BETWEEN_SECANTS / seen.width**2)
     if not grid.model.facts.timed:
@@ -205,8 +205,8 @@ def _spread(lanes: Pointer, constants: Pointer, slab_count: int) -> None:
         slab = slab_of(constants, number)
         for way in (1, -1):
             allowed = math.inf  # the longest mean gap at this cell's near edge, for the cells that lie behind it
-            for j in range(slab.count):
-                p = slab.patch + (j if way > 0 else slab.count - 1 - j)
+            for j in range(slab.cell_count):
+                p = slab.patch + (j if way > 0 else slab.cell_count - 1 - j)
                 own = patches[p * of.PATCH_FIELDS + of.MEAN_GAP]
                 by_noise = given.extent[p] / _DEVIATIONS  # the root of the time that the noise takes to cross the cell
                 backward = -way * given.drift[p]
@@ -214,9 +214,9 @@ def _spread(lanes: Pointer, constants: Pointer, slab_count: int) -> None:
                 at_middle = min((math.sqrt(allowed) + by_noise / 2.0) ** 2, allowed + by_drift / 2.0)
                 patches[p * of.PATCH_FIELDS + of.MEAN_GAP] = min(own, at_middle)
                 allowed = min(own, min((math.sqrt(allowed) + by_noise) ** 2, allowed + by_drift))
-        for p in range(slab.patch, slab.patch + slab.count):
+        for p in range(slab.patch, slab.patch + slab.cell_count):
             record = shifted(patches, p * of.PATCH_FIELDS)
-            later = shifted(record, slab.count * of.PATCH_FIELDS)
+            later = shifted(record, slab.cell_count * of.PATCH_FIELDS)
             record[of.MEAN_GAP] = math.exp(math.floor(math.log(min(record[of.MEAN_GAP], 1e300)) / _LEVEL) * _LEVEL)
             record[of.DEADLINE] = array_at(constants, slots.SLABS)[number * of.SLAB_FIELDS + of.END]
             if slab.length > 0.0 and later[of.MEAN_GAP] >= record[of.MEAN_GAP]:

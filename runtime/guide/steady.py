@@ -190,12 +190,12 @@ def _sweep_right(constants: Pointer, slab: Slab) -> None:
         given = _modes(shifted(march.edge_source, slab.edge * STAGES * march.columns + column), march.columns)
         store(march.left_slopes, _CONSTANTS + column * VECTOR, (0.0 if left_is_zero else cells[of.HALF]) * given)
 
-    for j in range(slab.count):
+    for j in range(slab.cell_count):
         half = cells[j * of.CELL_FIELDS + of.HALF]
         slope = shifted(march.left_slopes, j * width)
         solution = shifted(march.solutions, j * _UNKNOWNS * width)
         has_value = j > 0 or not left_is_zero
-        is_last = j == slab.count - 1
+        is_last = j == slab.cell_count - 1
         marching.read_data(constants, slab, j)
         _collocate(constants, slab, j, slope, half, has_value)
         is_neumann = is_last and march.end_kind[2 * slab.number + 1] != DIRICHLET
@@ -222,7 +222,7 @@ def _sweep_left(constants: Pointer, slab: Slab, column: int) -> None:
     constant = _CONSTANTS + column * VECTOR
     modes = march.matrix  # which is free until the next slab. It takes a cell's solution by [unknown, mode]
     edge_value = 0.0 * load(_ONE, 0)
-    for j in range(slab.count - 1, -1, -1):
+    for j in range(slab.cell_count - 1, -1, -1):
         for k in range(_UNKNOWNS):
             function = shifted(march.solutions, (j * _UNKNOWNS + k) * width)
             store(modes, k * VECTOR, complex_product(load(function, 0), edge_value) + load(function, constant))

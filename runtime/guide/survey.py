@@ -227,7 +227,7 @@ def _evaluate(lanes: Pointer, constants: Pointer, slab_count: int) -> None:
     for number in range(given.first_slab, slab_count):
         slab = slab_of(constants, number)
         speed = 2.0 / slab.length if slab.length > 0.0 else 0.0
-        for j in range(slab.count):
+        for j in range(slab.cell_count):
             table = shifted(array_at(constants, slots.VALUES), (slab.patch + j) * of.TERMS * of.TIME_TERMS)
             operator = shifted(given.operator, (slab.cell + j) * _OPERATOR_SIZE)
             stretch = 1.0 / array_at(constants, slots.CELLS)[(slab.cell + j) * of.CELL_FIELDS + of.HALF]

@@ -58,7 +58,8 @@ def address(array: np.ndarray) -> int:
     """Of a contiguous array of doubles."""
     assert array.dtype == _DOUBLE
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # several times sooner than NumPy's own ways
+        # This is several times sooner than NumPy's own ways.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type, unused-ignore]
     except (TypeError, ValueError):  # the array is empty or read-only
         assert array.flags.c_contiguous
         return int(array.ctypes.data)

@@ -236,13 +236,13 @@ def _judge_for_tolerance(tuned: Tuned, guide: Guide, wanted: np.ndarray, goal: G
         steps = trial.steps
 
     needed = needed_paths(deviations)
-    gain = None
+    wanted_gain = None
     if not is_good_enough(deviations, steps):
         affordable_paths = max(tuned.paths, _AFFORDABLE * cost / (count * steps))
-        gain = min(max(math.sqrt(max(needed) / affordable_paths), _LEAST_GAIN), _MOST_GAIN)
+        wanted_gain = min(max(math.sqrt(max(needed) / affordable_paths), _LEAST_GAIN), _MOST_GAIN)
     first_wave = max(_FIRST_WAVE * statistics.median(needed), tuned.paths)
     sized = dataclasses.replace(tuned, paths=first_wave, job=dataclasses.replace(tuned.job, steps=steps))
-    return _Verdict(sized, float(guide.relative.max()), gain, piloted)
+    return _Verdict(sized, float(guide.relative.max()), wanted_gain, piloted)
 
 
 def _affordable(guide: Guide, gain: float) -> Mesh | None:

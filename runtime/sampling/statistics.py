@@ -94,7 +94,7 @@ class Tally:
         if self.wanted is not None and running.replicates[:, 0, 0].sum() >= REPLICATES:
             # Two halves at the wanted error give 0.7 of it. The rest is room for the halves to differ.
             wanted = self.wanted(self._guess[own] + running.d / running.n, block.points)
-            is_precise = (running.error() <= wanted).all(axis=2)
+            is_precise = np.asarray((running.error() <= wanted).all(axis=2))
             self._taken[:, own] |= is_precise[::-1]  # each half is taken on the other's word
 
     def _add_tails(self, outcome: Outcome, own: np.ndarray | slice) -> None:
