@@ -107,6 +107,9 @@ class Level:
             for panel in self._panels(mesh):
                 first, last = (np.clip(law.standard(edge), *law.span) for edge in (panel.low, panel.high))
                 inside = np.where(is_single, panel.holds_between_nodes(values), first < last)
+                if self.axis.is_time and mesh.panels and panel is mesh.panels[0]:
+                    # The first node bounds the error of all that lies before it, so a law that ends there needs it too.
+                    inside = inside | (~is_single & (law.below(panel.low) > law.below(0.0)))
                 if not (panel.count and inside.any()):
                     continue
                 alone &= ~inside
@@ -210,7 +213,7 @@ class Level:
         return found
 
     def _at_first_node(self, part: _Part, values: np.ndarray) -> np.ndarray:
-        """For the rows of the part that counts as T = 0. It is infinite for a row whose law ends before that node."""
+        """For the rows of the part that counts as T = 0. It is infinite for a row that has no such node."""
         found = np.full((self._size, values.shape[1]), math.inf)
         for other in self._parts:
             if other.panel is part.mesh.panels[0]:

@@ -128,7 +128,7 @@ class Rule:
                 continue
             if not tightens or self.noise <= _FINEST or excess.max() < _NEAR_ENOUGH:
                 break
-            self.noise = max(self.noise / np.clip(3 * excess.max(), 10, 1e3), _FINEST)
+            self.noise = max(self.noise / (3 * np.clip(excess.max(), 3, 300)), _FINEST)
             self._known = None
         return answers
 
