@@ -20,7 +20,7 @@ from killedsde.runtime.guide.intervals import ANY_SIZE, Intervals, Knots, Spans,
 from killedsde.runtime.guide.resolution import Resolution
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
-from killedsde.runtime.native.facts import RETURNS, WALL
+from killedsde.runtime.native.facts import KILL, RETURNS, WALL
 from killedsde.runtime.planning.corners import eventful
 from killedsde.runtime.planning.plan import Plan
 
@@ -50,6 +50,8 @@ _WITHIN = 0.02  # how far inside a cell that stiffness is read, as a share of th
 _ABOVE_DEEPEST = 1e3  # the least cell at a rough end, over the least distance at which a payment is read
 _CLEAR_OF_CLAMP = 300.0  # landmarks within so many clamps of a singular end only mark the end's own power
 _WALL_LAYER = 0.5  # a density's cell at a wall, over the width of the layer that it has there in its first slab
+_BARRIER_LAYER = 2.0  # and its cell at a barrier, over the layer there at the shortest horizon,
+_EARLIEST_DEVIATIONS = 20.0  # or when the barrier is so many deviations away, if that is later
 
 
 class Mesh(NamedTuple):
@@ -188,10 +190,19 @@ def _end_knots(plan: Plan, scales: _Scales, side: int) -> tuple[Knots, np.ndarra
     size = np.fmin(size, np.maximum(_PECLET / abs(inward_drift), _THINNEST * scales.longest))
     at_corners = np.where(on_barrier & (age == 0), size, ANY_SIZE)
 
+    if plan.problem.starts_from_point_mass and on_barrier[0] and plan.model.facts.ends[side] == KILL:
+        size[0] = min(size[0], _early_layer(plan, scales, side))
     if rough := rough_end(plan, side):
         graded = scales.deviation * _SINGULAR_CELL * scales.accuracy ** (1 / rough.power)
         size = np.where(on_barrier, np.minimum(size, np.maximum(graded, rough.least_cell)), size)
     return Knots(epochs, place, size, on_barrier), at_corners
+
+
+def _early_layer(plan: Plan, scales: _Scales, side: int) -> float:
+    """A density's cell at a barrier. At the time t and from the distance d, the few paths there make a layer of t/d."""
+    distance = abs(plan.fan.at[0, 0] - side)
+    variance = max(scales.brief_deviation[0] ** 2, (distance / _EARLIEST_DEVIATIONS) ** 2)
+    return float(_BARRIER_LAYER * variance / distance) if distance > 0 else ANY_SIZE
 
 
 def _payoff_differs_from_rebate(plan: Plan, side: int) -> bool:
