@@ -146,7 +146,7 @@ def _finite_horizons(solver: Solver, cases: Cases) -> tuple[np.ndarray, float]:
             break
         rows = cases.distinct.take(waiting).having(HORIZON, horizon)
         inputs = cases.inputs(rows, plain.costly)._replace(negligible=plain.negligible)
-        survival = estimate.estimate(plain, inputs, Goal(paths=0, rtol=1e-3)).mean[:, 0]
+        survival = estimate.estimate(plain, inputs, Goal(paths=0, tol=plain.negligible, rtol=1e-3)).mean[:, 0]
         has_settled = survival > 0.999 * left[waiting]
         if (has_settled & (left[waiting] > _NEARLY_ALL_ENDED) & (survival < 0.99)).any():
             left[waiting] = survival
