@@ -50,8 +50,7 @@ _WITHIN = 0.02  # how far inside a cell that stiffness is read, as a share of th
 _ABOVE_DEEPEST = 1e3  # the least cell at a rough end, over the least distance at which a payment is read
 _CLEAR_OF_CLAMP = 300.0  # landmarks within so many clamps of a singular end only mark the end's own power
 _WALL_LAYER = 0.5  # a density's cell at a wall, over the width of the layer that it has there in its first slab
-_BARRIER_LAYER = 2.0  # and its cell at a barrier, over the layer there at the shortest horizon,
-_EARLIEST_DEVIATIONS = 20.0  # or when the barrier is so many deviations away, if that is later
+_EARLIEST_DEVIATIONS = 20.0  # a first mesh leaves hits from further away than this to the refinement
 
 
 class Mesh(NamedTuple):
@@ -82,6 +81,7 @@ class _Scales(NamedTuple):
     longest: np.ndarray  # cell
     outer: np.ndarray  # the cell at a brief deviation from a singular point
     accuracy: float  # the relative residual that one singular point may leave
+    early_layer: float  # that of `Resolution`
 
     def cell_beside(self, epoch: np.ndarray, order: np.ndarray | float, age: np.ndarray) -> np.ndarray:
         """The cell beside a singularity of this order, which has diffused for the time `age` at its epoch's end."""
@@ -132,7 +132,8 @@ def _scales(plan: Plan, shortest: float, resolution: Resolution) -> _Scales:
     growth_rate = growth.payoff_growth(plan) + growth.interest(plan).slope * horizon
     longest = np.maximum(np.minimum(longest, _E_FOLDS / growth_rate), extent / _MOST_FOR_GROWTH)
     accuracy = resolution.singular * max(len(first) / _FINE_EPOCHS, 1)
-    return _Scales(width, deviation, brief_deviation, longest, resolution.outer_cell * brief_deviation, accuracy)
+    outer = resolution.outer_cell * brief_deviation
+    return _Scales(width, deviation, brief_deviation, longest, outer, accuracy, resolution.early_layer)
 
 
 def _largest_by_epoch(plan: Plan, along_fan: np.ndarray) -> np.ndarray:
@@ -202,7 +203,7 @@ def _early_layer(plan: Plan, scales: _Scales, side: int) -> float:
     """A density's cell at a barrier. At the time t and from the distance d, the few paths there make a layer of t/d."""
     distance = abs(plan.fan.at[0, 0] - side)
     variance = max(scales.brief_deviation[0] ** 2, (distance / _EARLIEST_DEVIATIONS) ** 2)
-    return float(_BARRIER_LAYER * variance / distance) if distance > 0 else ANY_SIZE
+    return float(scales.early_layer * variance / distance) if distance > 0 else ANY_SIZE
 
 
 def _payoff_differs_from_rebate(plan: Plan, side: int) -> bool:

@@ -20,6 +20,7 @@ class Resolution(NamedTuple):
     outer_slab: float  # as a share of its epoch, at that epoch's far end from a singular point
     slab_ratio: float  # between neighbours, at most
     slab_per_cell: float  # an epoch's last slab, over the square of its finest cell
+    early_layer: float  # a density's cell at a barrier, over the layer that the earliest hits make there
     front_cell: float  # in widths of a front that travels
     front_slab: float  # the widths that it travels in a slab
     sets_pace: bool  # the cells also say how long a path's steps are
@@ -43,6 +44,7 @@ def for_paths(residual: float, is_curve: bool) -> Resolution:
         outer_slab=2.4 * residual ** (1 / 6),
         slab_ratio=3.5 if is_curve else 7.0,
         slab_per_cell=0.03,
+        early_layer=2.0,
         front_cell=0.85 * (residual / 1e-4) ** (1 / 7),
         front_slab=0.45 * (residual / 1e-4) ** (1 / 6),
         sets_pace=True,
@@ -63,6 +65,7 @@ def for_figure(error: float, is_curve: bool) -> Resolution:
         outer_slab=ANY_SIZE,
         slab_ratio=(1.7 if is_curve else 3.0) ** fineness,
         slab_per_cell=1.0,
+        early_layer=2.0 if error < 1e-4 else ANY_SIZE,
         front_cell=2.0 * fineness,
         front_slab=1.6 * fineness,
         sets_pace=False,
