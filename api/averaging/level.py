@@ -40,6 +40,7 @@ class Noise(NamedTuple):
 
     relative: float
     floor: float
+    least_figure: float  # that has digits of its own
 
     def floor_under(self, weights: np.ndarray) -> np.ndarray:
         """The floor that nodes with these weights may be blamed for.
@@ -166,9 +167,13 @@ class Level:
         self._faults = []
         own = np.zeros((self._size, children.value.shape[1]))
         doubt = children.error + noise.relative * children.scale
+        # The logarithm of a node that has no digits would give its error a vast weight. A 0 rules the logarithm out.
+        has_digits = abs(children.value[:, 0]) > children.error[:, 0] + noise.least_figure
+        fitted = children.value.copy()
+        fitted[~has_digits, 0] = 0
         weights = []
         for part in self._parts:
-            weighed = self._weighed(part, children.value[part.children].swapaxes(1, 2))
+            weighed = self._weighed(part, fitted[part.children].swapaxes(1, 2))
             weights.append(weighed.weights)
             if part.panel is None:
                 continue

@@ -86,8 +86,9 @@ class Rule:
         self.figures = self._figures(self.nodes)
         values = self.figures[self._node_of]
         answers = Answers(values, np.zeros(values.shape), abs(values))
+        noise = Noise(self.noise, self.floor, least_figure=0.0 if self.solver.request.kind.adjoint else self.floor)
         for stage in self._stages[::-1]:
-            answers = stage.combine(answers, Noise(self.noise, self.floor))
+            answers = stage.combine(answers, noise)
         return answers
 
     def _figures(self, nodes: Rows) -> np.ndarray:

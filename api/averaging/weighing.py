@@ -114,6 +114,7 @@ def weigh(panel: Panel, law: Shape, rates: dict[int, list[Any]], speeds: Speeds,
         waiting, pieces = np.concatenate(unresolved), 2 * pieces
         if pieces > _MOST_PIECES:
             found.errors[waiting] += abs(found.weights[waiting, :1] * values[waiting]).sum(axis=2)
+            found.errors[waiting, 1:] += abs(found.weights[waiting, 1:] * values[waiting, :1]).sum(axis=2)
             break
     return found
 
@@ -128,9 +129,12 @@ def _integrate(
     basis, slopes = panel.basis(law.place(s), bool(rates))
     masses = (last - first) * rule * law.density(s) * fitted.g(basis)
 
-    integrand = masses * _polynomial(fitted.ratios[:, 0], basis)
-    left_out = abs(integrand.reshape(len(masses), pieces, -1) @ last_legendre).sum(axis=(1, 2))
-    resolved = ~(left_out > _RESOLVED * abs(integrand).sum(axis=1) + TINY)
+    def is_resolved(integrand: np.ndarray) -> np.ndarray:
+        left_out = abs(integrand.reshape(len(masses), pieces, -1) @ last_legendre).sum(axis=(1, 2))
+        return np.asarray(~(left_out > _RESOLVED * abs(integrand).sum(axis=1) + TINY))
+
+    ratio = _polynomial(fitted.ratios[:, 0], basis)
+    resolved = is_resolved(masses * ratio)
 
     moments = np.zeros(fitted.ratios.shape)
     moments[:, 0] = _sum(masses, basis)
@@ -143,7 +147,15 @@ def _integrate(
         for edge, inward in ((panel.low, 1), (panel.high, -1)):
             edge_speed = speeds.get(edge, {}).get(channel, 0.0)
             moments[:, channel] += inward * _crossing(panel, law, rate, fitted, edge, edge_speed)
-        terms[:, channel] += fitted.doubts[:, 0, -4:] * abs(moments[:, channel, -4:])
+        resolved &= is_resolved(masses * (speed * _polynomial(fitted.ratios[:, 0], slopes) + growth * ratio))
+
+        # The last terms' own derivatives may cancel by chance, where those of the terms to come do not. So they count
+        # as no less than their slopes' sizes, or than their sizes over the law's width if that is smaller.
+        sizes = abs(basis[..., -4:])
+        by_slopes = _sum(abs(masses * speed), abs(slopes[..., -4:])) + _sum(abs(masses * growth), sizes)
+        by_width = 2 * _sum(abs(masses * speed), sizes) / law.width
+        moved = np.maximum(abs(moments[:, channel, -4:]), np.fmin(by_slopes, by_width))
+        terms[:, channel] += fitted.doubts[:, 0, -4:] * moved
     weights = moments @ panel.nodes.inverse / fitted.at_nodes[:, None]
     terms *= panel.count > 1
     return Weighed(weights, terms[..., -2:].sum(axis=2), terms[..., :-2].sum(axis=2)), resolved

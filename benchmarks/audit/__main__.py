@@ -10,7 +10,7 @@ import sys
 from tqdm import tqdm
 
 from audit import report, runner
-from audit.draws import FAMILIES, LAWS, SYSTEMS, pick
+from audit.draws import APART, FAMILIES, pick
 from killedsde.runtime.sampling.cores import all_cores
 
 
@@ -28,7 +28,7 @@ def _arguments(words):
     parser = argparse.ArgumentParser(prog="audit", description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--draws", type=_positive, default=2000)
-    families = [*FAMILIES, LAWS, SYSTEMS]
+    families = [*FAMILIES, *APART]
     parser.add_argument("--family", choices=families, help="take the first draws that are of this family")
     parser.add_argument("--only", type=_numbers, metavar="NUMBER[,...]", help="rerun these, and print their calls")
     parser.add_argument("--workers", type=_positive, help="processes; by default one for each core")

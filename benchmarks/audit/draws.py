@@ -6,7 +6,7 @@ import functools
 
 import numpy as np
 
-from audit import bessel, brownian, cev, cir, factors, laws, lognormal, ou, wright_fisher
+from audit import bessel, brownian, cev, cir, events, factors, laws, lognormal, ou, wright_fisher
 from audit.forms import AXES, Dice, Form, Redraw
 from audit.truth import truth
 
@@ -20,9 +20,9 @@ FAMILIES = {
     "wright-fisher": wright_fisher.FORMS,
 }
 _ALL_FORMS = [(family, form) for family, forms in FAMILIES.items() for form in forms]
-#: Systems and laws are picked first and apart, so that adding one changes no other draw.
-SYSTEMS, LAWS = "factors", "laws"
-_SHARE_OF_SYSTEMS, _SHARE_OF_LAWS = 0.06, 0.08
+SYSTEMS = "factors"
+#: These are picked first, in turn and each with its chance, so that adding one changes no other draw.
+APART = {SYSTEMS: (0.06, factors.FORMS), "laws": (0.08, laws.FORMS), "events": (0.05, events.FORMS)}
 
 
 @dataclasses.dataclass
@@ -70,10 +70,9 @@ def _keywords(arguments):
 def pick(seed, number):
     """The family and the form of a draw. This is cheap, so that work can be ordered by form."""
     dice = Dice(f"system {seed} {number}")
-    if dice.chance(_SHARE_OF_SYSTEMS):
-        return SYSTEMS, dice.choice(factors.FORMS)
-    if dice.chance(_SHARE_OF_LAWS):
-        return LAWS, dice.choice(laws.FORMS)
+    for family, (chance, forms) in APART.items():
+        if dice.chance(chance):
+            return family, dice.choice(forms)
     return Dice(f"form {seed} {number}").choice(_ALL_FORMS)
 
 

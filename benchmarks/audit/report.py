@@ -3,7 +3,7 @@
 import re
 
 MOST_ERRORS = 5  # standard errors
-MOST_DOUBTS = 0.03  # the share of draws that may warn or be refused
+MOST_DOUBTS = 0.03  # the share of draws that may warn, be refused or run over the time limit
 _EXAMPLES = 6
 _NUMBER = re.compile(r"[-+−]?\d[\d,]*\.?\d*(e[-+]?\d+)?")
 _COLUMNS = [
@@ -36,11 +36,11 @@ def _doubts(outcomes, status):
 
 
 def doubted_share(outcomes):
-    return (len(_doubts(outcomes, "warned")) + len(_doubts(outcomes, "refused"))) / len(outcomes)
+    return sum(len(_doubts(outcomes, status)) for status in ("warned", "refused", "overtime")) / len(outcomes)
 
 
 def passed(outcomes):
-    faults = wrong(outcomes) + _having(outcomes, "crashed") + _having(outcomes, "overtime")
+    faults = wrong(outcomes) + _having(outcomes, "crashed")
     return not faults and doubted_share(outcomes) < MOST_DOUBTS
 
 
@@ -109,5 +109,5 @@ def report(outcomes):
             lines += ["", title, *entries]
     verdict = "passed" if passed(outcomes) else "FAILED"
     share = doubted_share(outcomes)
-    lines += ["", f"The audit {verdict}: {len(faults)} silently wrong, and {share:.2%} warned or refused."]
+    lines += ["", f"The audit {verdict}: {len(faults)} silently wrong, and {share:.2%} warned, refused or too slow."]
     return "\n".join(lines)

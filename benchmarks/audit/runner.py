@@ -19,6 +19,8 @@ from audit.truth import conditioning
 
 HALF_WIDTH = 1.959964  # of the 95% interval, in standard errors
 _COMPILING = 120  # seconds that are added to the limit of a formula's first call
+#: This warning is about the problem, and casts no doubt on the figure. So the draw is judged as a silent one.
+_NO_DOUBT = "Under the laws x0 is sometimes past the barrier"
 _estimators = {}
 
 
@@ -102,7 +104,7 @@ def _run(problem):
     for stray in caught:
         if issubclass(stray.category, RuntimeWarning):
             raise stray.message
-    return result, list(result.warnings)
+    return result, [note for note in result.warnings if not note.startswith(_NO_DOUBT)]
 
 
 def _judge(problem, result, outcome):

@@ -4,12 +4,13 @@ import functools
 
 import numpy as np
 
+from killedsde.runtime.chain import driver, finding
 from killedsde.runtime.guide import reading
 from killedsde.runtime.guide.grid import Grid
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
-from killedsde.runtime.native.facts import RETURNS
+from killedsde.runtime.native.facts import KILL, RETURNS
 from killedsde.runtime.planning import layers
 from killedsde.runtime.planning.plan import Plan
 from killedsde.runtime.planning.sites import HAIR
@@ -19,6 +20,8 @@ _LAST_PLACE = 2.0**-52
 _UNDERFLOW = 1e-300  # the solution loses its digits below this, whatever weight it is then given
 _ROUNDING = 3e-13  # what a solve leaves, as a share of the guide's size
 _ROUNDED_SLABS = 100  # and it leaves as much again with each so many slabs
+_RESOLVED = 1e-9  # of the solution's length: about the least distance that a path's payments tell apart
+_OF_ONE_SAMPLE = 3.0  # an error that is read off a single difference counts so many times
 _TABLE = 2e-12  # the relative error of the table of w
 _TABLE_SLOPE = 1e-10  # and of its derivative in a parameter
 _TABLE_REACH = 10.0  # the table's error acts over at least so many of the solution's own lengths
@@ -37,6 +40,8 @@ def unseen(
     share += SAFETY * (first[1:] - last[:-1]).sum() / last[-1]  # the gaps at dates
     if plan.problem.conserves_mass and plan.has_sites:  # its point masses are read a little way off their sites
         share += SAFETY * HAIR
+    if plan.problem.starts_from_point_mass and len(grid.model.facts.barriers) == 2:
+        share += _from_second_barrier(plan, starts)
     for layer in plan.mapped.layers:
         share += layer.drift_error(float(last[-1]), plan.problem.conserves_mass)
 
@@ -51,7 +56,37 @@ def unseen(
     if plan.problem.has_payments:
         for payments, discount in _unread(plan):
             floor += payments[:, None] * starts.weight(length) + discount * scale
+    if grid.solved and starts.order > 0 and plan.problem.has_payments and grid.model.facts.pays_between:
+        floor += _from_slope_beside_barrier(grid, starts, length)
+    if grid.solved and grid.model.facts.order == 2:
+        floor += _from_reading_aside(grid, starts, length)
     return np.asarray(floor + _displacement(grid, starts, figure))
+
+
+def _from_slope_beside_barrier(grid: Grid, starts: Starts, length: np.ndarray) -> np.ndarray:
+    """The solver knows V' only to its rounding of V over the distance to a barrier, and a rebate keeps V large there.
+
+    A tangent is read with that slope too, where its start does not move with the mesh.
+    """
+    distance = np.minimum(length / starts.width, reading.to_barrier(grid, starts))
+    points = {at.AT_TIME: starts.time, at.AT: starts.xi, at.VOLUME: 1.0}
+    velocity, value = grid.model.probe((finding.find, finding.pin, finding.read), points, [at.AT, at.V], tangents=True)
+    of_value, of_slope, of_bend = abs(starts.factors)
+    weight = of_value[0] * abs(starts.state[0] - velocity) + (of_slope + of_bend / length) / starts.width
+    return np.asarray(_ROUNDING * abs(value[0]) / (distance + 1e-300) * weight)
+
+
+def _from_reading_aside(grid: Grid, starts: Starts, length: np.ndarray) -> np.ndarray:
+    """V'' is read a little way from where its paths start, and they correct it there.
+
+    By the equation, its error is twice the residual plus terms that are smooth. So that of the residual is what differs.
+    """
+    where_read = reading.places_aside(grid, starts, starts.xi, reading.ASIDE * length)
+    at_paths = reading.places_aside(grid, starts, starts.rows[:, driver.STATE], _RESOLVED * length)
+    places = np.concatenate([where_read, at_paths])
+    points = {at.AT_TIME: np.tile(starts.time, len(places)), at.AT: places.ravel()}
+    residual = grid.model.probe(grid.residual_calls(), points, [at.RESIDUAL]).reshape(2, 2, -1).mean(axis=1)
+    return np.asarray(2 * _OF_ONE_SAMPLE * abs(starts.factors[2, 0] * (residual[0] - residual[1])))
 
 
 def _from_rounded_places(grid: Grid, starts: Starts, steepness: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -62,6 +97,20 @@ def _from_rounded_places(grid: Grid, starts: Starts, steepness: np.ndarray, scal
     # Under a tiny σ the scale of a derivative is far above any value that it takes nearby.
     nearby = abs(reading.read_aside(grid, starts, 1 / steepness)[:, 0]).max(axis=0)
     return np.asarray(share * np.fmin(nearby, scale))
+
+
+def _from_second_barrier(plan: Plan, starts: Starts) -> np.ndarray:
+    """A density goes as the distances of x0 and of z from it, and w is measured from the first. This is relative."""
+    facts = plan.model.facts
+    closeness = np.zeros(len(starts.time))
+    if facts.ends[1] != KILL:
+        return closeness
+    # A slope in either does not vanish on the barrier, and nor does the flux.
+    if facts.order == 0:
+        closeness += 1 / (1 - starts.xi + _LAST_PLACE)
+    if facts.banks == 1 or facts.varies_parameters:
+        closeness += 1 / (1 - plan.fan.at[0, 0] + _LAST_PLACE)
+    return _OF_ONE_SAMPLE * _LAST_PLACE * closeness
 
 
 @functools.lru_cache(maxsize=1)  # a plan has several guides in turn

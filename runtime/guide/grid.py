@@ -21,6 +21,7 @@ from killedsde.runtime.native.module import Call
 from killedsde.runtime.planning.plan import Plan
 
 _ENDLESS_LIFT = 1e30  # the plain chain's lift of a single barrier's rebate never falls off
+_LEAST_LIFT = 1e-4  # of the mesh. Over a thinner layer the table would cancel the lift, and lose the digits of its slope
 _CUBIC_TERMS = 4
 _BATCH = 1000  # patches, whose points then stay in the processor's cache
 
@@ -58,6 +59,7 @@ class Grid:
         on_low_barrier = (cells.left[self.heads] == 0) & (barriers > 0)
         on_high_barrier = (cells.right[self.tails] == 1) & (barriers > 1)
         self.closed = np.array([on_low_barrier, on_high_barrier])  # by side too: whether the mesh ends on a barrier
+        self.lifts = self._lift_edges()
 
         # By slab:
         self.timed = np.arange(len(mesh.slabs.epoch)) + mesh.slabs.epoch  # those that are not atoms
@@ -161,6 +163,21 @@ class Grid:
     def slab_at(self, time: np.ndarray) -> np.ndarray:
         return np.asarray(self.slabs[:, of.START].searchsorted(time, "right") - 1)
 
+    def _lift_edges(self) -> np.ndarray:
+        """By [side, epoch]: the edge of a cell at which a barrier's rebate has been lifted to 0."""
+        cells = self.mesh.cells
+        edges = np.array([cells.right[self.heads], cells.left[self.tails]])
+        if not self.plan.model.facts.pays_between:
+            return edges
+        low = cells.left[self.heads][cells.epoch]
+        high = cells.right[self.tails][cells.epoch]
+        share = (cells.left - low) / (high - low)
+        is_free = ~cells.fixed  # a knot may move with a parameter, and the lift does not
+        for_low = np.where(is_free & (share > _LEAST_LIFT) & (share < 0.5), cells.left, np.inf)
+        for_high = np.where(is_free & (share < 1 - _LEAST_LIFT) & (share > 0.5), cells.left, -np.inf)
+        wide = np.array([np.minimum.reduceat(for_low, self.heads), np.maximum.reduceat(for_high, self.heads)])
+        return np.where(np.isfinite(wide), wide, edges)
+
     def _slab_table(self) -> np.ndarray:
         table = self._atom_table()[self.epoch]
         table[self.timed, of.START] = self.mesh.slabs.left
@@ -191,10 +208,10 @@ class Grid:
         table[:, of.CHECKED] = problem.in_chain_order(is_checked)
         table[:, of.MEETS] = for_chain(np.where(is_checked, dates, meeting_times(plan)))
         if self.solved:
-            # A rebate is lifted over the end cell, or over the gap between the barrier and a mesh that stops short.
+            # If the mesh stops short of a barrier, its rebate is lifted over the gap.
             on_low, on_high = self.closed
-            table[:, of.LIFT_LOW] = np.where(on_low, cells.right[self.heads], cells.left[self.heads])
-            table[:, of.LIFT_HIGH] = np.where(on_high, cells.left[self.tails], cells.right[self.tails])
+            table[:, of.LIFT_LOW] = np.where(on_low, self.lifts[0], cells.left[self.heads])
+            table[:, of.LIFT_HIGH] = np.where(on_high, self.lifts[1], cells.right[self.tails])
             table[:, of.OPEN_LOW] = ~on_low
             table[:, of.OPEN_HIGH] = ~on_high
         else:
@@ -212,10 +229,12 @@ class Grid:
         if not (parameters and len(anchors.epoch)):
             return np.zeros((len(cells.left), parameters, _CUBIC_TERMS))
 
-        # The velocity is given at nodes: the anchors, and the inner edges of the end cells.
-        epoch = np.concatenate([self.plan.problem.chain_epoch(anchors.epoch, len(epochs)), epochs, epochs])
-        place = np.concatenate([anchors.at[0], cells.right[self.heads], cells.left[self.tails]])
-        velocity = np.concatenate([anchors.at[1:], np.zeros((parameters, 2 * len(epochs)))], axis=1).T
+        # The velocity is given at nodes. It is 0 on the inner edges of the end cells, and on those of the lifts.
+        resting = np.array([cells.right[self.heads], cells.left[self.tails], *self.lifts])
+        anchors_epoch = self.plan.problem.chain_epoch(anchors.epoch, len(epochs))
+        epoch = np.concatenate([anchors_epoch, np.tile(epochs, len(resting))])
+        place = np.concatenate([anchors.at[0], resting.ravel()])
+        velocity = np.concatenate([anchors.at[1:], np.zeros((parameters, resting.size))], axis=1).T
         keys, distinct = np.unique(sort_key(epoch, place), return_index=True)
         place = place[distinct]
         velocity = velocity[distinct]

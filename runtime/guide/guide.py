@@ -14,7 +14,7 @@ from killedsde.runtime.guide.intervals import RESOLUTION
 from killedsde.runtime.guide.mesh import Mesh
 from killedsde.runtime.guide.pace import set_pace
 from killedsde.runtime.guide.solver import solve
-from killedsde.runtime.guide.survey import UNCANCELLED, Survey, survey
+from killedsde.runtime.guide.survey import UNCANCELLED, Figures, Survey, survey
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
 from killedsde.runtime.planning.plan import Plan
@@ -109,20 +109,17 @@ def guide_on(grid: Grid, anchors: Anchors, starts: Starts, sizes: np.ndarray | N
     """Survey a grid, and fill in all that paths need of it."""
     figure, carrier = reading.read(grid, starts)
     size = abs(figure)
-
-    # A derivative may lie wholly in the carrier. The table's own is then rounding, and no measure of it.
-    least_norms = np.zeros(len(figure))
-    if grid.plan.problem.has_carrier and size[0].any():
-        least_norms = size.sum(axis=1) / size[0].sum()
-    seen = survey(grid, sizes, least_norms)
+    length = reading.diffusion_length(grid, starts)
+    weight = abs(carrier[0]) * starts.weight(length)
     patches = grid.patch_at(grid.slab_at(starts.time), starts.xi)[0]
+    clearance = np.minimum(reading.to_barrier(grid, starts) / grid.half[grid.cell[patches]], 1)
+    seen = survey(grid, sizes, Figures(size, patches, weight * clearance))
     importance = set_importance(grid, seen, patches)
     set_pace(grid, seen.coefficients, starts)
 
-    length = reading.diffusion_length(grid, starts)
     scale = size
     if grid.solved:
-        usual = seen.size[patches] * abs(carrier[0]) * starts.weight(length)
+        usual = seen.size[patches] * weight
         usual[starts.on_end] = 0  # there the guide is far below its size in the patch, and the weight makes up for it
         scale = size + seen.norms[:, None] * (usual + size[0])
     relative = importance.ahead[patches] / math.sqrt(len(grid.atoms))

@@ -8,10 +8,12 @@ from killedsde.runtime.chain import finding
 from killedsde.runtime.guide.grid import Grid
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
+from killedsde.runtime.native.facts import KILL
 from killedsde.runtime.planning.starts import Starts
 
 _DOMAINS = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)  # of ξ, by the number of barriers
-_ASIDE = 1e-8  # a second derivative is the mean of those this many standard deviations to either side
+#: A second derivative is the mean of those this many standard deviations to either side.
+ASIDE = 1e-8
 
 
 def diffusion_length(grid: Grid, starts: Starts) -> np.ndarray:
@@ -22,22 +24,37 @@ def diffusion_length(grid: Grid, starts: Starts) -> np.ndarray:
     return np.asarray(length)
 
 
+def to_barrier(grid: Grid, starts: Starts) -> np.ndarray:
+    """By point: the distance in ξ to the nearest barrier that kills, or infinity."""
+    distance = np.full(len(starts.time), math.inf)
+    for side, kind in enumerate(grid.model.facts.ends):
+        if kind == KILL:
+            distance = np.minimum(distance, abs(starts.xi - side))
+    return distance
+
+
 def read(grid: Grid, starts: Starts) -> tuple[np.ndarray, np.ndarray]:
     """The figure and the carrier, by [bank, point]."""
     if starts.order < 2:
         figure, carrier = _probe(grid, starts, starts.state[0])
     else:  # on an edge V'' has two values, and paths correct their mean
-        figure, carrier = read_aside(grid, starts, _ASIDE * diffusion_length(grid, starts)).mean(axis=0)
+        figure, carrier = read_aside(grid, starts, ASIDE * diffusion_length(grid, starts)).mean(axis=0)
     return figure + starts.offset, carrier
 
 
 def read_aside(grid: Grid, starts: Starts, distance: np.ndarray) -> np.ndarray:
-    """The same without the offset, this far in w below each point and then above it, if the domain has room."""
+    """The same without the offset, this far in w below each point and then above it."""
+    below, above = places = np.array([starts.state[0]] * 2)
+    places[:, 0] = places_aside(grid, starts, starts.xi, distance)
+    return np.array([_probe(grid, starts, below), _probe(grid, starts, above)])
+
+
+def places_aside(grid: Grid, starts: Starts, xi: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """By [side, point]: this far in w below each place and above it, or the place itself if the domain has no room."""
     low, high = _DOMAINS[len(grid.model.facts.barriers)]
-    shift = np.zeros_like(starts.state[0])
-    shift[0] = distance / starts.width
-    shift[0, (starts.xi - 2 * shift[0] <= low) | (starts.xi + 2 * shift[0] >= high)] = 0
-    return np.array([_probe(grid, starts, starts.state[0] - shift), _probe(grid, starts, starts.state[0] + shift)])
+    shift = distance / starts.width
+    shift[(xi - 2 * shift <= low) | (xi + 2 * shift >= high)] = 0
+    return np.array([xi - shift, xi + shift])
 
 
 def _probe(grid: Grid, starts: Starts, xi: np.ndarray) -> np.ndarray:

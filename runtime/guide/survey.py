@@ -29,6 +29,7 @@ _PLACE_COUNT = len(PLACES)
 _AROUND_PLACES = np.concatenate([[0], (2 + PLACES[:-1] + PLACES[1:]) / 4, [1]])
 #: The residual next to an end where the density of paths is infinite counts so many times.
 UNCANCELLED = 10.0
+_CROWD = 0.2  # the paths that crowd such an end lie within so many standard deviations of it, or this share of a corridor
 _COLLOCATED = slice(1, None, 2)  # of the times, and of the places
 
 
@@ -44,6 +45,14 @@ class Survey(NamedTuple):
     is_finite: bool
 
 
+class Figures(NamedTuple):
+    """What is read off the guide, by point."""
+
+    size: np.ndarray  # with a first axis of banks
+    patches: np.ndarray
+    weight: np.ndarray  # if nothing cancels, the size in bank 0 is about this times the guide's in that patch
+
+
 class _Means(NamedTuple):
     """By [bank, patch]: of absolute values, with the residual times the patch's duration."""
 
@@ -55,7 +64,7 @@ class _Means(NamedTuple):
     right_value: np.ndarray
 
 
-def survey(grid: Grid, sizes: np.ndarray | None, least_norms: np.ndarray) -> Survey:
+def survey(grid: Grid, sizes: np.ndarray | None, figures: Figures) -> Survey:
     """The `sizes` of another guide on the same mesh may stand in for this one's."""
     means, seen = _look(grid)
     after = _look_at_dates(grid, means)
@@ -68,11 +77,16 @@ def survey(grid: Grid, sizes: np.ndarray | None, least_norms: np.ndarray) -> Sur
     if grid.model.facts.banks > 1:  # the banks are weighed as equals
         shares = magnitudes[0] + magnitudes[1] + 1e-300
         norms = (shares / shares.sum(axis=0)).mean(axis=1)
-        norms = np.maximum(np.fmax(norms / norms[0], least_norms), 1e-30)
+        # A derivative may lie wholly in the carrier, or in how the start moves. The table's own is then only rounding.
+        uncancelled = np.maximum(figures.size[0], figures.weight * magnitudes[0, 0, figures.patches])
+        at_points = figures.size.sum(axis=1) / uncancelled.sum() if uncancelled.any() else 0.0
+        norms = np.maximum(np.fmax(norms / norms[0], at_points), 1e-30)
         magnitudes = (magnitudes / norms[:, None]).sum(axis=1, keepdims=True)
     elif grid.solved and grid.plan.problem.has_payments:
         _raise_near_zeros(grid, _Means(*means[:, 0]), seen)
     value, residual, at_stages, at_gauss_points = magnitudes[:, 0]
+    if grid.solved and grid.plan.problem.has_payments:
+        _raise_near_crowded_ends(grid, value, seen)
 
     size = np.ones(len(value))
     if grid.steered:
@@ -181,6 +195,21 @@ def _raise_near_zeros(grid: Grid, means: _Means, seen: Coefficients) -> None:
     for nearest in (zeros[np.maximum(following - 1, 0)], zeros[np.minimum(following, len(zeros) - 1)]):
         is_near = (grid.slab[nearest] == grid.slab) & (abs(middle[nearest] - middle) < reach)
         np.maximum(means.value, moves[nearest], out=means.value, where=is_near)
+
+
+def _raise_near_crowded_ends(grid: Grid, value: np.ndarray, seen: Coefficients) -> None:
+    """Beside an end where the density of paths is infinite, count the guide as large as it is a little way off.
+
+    A payoff such as √x is 0 on that end. Steering by it would lead paths away from where most of its residual lies.
+    """
+    middle = (grid.mesh.cells.left + grid.half)[grid.cell]
+    reach = np.minimum(_CROWD * np.sqrt(grid.plan.epochs.last[-1]) / seen.width, _CROWD)
+    for side, _, _ in grid.crowded_cells:
+        is_near = abs(middle - side) < reach
+        near_count = np.add.reduceat(is_near, grid.firsts, dtype=int)
+        first_beyond = grid.firsts + near_count if side == 0 else grid.lasts - near_count
+        first_beyond = first_beyond.clip(grid.firsts, grid.lasts)
+        np.maximum(value, value[first_beyond][grid.slab], out=value, where=is_near)
 
 
 def _powers(points: np.ndarray, terms: int, order: int) -> np.ndarray:

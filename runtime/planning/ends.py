@@ -12,6 +12,7 @@ import numpy as np
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.kolmogorov import Problem, problem_of
 from killedsde.runtime.native import layout as at
+from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import ABSORBS, DISTANT, END_ROUNDING, KILL, REMOTE, RETURNS, STAYS, WALL
 from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning import far, schedule
@@ -152,8 +153,12 @@ class _Search:
 
     def singular_ends(self) -> list[End]:
         """The ends at a zero of σ or a pole of b."""
-        low = np.array([self.x0.min() - _SEARCH * self.scale])
-        high = np.array([self.x0.max() + _SEARCH * self.scale])
+        # Beside a zero, σ at the start says little of how far paths go.
+        further_out = self.model.inspect(self.times[0], self.middle + np.array([-1, 1]) * self.scale, at.SIGMA)[0]
+        deviation = abs(further_out).max(where=np.isfinite(further_out), initial=0) * math.sqrt(self.horizon)
+        searched = _SEARCH * np.clip(deviation, self.scale, _SEARCH * self.scale)
+        low = np.array([self.x0.min() - searched])
+        high = np.array([self.x0.max() + searched])
         try:
             found = self.formulas.motions(["sigma", "b"], self.times[:1], low, high, self.varied)
             breaks = np.unique(found.x[~found.moves]).tolist() if len(found.x) else []
@@ -194,9 +199,16 @@ class _Search:
             pull = limits.pull[0]
             if math.isnan(exponent) or np.isnan(pull).any():
                 continue
-            if pull.any() or is_power(self.model, self.times[0], place, beside):
+            if pull.any() or is_power(self.model, self.times[0], place, beside) or self._is_root(side, place):
                 return self._end_at(End(side.name, "", place, beside, exponent), limits, place in moved)
         return None
+
+    def _is_root(self, side: Side, place: float) -> bool:
+        """Whether a barrier lies on the root of a power such as x⁰. The closed form of w cannot start there."""
+        if self.model.facts.tabulated or self.levels[side.number][0] != place:
+            return False
+        start = {at.AT_TIME: self.times[0], at.STATE: self.middle}
+        return not np.isfinite(self.model.having({slots.SIGN: 1.0}).probe(("start",), start, [at.AT])).all()
 
     def _end_at(self, end: End, limits: Limits, is_moved: bool) -> End | None:
         """What becomes of a singular place, whose kind is not known yet."""

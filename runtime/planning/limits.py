@@ -16,7 +16,8 @@ _HUGE = 1e150  # a σ whose square is about to overflow
 _PARTS = 60  # an exponent that is all but a whole number of these parts of 1 is taken for it
 _SNAP_AT_ZERO = 1e-10  # "all but", in parts
 _SNAP_ELSEWHERE = 1e-3
-_LEAST_POWER = 0.01  # of the distance: what changes more slowly has a limit
+_LEAST_POWER = 0.01  # of the distance: what changes more slowly has a limit,
+_SLIGHTEST_POWER, _SAME_POWER = 1e-9, 1e-4  # unless it is σ, whose power is above the first and steady to the second
 
 
 class Limits(NamedTuple):
@@ -76,7 +77,9 @@ def is_power(model: Model, t: float, place: float, beside: tuple[float, ...]) ->
     distance = np.array(beside) - place
     sigma = model.inspect(t, place + np.append(distance, distance * _CLOSER), at.SIGMA)[0]
     outer, inner = abs(np.log(sigma[::2] / sigma[1::2])) / math.log(distance[0] / distance[1])
-    return bool(outer > _LEAST_POWER and not inner < 0.8 * outer)
+    if outer > _LEAST_POWER:
+        return bool(not inner < 0.8 * outer)
+    return bool(outer > _SLIGHTEST_POWER and abs(inner - outer) < _SAME_POWER * outer)
 
 
 def arrives(model: Model, times: np.ndarray, place: float, beside: tuple[float, ...], exponent: float) -> bool:

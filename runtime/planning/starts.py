@@ -107,8 +107,10 @@ def find_starts(plan: Plan, points: Points) -> Starts:
         offset = plan.model.inspect(t, x, at.OFFSET, tangents=True)[0]
     measure, width = plan.model.probe(("start", "frame"), {at.AT_TIME: time, at.STATE: x[0]}, [at.MEASURE, at.WIDTH])
     on_end = np.zeros(len(t), bool)
-    for _, end in plan.question.singular:
+    for side, end in plan.question.singular:
         on_end |= points.inward == end.inward
+        if plan.problem.starts_from_point_mass and end.kind == RETURNS and points.x0[0] == end.place:
+            error += _origin_error(plan, side, end.power, t, abs(state[0, 0] - side) * width)
     paired = order == 1 and not is_flux
     return Starts(time, state, measure, width, offset, order, paired, rows, error, on_end, displaced)
 
@@ -196,6 +198,12 @@ def _jumps_at_breaks(plan: Plan) -> bool:
     facts = plan.model.facts
     derivatives = facts.order + 1 if facts.varies_parameters else facts.order
     return derivatives >= (1 if plan.problem.conserves_mass else 2)
+
+
+def _origin_error(plan: Plan, side: int, power: float, t: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """An x0 on a singular end stands just inside it, which changes a Bessel density at this distance in w so much."""
+    offset = abs(plan.start(plan.epochs.first[:1], plan.question.x0)[0, 0, 0] - side) * plan.fan.width[0, NEAR_LOW]
+    return np.asarray(offset**2 / t * (1 + distance**2 / (t * (1 + power))))
 
 
 def _flux_error(plan: Plan, t: np.ndarray, side: int) -> np.ndarray:

@@ -195,7 +195,7 @@ def test_a_wrong_figure_is_flagged(plain, factor):
 @pytest.mark.parametrize(
     ("error", "status"), [(ks.InputError("no"), "refused"), (KeyError(1), "crashed"), (runner.Overtime(), "overtime")]
 )
-def test_a_run_that_gives_no_figure_fails_the_audit(plain, monkeypatch, error, status):
+def test_a_run_that_gives_no_figure_counts_against_the_audit(plain, monkeypatch, error, status):
     def fail(*args, **kwargs):
         raise error
 

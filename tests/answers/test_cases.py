@@ -54,12 +54,11 @@ def test_a_year_of_daily_dates():
 
 @pytest.mark.parametrize("name", PLAIN)
 @MAY_BE_UNEVEN
+@pytest.mark.filterwarnings("ignore:The standard error")  # an outlier may leave it above tol
 def test_without_it(name):
     case = CASES[name]
     size = np.abs(case["expected"])
     goal = PLAIN[name] * size.max()
     result = estimate(name, tol=goal, paths=4e6, guide=False)
     assert result.guide is None
-    assert agrees(
-        result, case["expected"], 2 * goal, slack=case["accuracy"] * size
-    )  # an outlier may leave it above tol
+    assert agrees(result, case["expected"], 2 * goal, slack=case["accuracy"] * size)
