@@ -1,6 +1,7 @@
 """What the runtime gets from the machine: a step's cost, threads, memory, small calls and start-up."""
 
 import argparse
+import math
 import multiprocessing
 import os
 import re
@@ -9,9 +10,12 @@ import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 from cases import CASES, duration, hardware, header, row, runner, timed
 from revisions import laid_out
+
+from killedsde.runtime.sampling import run as sampling
 
 NAME = "paper-0.3/value"
 PATHS = 2**19
@@ -19,12 +23,13 @@ PATHS = 2**19
 
 def step_time(run, **options):
     """The best of several, since whatever else the machine does can only add time."""
-    runs = [timed(lambda: run(paths=PATHS, seed=1, **options)) for _ in range(5)]
+    with mock.patch.object(sampling, "_ALWAYS_SPENT", math.inf):  # or a guided run would stop at its floor
+        runs = [timed(lambda: run(paths=PATHS, seed=1, **options)) for _ in range(5)]
     return min(seconds / (result.paths * result.steps) for seconds, result in runs)
 
 
 def peak_megabytes(paths):
-    runner(NAME)(paths=paths, seed=1)
+    runner(NAME)(paths=paths, seed=1, guide=False)
     # Linux only. getrusage will not do: a child's peak starts at its parent's.
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 

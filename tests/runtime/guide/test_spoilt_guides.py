@@ -184,6 +184,7 @@ def test_a_rare_event_is_corrected(monkeypatch, name):
 
 @pytest.mark.parametrize("name", REQUESTS)
 @MAY_BE_UNEVEN
+@pytest.mark.filterwarnings("ignore:Hardly any path")  # under a wrong drift, a density's residual is infinite at t = 0
 def test_coverage_with_a_spoilt_guide(monkeypatch, name):
     spoil(monkeypatch, compiled(name), m=0.46)
     run = functools.partial(compiled(name).run, **point(name, 0.5), paths=4096)
