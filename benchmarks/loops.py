@@ -1,10 +1,10 @@
 """Inside a loop: single calls, a book of contracts, two hard guides, and two workers. Each beside an older revision.
 
-Times are the processor's, the least of several, and on one thread; only the last table takes the wall's.
+Times are the processor's, and on one thread; only the last table takes the wall's. The two sides of a ratio are timed
+in turn, since a shared machine's speed drifts, and each keeps its least time.
 """
 
 import argparse
-import functools
 import json
 import multiprocessing
 import os
@@ -13,6 +13,7 @@ import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import cache, partial
 from pathlib import Path
 from statistics import geometric_mean
 
@@ -27,41 +28,46 @@ import killedsde as ks
 SEVEN = [f"{name}/value" for name in ("paper-0.3", "paper-1.0", "cev", "skew", "ou-long", "leaky-corridor", "benchop")]
 HARD = {case["name"]: case for case in json.loads(Path(__file__).with_name("hard_cases.json").read_text())}
 BOOK, LONG_BOOK, BOOK_RTOL = 200, 1000, 1e-4
-REPEATS = 3
-LONG = 1.0  # seconds, past which one timing is enough
+REPEATS = 7
+LONG = 20.0  # seconds, past which no more timings are taken
 
 
-def least(function):
-    """The least time of a few calls, and the last result."""
-    seconds = []
-    while len(seconds) < REPEATS and sum(seconds) < LONG:
-        started = time.process_time()
-        result = function()
-        seconds.append(time.process_time() - started)
-    return min(seconds), result
+def on_cpu(function):
+    started = time.process_time()
+    result = function()
+    return time.process_time() - started, result
 
 
-@functools.cache
+def in_turn(*timings):
+    """The least of each timing, which is a function that gives seconds and then anything else."""
+    started = time.perf_counter()
+    rounds = []
+    while len(rounds) < REPEATS and time.perf_counter() - started < LONG:
+        rounds.append([timing() for timing in timings])
+    return [min(own, key=lambda found: found[0]) for own in zip(*rounds, strict=True)]
+
+
+@cache
 def caller(name):
     case = (CASES | HARD)[name]
     model = case["model"]
     params = {key: ks.Table(**v) if isinstance(v, dict) else v for key, v in model.get("params", {}).items()}
     run = ks.Diffusion(**model | {"params": params}).compile(**case["compile"]).run
-    return functools.partial(run, **case["run"], threads=1, progress=False), case["expected"]
+    return partial(run, **case["run"], threads=1, progress=False), case["expected"]
 
 
 def single(name, seeds, options):
     """Seconds for a call, and its relative error."""
     run, expected = caller(name)
     run(seed=seeds, paths=0 if options.get("paths") == 0 else 64)  # which compiles
-    seconds, results = least(lambda: [afresh(run, seed=seed, **options) for seed in range(seeds)])
+    seconds, results = on_cpu(lambda: [afresh(run, seed=seed, **options) for seed in range(seeds)])
     return seconds / seeds, relative_error(results, expected)
 
 
-@functools.cache
+@cache
 def up_and_out():
     run = ks.Diffusion("r*x", "v*x", upper="B", discount="r", params={"r": RATE}).compile("value", "max(x - K, 0)").run
-    run = functools.partial(run, SPOT, T, seed=1, progress=False)
+    run = partial(run, SPOT, T, seed=1, progress=False)
     run(params=Book.drawn(2)._asdict(), rtol=BOOK_RTOL, threads=1)
     return run
 
@@ -69,7 +75,7 @@ def up_and_out():
 def priced(options):
     """Seconds for the book, and its relative error."""
     book, run = Book.drawn(BOOK), up_and_out()
-    seconds, result = least(lambda: run(params=book._asdict(), threads=1, **options))
+    seconds, result = on_cpu(lambda: run(params=book._asdict(), threads=1, **options))
     return seconds, book.error(result.mean)
 
 
@@ -98,9 +104,9 @@ def compared(label, ours, theirs):
 
 
 def singles(older, heading):
-    def seven(title, options, old_options):
+    def seven(title, options, old):
         heading(title)
-        pairs = [(single(name, 3, options), older(single, name, 3, old_options)) for name in SEVEN]
+        pairs = [in_turn(partial(single, name, 5, options), partial(older, single, name, 5, old)) for name in SEVEN]
         for name, pair in zip(SEVEN, pairs, strict=True):
             compared(name, *pair)
         sides = (zip(*side, strict=True) for side in zip(*pairs, strict=True))
@@ -116,20 +122,24 @@ def hard(older, heading):
     for name, rtol in (("rough-surface", 1e-4), ("sharp-life", 1e-5)):
         # The older revision does not get there on the second, and stops at this ceiling.
         options = {"rtol": rtol, "paths": 2**20}
-        compared(f"{name} to {rtol:g}", single(name, 1, options), older(single, name, 1, options))
+        pair = in_turn(partial(single, name, 3, options), partial(older, single, name, 3, options))
+        compared(f"{name} to {rtol:g}", *pair)
 
 
 def books(older, heading):
     heading(f"{BOOK} up-and-out calls, each with its own strike, barrier and volatility, to rtol={BOOK_RTOL:g}")
-    checked, theirs = priced({"rtol": BOOK_RTOL}), older(priced, {"rtol": BOOK_RTOL})
+    goal = {"rtol": BOOK_RTOL}
+    timings = partial(priced, goal), partial(priced, goal | {"paths": 0}), partial(older, priced, goal)
+    checked, unchecked, theirs = in_turn(*timings)
     compared("with paths", checked, theirs)
-    compared("paths=0", priced({"rtol": BOOK_RTOL, "paths": 0}), theirs)
+    compared("paths=0", unchecked, theirs)
 
     header("The same book by peers, which give no error bar", "peer", "time", "error", "over ours with paths")
     book = Book.drawn(BOOK)
     # QuantLib takes long, so it is timed on the first few contracts.
     for label, tuned, part in (("spectral", peers.by_spectral, book), ("QuantLib", peers.by_quantlib, book.first(12))):
-        seconds, prices = min(least(functools.partial(part.priced, price)) for price in tuned(book, BOOK_RTOL))
+        timings = [partial(on_cpu, partial(part.priced, price)) for price in tuned(book, BOOK_RTOL)]
+        seconds, prices = min(in_turn(*timings))
         seconds *= BOOK / len(prices)
         row(label, duration(seconds), f"{part.error(prices):.1e}", multiple(seconds / checked[0]))
 
@@ -138,13 +148,12 @@ def workers(*_):
     from distributed import Client, LocalCluster
 
     header(f"{LONG_BOOK:,} of those calls on two workers, warm", "workers", "time", "over one thread", "same bits")
-    run = functools.partial(up_and_out(), params=Book.drawn(LONG_BOOK)._asdict(), rtol=BOOK_RTOL)
-    alone, expected = timed(lambda: run(threads=1))
-    row("one thread", duration(alone), "", "")
+    run = partial(up_and_out(), params=Book.drawn(LONG_BOOK)._asdict(), rtol=BOOK_RTOL)
 
     def spread(label, **options):
         run(params=Book.drawn(BOOK)._asdict(), **options)
-        seconds, result = timed(lambda: run(**options))
+        timings = (partial(timed, partial(run, **own)) for own in ({"threads": 1}, options))
+        (alone, expected), (seconds, result) = in_turn(*timings)
         row(label, duration(seconds), multiple(alone / seconds), np.array_equal(result.mean, expected.mean))
 
     spread("threads=2", threads=2)
@@ -173,7 +182,7 @@ def main(revision, parts):
             [sys.executable, __file__, "--serve"], env=os.environ | {"PYTHONPATH": path}, **pipes
         ) as server:
             for name in parts:
-                PARTS[name](functools.partial(ask, server), heading)
+                PARTS[name](partial(ask, server), heading)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """What the runtime gets from the machine: a step's cost, threads, memory, small calls and start-up."""
 
 import argparse
+import compileall
 import math
 import multiprocessing
 import os
@@ -15,6 +16,7 @@ from unittest import mock
 from cases import CASES, duration, hardware, header, row, runner, timed
 from revisions import laid_out
 
+import killedsde as ks
 from killedsde.runtime.sampling import run as sampling
 
 NAME = "paper-0.3/value"
@@ -79,8 +81,10 @@ def running():
 
 def starting(revision):
     header("A whole command", "which", "here", *([f"at {revision}", "ratio"] if revision else []))
-    theirs = revision and commands_at(revision)
-    for label, seconds in commands().items():
+    compileall.compile_dir(Path(ks.__file__).parent, quiet=1)  # as an installed package is, and the other revision
+    in_turn = [(commands(), commands_at(revision) if revision else {}) for _ in range(3 if revision else 1)]
+    ours, theirs = ({key: min(own[key] for own in side) for key in side[0]} for side in zip(*in_turn, strict=True))
+    for label, seconds in ours.items():
         row(label, duration(seconds), *([duration(theirs[label]), f"{seconds / theirs[label]:.2f}×"] if theirs else []))
 
 

@@ -21,6 +21,7 @@ import numpy as np
 from numba import types
 from numba.core import config, serialize
 from numba.core.ccallback import CFunc
+from numba.core.codegen import CPUCodeLibrary
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
@@ -145,17 +146,29 @@ def _resolve_once(function: Any, context: Any, arguments: Any, named: Any) -> An
     return _SIGNATURES[key][0]
 
 
+_OPTIMISE_FUNCTIONS = CPUCodeLibrary._optimize_functions
+
+
+def _only_lay_out(library: Any, module: Any) -> None:
+    module.data_layout = library.codegen._data_layout
+
+
 @contextlib.contextmanager
 def _hurried() -> Iterator[None]:
-    """Numba spends half of its time on finding the type of a·b again and again, and on collecting cycles."""
+    """Numba spends over half of its time on three things that we do not need.
+
+    It finds the type of a·b again and again, collects cycles, and optimises each function before the whole module.
+    """
     with global_compiler_lock:
         collecting = gc.isenabled()
         BaseFunction.get_call_type = _resolve_once
+        CPUCodeLibrary._optimize_functions = _only_lay_out
         gc.disable()
         try:
             yield
         finally:
             BaseFunction.get_call_type = _RESOLVE
+            CPUCodeLibrary._optimize_functions = _OPTIMISE_FUNCTIONS
             if collecting:
                 gc.enable()
 
