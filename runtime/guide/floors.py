@@ -79,7 +79,7 @@ def _from_slope_beside_barrier(grid: Grid, starts: Starts, length: np.ndarray) -
 def _from_reading_aside(grid: Grid, starts: Starts, length: np.ndarray) -> np.ndarray:
     """V'' is read a little way from where its paths start, and they correct it there.
 
-    By the equation, its error is twice the residual plus terms that are smooth. So that of the residual is what differs.
+    By the equation its error is twice the residual, plus terms that are smooth. So the residual is what differs.
     """
     where_read = reading.places_aside(grid, starts, starts.xi, reading.ASIDE * length)
     at_paths = reading.places_aside(grid, starts, starts.rows[:, driver.STATE], _RESOLVED * length)

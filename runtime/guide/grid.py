@@ -21,7 +21,7 @@ from killedsde.runtime.native.module import Call
 from killedsde.runtime.planning.plan import Plan
 
 _ENDLESS_LIFT = 1e30  # the plain chain's lift of a single barrier's rebate never falls off
-_LEAST_LIFT = 1e-4  # of the mesh. Over a thinner layer the table would cancel the lift, and lose the digits of its slope
+_LEAST_LIFT = 1e-4  # of the mesh. Over a thinner layer the table would cancel the lift, and its slope lose digits
 _CUBIC_TERMS = 4
 _BATCH = 1000  # patches, whose points then stay in the processor's cache
 

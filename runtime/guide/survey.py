@@ -29,7 +29,7 @@ _PLACE_COUNT = len(PLACES)
 _AROUND_PLACES = np.concatenate([[0], (2 + PLACES[:-1] + PLACES[1:]) / 4, [1]])
 #: The residual next to an end where the density of paths is infinite counts so many times.
 UNCANCELLED = 10.0
-_CROWD = 0.2  # the paths that crowd such an end lie within so many standard deviations of it, or this share of a corridor
+_CROWD = 0.2  # the paths that crowd such an end lie within so many deviations of it, or this share of a corridor
 _COLLOCATED = slice(1, None, 2)  # of the times, and of the places
 
 

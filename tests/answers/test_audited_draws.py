@@ -57,5 +57,6 @@ def test_coverage_where_paths_crowd_an_end_on_which_the_payoff_is_zero():
 
 
 def test_a_barrier_on_the_root_of_a_power_of_zero():
-    result = ks.Diffusion("r*x", "s*x^p", lower=0).compile("survival").run(1, 1, params={"r": 0, "s": 1, "p": 0}, seed=1)
+    compiled = ks.Diffusion("r*x", "s*x^p", lower=0).compile("survival")
+    result = compiled.run(1, 1, params={"r": 0, "s": 1, "p": 0}, seed=1)
     assert agrees(result, 0.6826894921370859, 1e-5, slack=0)
