@@ -32,6 +32,8 @@ def diagnose(tally: Tally, tuned: Tuned, points: Points, facts: Facts) -> list[s
         return [*found, f"The error bar rests on only {replicates:.0f} independent samples. Use more paths."]
     stderr = tally.stderr
     matters = (tally.simulated > 0) & (stderr > _SLIGHT * tuned.scale if tuned.job.solved else not facts.vanishes)
+    if not matters.any():
+        return found
     has_few_carriers = tally.carriers < np.minimum(_FEWEST_PATHS, tally.simulated / 10)
     is_exact = (tally.square == 0) & (tuned.figure != 0)  # nothing was paid, since the figure is all of the value
     rare = matters & has_few_carriers & ~is_exact

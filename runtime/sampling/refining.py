@@ -42,7 +42,8 @@ _PROGRESS = 0.7  # a round has stalled unless it brings the error down to this s
 _PATIENCE = 2  # so many may stall in a row
 
 # The residual of a first mesh, relative to the value.
-_CORRECTABLE = 10.0  # the fewest paths can correct so many times the wanted error
+_CORRECTABLE = 10.0  # the fewest paths can correct so many times the wanted error,
+_SURELY_CORRECTABLE = 1.0  # and where patches are cheap this is aimed at, which spares most pilots and second rounds
 _LARGEST_FIRST = 1e-2
 _LEAST_FIRST = 1e-6  # finer meshes are left to the refinement, which wastes fewer patches
 _LEAST_CHEAP_FIRST = 1e-7  # unless patches are cheap
@@ -145,8 +146,11 @@ def refine(plan: Plan, points: Points, law: Law, goal: Goal) -> Tuned | None:
 def _first_resolution(plan: Plan, points: Points, goal: Goal) -> Resolution:
     facts = plan.model.facts
     is_cheap = is_steady(plan) and len(plan.low) == 1 and facts.banks == 1
-    least = _LEAST_CHEAP_FIRST if is_cheap else _LEAST_FIRST
-    residual = min(max(_CORRECTABLE * (goal.rtol or DEFAULT_RTOL), least), _LARGEST_FIRST)
+    rtol = goal.rtol or DEFAULT_RTOL
+    if is_cheap:
+        residual = np.clip(_SURELY_CORRECTABLE * rtol, _LEAST_CHEAP_FIRST, _LARGEST_FIRST)
+    else:
+        residual = np.clip(_CORRECTABLE * rtol, _LEAST_FIRST, _LARGEST_FIRST)
     is_curve = plan.problem.starts_from_point_mass or points.T.min() < points.T.max()
     return for_paths(residual / (1 + _PER_DERIVATIVE * facts.order), is_curve)
 
