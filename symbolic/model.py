@@ -192,8 +192,10 @@ def _place(sheet: Sheet, view: View) -> Place:
     now = view.frame(sheet, row.at_time, "now")
     if view.problem.corridor:
         now.width = row.width, view.arrow * row.width_t
-    sheet.job = "locate" if isinstance(now, Tabulated) else ""  # a search does not vectorise, so it has its own pass
+    is_tabulated = isinstance(now, Tabulated)  # each search in its table gets a pass of its own
+    sheet.job = "locate" if is_tabulated else ""
     place = Place(now, row.at * now.width[0], "here")
+    sheet.job = "shift" if is_tabulated else ""
     sheet.let("_", place.shift)
     sheet.job = ""
     return place

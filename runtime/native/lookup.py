@@ -30,11 +30,14 @@ from killedsde.runtime.native.primitives import (
     sixteen_doubles,
     without_constant,
 )
+from killedsde.runtime.native.vectors import Eight, load, total
 from killedsde.runtime.native.vmath import exp, log, whole_number
 
 #: The header. KNOTS is where those start, and EDGES is the first edge itself.
 SLICES, ITEMS, POWERS, SEGMENTS, KNOTS, EDGES = range(6)
 TERMS = 10
+#: Of an item that is not constant. They are read as one vector.
+TIME_TERMS = 8
 _horner = without_constant(TERMS)
 # In a segment over which σ changes by a third at most, Halley's method is exact after a step as short as _SETTLED.
 _HALLEY_STEPS, _SETTLED = 4, 2e-5
@@ -101,6 +104,30 @@ def entry(address: float, t: float, item: float) -> float:
 
 
 @inlined
+def _powers_of(r: float, in_t: float) -> Eight:
+    """The factors of an item's coefficients in its value at r, or with `in_t` in its slope."""
+    factors = sixteen_doubles()
+    power = 1.0
+    slope = 0.0
+    for k in range(TIME_TERMS):
+        factors[k] = select(in_t == 0.0, power, slope)
+        slope = (k + 1) * power
+        power *= r
+    return load(factors, 0)
+
+
+@inlined
+def _read_segment(table: Pointer, first: int, segment: int, powers: Eight, terms: Pointer) -> None:
+    """Fill in a segment's terms. A map that keeps still has no use for the `powers`."""
+    if table[POWERS] == 1.0:
+        for n in range(TERMS):
+            terms[n] = table[first + segment * TERMS + n]
+    else:
+        for n in range(TERMS):
+            terms[n] = total(powers * load(table, first + (segment * TERMS + n) * TIME_TERMS))
+
+
+@inlined
 def _end_of(table: Pointer, k: int) -> tuple[int, float]:
     """For a segment that ends on a zero of σ, the side of that zero and the integral's exponent. Else that is 1."""
     segments = index(table, SEGMENTS)
@@ -128,23 +155,20 @@ def integral(address: float, t: float, x: float, in_t: float, in_x: float, bank:
     k = search(table, knots, 1, segments, x)
     length = table[knots + k + 1] - table[knots + k]
     s = (x - table[knots + k]) / length
-    value = slope = term = 0.0
-    for n in range(TERMS - 1, -1, -1):
-        term, change = _item(table, first, (int64(bank) * segments + k) * TERMS + n, r)
-        if in_t != 0.0:
-            term = change
-        slope = slope * s + value
-        value = value * s + term
+    terms = sixteen_doubles()
+    _read_segment(table, first, int64(bank) * segments + k, _powers_of(r, in_t), terms)
+    rise, slope, _ = _horner(terms, 0, s)
+    value = terms[0] + rise
     side, exponent = _end_of(table, k)
     if exponent != 1.0:  # the polynomial is then a line, whose slope is the segment's whole length in w
         share = abs(x - table[knots + k + side]) / length
         part = slope * exp(exponent * log(share))
-        value = term + part if side == 0 else (term + slope) - part
+        value = terms[0] + part if side == 0 else (terms[0] + slope) - part
         slope = exponent * part / share
     if in_x != 0.0:
         value = slope / length
     if in_t != 0.0:
-        value *= rate
+        value = 0.0 if table[POWERS] == 1.0 else value * rate
     return _within_segment(s, value)
 
 
@@ -187,17 +211,18 @@ def locate(address: float, t: float, level: float) -> float:
     table = pointer(int64(address))
     first, r, _ = _slice(table, t)
     count = index(table, SEGMENTS)
+    powers = _powers_of(r, 0.0)
     k = 0
     if table[POWERS] == 1.0:
         k = search(table, first, TERMS, count, level)
     else:
         while count > 1:
             half = count >> 1
-            k = select_index(_item(table, first, (k + half) * TERMS, r)[0] <= level, k + half, k)
+            there = total(powers * load(table, first + (k + half) * TERMS * TIME_TERMS))
+            k = select_index(there <= level, k + half, k)
             count -= half
     terms = sixteen_doubles()
-    for n in range(TERMS):
-        terms[n] = _item(table, first, k * TERMS + n, r)[0]
+    _read_segment(table, first, k, powers, terms)
     side, exponent = _end_of(table, k)
     if exponent != 1.0:
         at_zero = terms[0] if side == 0 else terms[0] + terms[1]

@@ -92,6 +92,17 @@ def _parts(builder: Any, value: Any) -> tuple[Any, Any]:
     return _shuffled(builder, value, value, range(4)), _shuffled(builder, value, value, range(4, 8))
 
 
+def _total(_: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        folded = values[0]
+        for half in (4, 2, 1):
+            low, high = (_shuffled(builder, folded, folded, range(first, first + half)) for first in (0, half))
+            folded = builder.fadd(low, high)
+        return builder.extract_element(folded, ir.IntType(32)(0))
+
+    return types.float64(_EIGHT), emit
+
+
 def _complex_product(_: Any, left: Any, right: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (a, b), (c, d) = (_parts(builder, value) for value in values)
@@ -117,6 +128,8 @@ load = intrinsic(_load)
 store = intrinsic(_store)
 #: `data[offset:]`, as a pointer.
 shifted = intrinsic(_shifted)
+#: The sum of the eight.
+total = intrinsic(_total)
 complex_product = intrinsic(_complex_product)
 #: For numbers whose squares neither underflow nor overflow.
 complex_reciprocal = intrinsic(_complex_reciprocal)

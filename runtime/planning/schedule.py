@@ -7,8 +7,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from killedsde.runtime.errors import InputError
+from killedsde.runtime.native.lookup import TIME_TERMS
 
-TIME_TERMS = 8
 NODES = chebyshev.chebpts1(TIME_TERMS)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(NODES, TIME_TERMS - 1)).T
 _HEADER = 5  # numbers before the edges of a packed schedule

@@ -230,9 +230,7 @@ def _judge_for_tolerance(tuned: Tuned, guide: Guide, wanted: np.ndarray, goal: G
     is_surely_refined = not is_good_enough(_LEAST_DEVIATION * surveyed, steps)
     deviations = _USUAL_DEVIATION * surveyed
     piloted = None
-    if steps > _LONG_PATH:  # the payments of so many steps cancel more
-        deviations = _LEAST_DEVIATION * surveyed
-    elif not (is_surely_kept or is_surely_refined):
+    if not (is_surely_kept or is_surely_refined or steps > _LONG_PATH):
         paths = np.clip(_PILOT_SHARE * cost / steps, *_PILOT_PATHS) / min(len(tried), _PILOT_POINTS)
         trial = tuned.pilot(tried, PILOT_REPLICATES * math.ceil(paths / PILOT_REPLICATES))
         deviations = np.maximum(trial.deviations, _LEAST_DEVIATION * surveyed)

@@ -162,16 +162,17 @@ class Tabulated(Lamperti):
         return self.problem.direction * (to_x - to_anchor)
 
     def locate(self, w: sp.Expr) -> sp.Expr:
-        origin = self.sheet.let("_", fn.integral(self.table, self._time, self.anchor, 0, 0, 0))
-        if self.problem.sigma.has(T) or self.problem.singular:
-            return fn.locate(self.table, self._time, self.sheet.let("_", origin + self.problem.direction * w))
-        # Only the search for the segment cannot be vectorised, so that gets a pass of its own.
+        # A search does not vectorise. In a short pass of its own, the processor still overlaps those of several lanes.
         job = self.sheet.job
         self.sheet.job = "search"
+        origin = self.sheet.let("_", fn.integral(self.table, self._time, self.anchor, 0, 0, 0))
         level = self.sheet.let("level", origin + self.problem.direction * w)
-        segment = self.sheet.let("segment", segment_at(self.table, level))
+        if self.problem.sigma.has(T) or self.problem.singular:
+            x = fn.locate(self.table, self._time, level)
+        else:
+            x = locate_within(self.table, self._time, level, self.sheet.let("segment", segment_at(self.table, level)))
         self.sheet.job = job
-        return locate_within(self.table, self._time, level, segment)
+        return x
 
     def position(self, x: sp.Expr) -> sp.Expr:
         return self._integral(x)
@@ -186,8 +187,9 @@ class Tabulated(Lamperti):
         if self.problem.sigma.has(T):
             value += self._integral(place.x, in_t=1)
         # Its derivative in time would only feed the trend that a step freezes, which is a free choice.
-        slope = -self.scale(place.point, in_t=1) / place.scale
-        shift = self.sheet.variable(f"w_t_{place.label}", value, lambda d: slope * d(place.w))
+        shift = self.sheet.variable(
+            f"w_t_{place.label}", value, lambda d: -self.scale(place.point, in_t=1) / place.scale * d(place.w)
+        )
         self.sheet.meanings[shift] = shift
         return shift
 
