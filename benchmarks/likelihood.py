@@ -90,7 +90,7 @@ def fit(trials, seeds, with_pyddm):
 
 def regressor():
     _, rt, correct = decisions.simulate(4000)
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(1)  # not the seed of the trials, which would tie the bounds to their coherences
     params = {name: value for name, value in decisions.PARAMS.items() if name != "bound"}
     few, many = (
         likelihood_of(0.128, rt, correct, bound=bounds)

@@ -20,10 +20,11 @@ from killedsde.averaging.weighing import QUADRATURE, TINY
 from killedsde.runtime.sampling.goal import DEFAULT_RTOL, Goal
 from killedsde.runtime.sampling.run import Estimates
 
-_RULES_SHARE = 0.04  # of the tolerance, which the rule's error may take
+_RULES_SHARE = 0.1  # of the tolerance, which the rule's error may take
 _UNCHECKED_RTOL, _COUNTED_RTOL = 1e-6, 1e-6  # of the rule, where no tolerance is given
 _CANCELLED = 1e-2  # a value that cancels to less than this share of its parts is measured against that share
 _ROUGHEST = 1e-3  # however loose the tolerance, the rule is this good, or it could miss where the answer lies
+_NEGLIGIBLE = 1e-3  # unless paths follow, and the answer is below this share of `tol`
 _MOST_GUIDES, _MOST_GUIDES_BY_DEFAULT = 20_000, 2000
 _FAR_OFF = 100.0  # times the allowed error, from which on an error is itself no longer to be trusted
 _OFTEN = 0.25  # the share of the guides whose paths must raise a doubt for it to count
@@ -60,12 +61,14 @@ def estimate(solver: Solver, inputs: Inputs, goal: Goal, tol: np.ndarray | None 
     if not inputs.axes:
         return _without_axes(solver, inputs, goal)
     absolute = (goal.tol or 0.0) if tol is None else tol
-    if goal.is_unchecked and goal.tol and not solver.negligible:
-        # A search asks for no digits of what is far below its tolerance, and its poor guesses have much of that.
-        solver = dataclasses.replace(solver, negligible=_RULES_SHARE * goal.tol)
-        inputs = inputs._replace(negligible=goal.tol)
+    for_rule = solver
+    if goal.tol and not (solver.negligible or goal.sized):
+        # What is far below the tolerance needs no digits of its own. The poor guesses of a search have much of that.
+        negligible = goal.tol if goal.is_unchecked else _NEGLIGIBLE * goal.tol
+        for_rule = dataclasses.replace(solver, negligible=_RULES_SHARE * negligible)
+        inputs = inputs._replace(negligible=negligible)
     allowed = functools.partial(_allowed, goal, absolute, inputs.negligible)
-    rule, answers = _resolved(solver, inputs, goal, allowed)
+    rule, answers = _resolved(for_rule, inputs, goal, allowed)
     solver.run.warnings += _doubts(rule, answers, allowed(answers))
     if not goal.is_unchecked:
         return checked(solver, rule, answers, goal, absolute)

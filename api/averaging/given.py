@@ -41,7 +41,7 @@ def _interpolated(solver: Solver, given: Inputs, goal: Goal) -> Estimates | None
         return None
     if given.rows.size <= MANY_GUIDES and not given.axes:
         return None
-    inputs = interpolating(solver.request, given, solver.costly)
+    inputs = interpolating(solver.request, given, solver.costly, has_paths=not goal.is_unchecked)
     if not inputs.axes:
         return None
     try:

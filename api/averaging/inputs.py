@@ -22,6 +22,7 @@ from killedsde.table import Table
 #: An array with more distinct values than this is interpolated: if each needs a guide, and if all share one.
 MANY_GUIDES, MANY_POINTS = 48, 256
 _GUIDES_FOR_AN_AXIS = 12  # about how many nodes a smooth answer needs
+_MOST_READINGS = 20_000  # of each guide, without paths
 
 
 class Inputs(NamedTuple):
@@ -71,12 +72,13 @@ def gather(request: Request | None, points: Mapping[str, Any], values: Mapping[s
     return Inputs(shape, rows, _ordered(request, axes), interpolates=False)
 
 
-def interpolating(request: Request, given: Inputs, costly: set[str]) -> Inputs:
+def interpolating(request: Request, given: Inputs, costly: set[str], has_paths: bool = True) -> Inputs:
     """With an axis for each array that is worth interpolating in."""
     large = _large(given.rows, costly)
     _, rows, kept, *_ = with_formulas_read(given, large)
     large = _large(rows, costly)
-    if large or kept:
+    # Fewer points to a guide save paths, and work on the axes within. To read a guide alone is cheaper than to spare that.
+    if kept or len(large) > 1 or (large and (has_paths or rows.size > _MOST_READINGS)):
         large += [name for name in (HORIZON, START) if name not in costly and _count(rows, name) > MANY_POINTS]
     axes = {axis.name: dataclasses.replace(axis, is_cheap=axis.name not in costly) for axis in kept}
     for name in large:

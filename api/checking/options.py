@@ -26,6 +26,8 @@ def checked_spread(threads: Any, executor: Executor | None) -> Spread:
         raise InputError("executor must be a concurrent.futures.Executor, such as client.get_executor()")
     return Spread(count, executor)
 
+_UNDERFLOW = 1e-290  # an error this small is that of a value below the range of doubles, which no run can improve
+
 
 def checked_goal(paths: Any, tol: Any, rtol: Any) -> Goal:
     for name, value in {"tol": tol, "rtol": rtol}.items():
@@ -45,7 +47,7 @@ def shortfall(run: Run, goal: Goal, found: Estimates) -> list[str]:
         return [f"The run was interrupted: this is the estimate so far.{unreached}"]
     if goal.tol is None and goal.rtol is None:
         return []
-    missed = found.stderr > goal.errors(found.mean, np.array(goal.tol or 0.0))
+    missed = found.stderr > goal.errors(found.mean, np.array(max(goal.tol or 0.0, _UNDERFLOW)))
     if not missed.any():
         return []
     asked = " and ".join(f"{name} = {value:g}" for name, value in (("tol", goal.tol), ("rtol", goal.rtol)) if value)
