@@ -1,4 +1,4 @@
-"""A down-and-out call with eight cash dividends, beside QuantLib's finite differences."""
+"""Down-and-out calls with eight cash dividends, beside QuantLib's finite differences."""
 
 import functools
 
@@ -9,13 +9,15 @@ from peers.problems import beside, frontier, unbeaten
 import killedsde as ks
 
 ERROR = 1e-5
-SPOT, STRIKE, BARRIER, RATE, VOLATILITY, DIVIDEND = 100, 100, 85, 0.05, 0.25, 1.0
+SPOT, RATE, VOLATILITY, DIVIDEND = 100, 0.05, 0.25, 1.0
+#: Strikes and barriers. The second is in the money at its barrier, which costs a grid its order.
+CONTRACTS = (100, 85), (85, 90)
 EXPIRY = 730  # days
 PAID_ON = range(45, EXPIRY, 91)
 LIMIT = 5.0  # seconds: no finer grid is tried after one that takes longer
 
 
-def quantlib(times, points, scheme, damping):
+def quantlib(strike, barrier, times, points, scheme, damping):
     today = ql.Settings.instance().evaluationDate = ql.Date(1, 1, 2021)
     days = ql.Actual365Fixed()
     process = ql.BlackScholesProcess(
@@ -24,33 +26,39 @@ def quantlib(times, points, scheme, damping):
         ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), VOLATILITY, days)),
     )
     dividends = ql.DividendVector([today + day for day in PAID_ON], [DIVIDEND] * len(PAID_ON))
-    terms = ql.PlainVanillaPayoff(ql.Option.Call, STRIKE), ql.EuropeanExercise(today + EXPIRY)
-    option = ql.BarrierOption(ql.Barrier.DownOut, BARRIER, 0, *terms)
+    terms = ql.PlainVanillaPayoff(ql.Option.Call, strike), ql.EuropeanExercise(today + EXPIRY)
+    option = ql.BarrierOption(ql.Barrier.DownOut, barrier, 0, *terms)
     stepping = getattr(ql.FdmSchemeDesc, scheme)()
     option.setPricingEngine(ql.FdBlackScholesBarrierEngine(process, dividends, times, points, damping, stepping))
     return option.NPV()
 
 
-def quantlib_frontier(true):
+def quantlib_frontier(strike, barrier, true):
     """The best of two schemes, each on grids of three shapes."""
+    price = functools.partial(quantlib, strike, barrier)
     found = []
     for scheme, damping in (("Douglas", 2), ("TrBDF2", 0)):
         for shape in (0.25, 1, 4):
             steps = [round(2 ** (k / 2)) for k in range(12, 32)]
-            solvers = [functools.partial(quantlib, times, round(shape * times), scheme, damping) for times in steps]
+            solvers = [functools.partial(price, times, round(shape * times), scheme, damping) for times in steps]
             found += frontier(solvers, true, ERROR * true, LIMIT)
     return unbeaten(found)
 
 
-if __name__ == "__main__":
+def compare(strike, barrier):
     shifts = {day / 365: f"x - {DIVIDEND}" for day in PAID_ON}
-    model = ks.Diffusion(f"{RATE}*x", f"{VOLATILITY}*x", lower=BARRIER, discount=RATE, shifts=shifts)
-    call = model.compile("value", f"max(x - {STRIKE}, 0)")
+    model = ks.Diffusion(f"{RATE}*x", f"{VOLATILITY}*x", lower=barrier, discount=RATE, shifts=shifts)
+    call = model.compile("value", f"max(x - {strike}, 0)")
     run = functools.partial(call.run, SPOT, EXPIRY / 365, threads=1, progress=False)
     true = run(rtol=1e-8, seed=100).mean
     seconds, results = over_seeds(run, 8, rtol=ERROR)
+    theirs = beside(quantlib_frontier(strike, barrier, true), ERROR * true, seconds)
+    row(strike, barrier, f"{true:.6f}", duration(seconds), f"{relative_error(results, true) / ERROR:.2f}", theirs)
+
+
+if __name__ == "__main__":
     print(hardware())
-    title = f"Eight cash dividends, to {ERROR:g} on one thread. Errors are against our run at `rtol=1e-8`, {true:.7f}"
-    header(title, "killedsde", "error / `rtol`", "QuantLib")
-    theirs = beside(quantlib_frontier(true), ERROR * true, seconds)
-    row(duration(seconds), f"{relative_error(results, true) / ERROR:.2f}", theirs)
+    title = f"Eight cash dividends, to {ERROR:g} on one thread. Errors are against our run at `rtol=1e-8`"
+    header(title, "strike", "barrier", "value", "killedsde", "error / `rtol`", "QuantLib")
+    for contract in CONTRACTS:
+        compare(*contract)
