@@ -4,6 +4,8 @@ import functools
 import json
 import math
 import pickle
+import random
+import re
 
 import numpy as np
 import pde
@@ -166,3 +168,46 @@ def test_models_results_and_files_hold_them(tmp_path):
     flags = "--dates", "upper=0.3,0.5", "--coupons", "0.3=C*(x > K)", "--coupons", "0.45=x^2", "--json"
     done = shell("run", "--file", tmp_path / "problem.toml", *flags, "--param", "C=0.5", "--param", "K=0.1")
     assert json.loads(done.stdout)["mean"] == result.mean and not done.stderr
+
+
+def random_events(seed):
+    """A model, a request and a point, with events that may share their dates with each other and with T."""
+    draw = random.Random(seed)
+    times = [0.2, 0.45, 0.7]
+    shifts = ["x - D", "x + D", "0.8*x - D", "D - x", "x + D*tanh(2*x)", "max(x - D, -0.5)", "x - D*(x > 0.2)"]
+    model = {"b": draw.choice(["m - x", "m + sin(2*x) - t"]), "sigma": draw.choice(["s", "s*(1 + 0.2*tanh(x))"])}
+    model |= {"discount": draw.choice([0, "0.2 + 0.1*x"]), "params": {"m": 0.3, "s": 0.7, "D": 0.25, "U": 1.0}}
+    model["shifts"] = {time: draw.choice(shifts) for time in draw.sample(times, draw.randint(1, 2))}
+    barriers = {"lower": draw.choice([-0.8, "-0.8 + 0.3*t"]), "upper": "U"}
+    sides = draw.choice([["lower"], ["upper"], ["lower", "upper"]])
+    model |= {side: barriers[side] for side in sides}
+    if draw.random() < 0.5:
+        model["dates"] = {draw.choice(sides): sorted(draw.sample(times, 2))}
+
+    quantity = draw.choice(["value", "value", "delta", "gamma", "theta", "mean_time", "density", "hitting_density"])
+    request = {"quantity": quantity}
+    if quantity in ("value", "delta", "gamma", "theta"):
+        request |= {"f": draw.choice(["max(x - 0.2, 0)", "x > 0.2"]), "rebate": draw.choice([0, "1 + t + x/2"])}
+        request["coupons"] = {time: draw.choice(["x > -0.5", "D*x^2"]) for time in draw.sample(times, 2)}
+        request["knock"] = draw.choice(["out", "out", "in"])
+    if quantity not in ("gamma", "theta") and draw.random() < 0.4:
+        request["wrt"] = draw.choice(["D", "s", "U" if "upper" in sides else "m"])
+    point = {"x0": [-0.3, 0.4], "T": draw.choice([0.7, 0.9])}
+    if quantity == "density":  # the solver's is the one before a shift on T
+        point |= {"z": 0.1, "T": 0.9}
+    return model, request, point
+
+
+def agrees_or_is_refused(seed):
+    model, request, point = random_events(seed)
+    try:
+        result = ks.Diffusion(**model).compile(**request).run(**point, tol=1e-5, seed=seed)
+    except ks.InputError as error:
+        return bool(re.search("shifts that can be inverted|hitting_density.*dates|moves them apart", str(error)))
+    where = {"corners": [0.2, -0.5, "D - 0.5"], "far": (-7, 7)}
+    return agrees(result, pde.answer(model, request, point, **where, rtol=1e-6, atol=1e-7), 2e-5, slack=2e-6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_random_events_agree_with_the_solver_or_are_refused_by_cause(seed):
+    assert agrees_or_is_refused(seed)
