@@ -22,7 +22,8 @@ from killedsde.runtime.sampling.run import Estimates
 
 _RULES_SHARE = 0.1  # of the tolerance, which the rule's error may take
 _UNCHECKED_RTOL, _COUNTED_RTOL = 1e-6, 1e-6  # of the rule, where no tolerance is given
-_CANCELLED = 1e-2  # a value that cancels to less than this share of its parts is measured against that share
+_CANCELLED = 1e-3  # a value that cancels to less than this share of its parts is measured against that share,
+_CANCELLED_UNCHECKED = 1e-2  # or against this one if no error bar is due
 _ROUGHEST = 1e-3  # however loose the tolerance, the rule is this good, or it could miss where the answer lies
 _NEGLIGIBLE = 1e-3  # unless paths follow, and the answer is below this share of `tol`
 _MOST_GUIDES, _MOST_GUIDES_BY_DEFAULT = 20_000, 2000
@@ -43,7 +44,8 @@ def _rules_rtol(goal: Goal) -> float:
 
 def _allowed(goal: Goal, tol: Any, negligible: Any, answers: Answers) -> np.ndarray:
     """The rule's error, by [point, channel]. Beside derivatives the value is not asked for."""
-    size = _outputs(np.maximum(abs(answers.value), _CANCELLED * answers.scale))
+    cancelled = _CANCELLED_UNCHECKED if goal.is_unchecked else _CANCELLED
+    size = _outputs(np.maximum(abs(answers.value), cancelled * answers.scale))
     asked = np.maximum(_rules_rtol(goal) * size, _RULES_SHARE * tol)
     allowed = np.full(answers.value.shape, math.inf)
     _outputs(allowed)[:] = np.minimum(asked, _ROUGHEST * size) + negligible + TINY

@@ -22,6 +22,7 @@ _WILDEST = 200.0  # e-folds that g may rise above its nodes
 _RESOLVED = 1e-6  # the last Legendre terms of an integrand, over its size
 #: What the integrals may then be off by, as a share of an answer's parts. Gauss's rule errs by about the square.
 QUADRATURE = 10 * _RESOLVED**2
+_QUICKENING = 1.5  # the last terms are believed to fall at most so many times faster than all did on average
 _MOST_PIECES = 256
 _MOST_ENTRIES = 2_000_000  # in one array of basis values
 
@@ -158,7 +159,13 @@ def _integrate(
         terms[:, channel] += fitted.doubts[:, 0, -4:] * moved
     weights = moments @ panel.nodes.inverse / fitted.at_nodes[:, None]
     terms *= panel.count > 1
-    return Weighed(weights, terms[..., -2:].sum(axis=2), terms[..., :-2].sum(axis=2)), resolved
+    last = terms[..., -2:].sum(axis=2)
+    earlier = terms[..., :-2].sum(axis=2)
+    if panel.count > 5:  # the terms of a spike at one node do not fall, though the last ones may seem to by chance
+        first = (fitted.doubts[:, 0, 1:3] * _sum(masses, abs(basis[..., 1:3]))).sum(axis=1)
+        usual_fall = (last[:, 0] / first) ** (2 / (panel.count - 3))
+        earlier = np.fmin(earlier, _QUICKENING * last / usual_fall[:, None])
+    return Weighed(weights, last, earlier), resolved
 
 
 def _crossing(panel: Panel, law: Shape, rate: list[Any], fitted: Fitted, edge: float, edge_speed: float) -> Any:

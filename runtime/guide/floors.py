@@ -68,12 +68,12 @@ def _from_slope_beside_barrier(grid: Grid, starts: Starts, length: np.ndarray) -
 
     A tangent is read with that slope too, where its start does not move with the mesh.
     """
-    distance = np.minimum(length / starts.width, reading.to_barrier(grid, starts))
+    beyond_usual = np.maximum(1 / (reading.to_barrier(grid, starts) + 1e-300) - starts.width / length, 0)
     points = {at.AT_TIME: starts.time, at.AT: starts.xi, at.VOLUME: 1.0}
     velocity, value = grid.model.probe((finding.find, finding.pin, finding.read), points, [at.AT, at.V], tangents=True)
     of_value, of_slope, of_bend = abs(starts.factors)
     weight = of_value[0] * abs(starts.state[0] - velocity) + (of_slope + of_bend / length) / starts.width
-    return np.asarray(_ROUNDING * abs(value[0]) / (distance + 1e-300) * weight)
+    return np.asarray(_ROUNDING * abs(value[0]) * beyond_usual * weight)
 
 
 def _from_reading_aside(grid: Grid, starts: Starts, length: np.ndarray) -> np.ndarray:

@@ -121,5 +121,5 @@ def test_a_pole_with_no_mean_warns():
 def test_a_payoff_with_a_pole_on_the_barrier():
     """The killed density vanishes there, so the mean is finite."""
     truth = stats.norm.expect(lambda y: (1 - math.exp(-2 * (y + 1))) / (y + 1), lb=-1)
-    result = ks.Diffusion(0, 1, lower=0).compile("value", "1/x").run(1, 1, rtol=1e-3, seed=1)
+    result = ks.Diffusion(0, 1, lower=0).compile("value", "1/x").run(1, 1, paths=2**15, seed=1)
     assert agrees(result, truth, 1e-3 * truth, slack=0)

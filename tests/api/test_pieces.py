@@ -115,4 +115,4 @@ def test_memory_does_not_grow_with_the_sets():
         return size
 
     peak(2)
-    assert peak(30) < peak(10) + 20 * 2000  # bytes for each further set, which has its answer to keep
+    assert peak(30) < peak(10) + 20 * 5000  # bytes: for its answer and Python's free lists, but not a guide
