@@ -21,7 +21,7 @@ Degrees = tuple[int, ...]
 _FIRST_MIXED, _FIRST_PURE = 3, 4  # the total degree that it starts with, and the degree on each axis alone
 _ORDER = [2, 3, 4, 0, 1, *range(5, MOST_NODES)]  # of a panel's nodes: mixed terms are measured where the laws are large
 _MOST_TERMS = 40  # for each axis
-_OF_NEIGHBOURS = 0.1  # a missing mixed term's share of the smallest of those that it would follow
+_OF_NEIGHBOURS = 0.3  # a missing mixed term's share of the smallest of those that it would follow
 _NOISE = 1.0  # a term below so many times the errors at the nodes may be nothing but those
 
 
