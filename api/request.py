@@ -241,10 +241,13 @@ def request(
     model: Mapping[str, Any], quantity: Any, scheme: Any, payments: Mapping[str, Any], **options: Any
 ) -> Request:
     """`model` has a diffusion's texts, params, reflect, dates and shifts. `payments` has f, rebate and running."""
-    quantity, scheme = one_of("quantity", quantity, QUANTITIES), one_of("scheme", scheme, ["auto", *SCHEMES])
+    quantity = one_of("quantity", quantity, QUANTITIES)
+    scheme = one_of("scheme", scheme, ["auto", *SCHEMES])
     side = one_of("side", "both" if options["side"] is None else options["side"], [*_BARRIERS, "both"])
-    knock, wrt = one_of("knock", options["knock"], ["out", "in"]), wrt_names(options["wrt"])
-    texts, takes = dict(model["texts"]), kind(quantity).takes
+    knock = one_of("knock", options["knock"], ["out", "in"])
+    wrt = wrt_names(options["wrt"])
+    texts = dict(model["texts"])
+    takes = kind(quantity).takes
     if "f" in takes and payments["f"] is None:
         raise InputError(f"{quantity} needs a payoff: give f, such as 'max(x - 100, 0)'")
     for option, given in {"side": side != "both", "knock": knock != "out", "wrt": wrt is not None}.items():

@@ -129,7 +129,8 @@ class Result:
 
     @property
     def _label(self) -> str:
-        quantity, wrt = self.problem["quantity"], self.problem.get("wrt")
+        quantity = self.problem["quantity"]
+        wrt = self.problem.get("wrt")
         return str(quantity) if wrt is None else f"d({quantity})/d({wrt if isinstance(wrt, str) else ', '.join(wrt)})"
 
     def _columns(self) -> dict[str, np.ndarray]:
@@ -138,7 +139,8 @@ class Result:
 
     def to_csv(self) -> str:
         """A row for each point, with all digits. `low` and `high` are the ends of the 95% interval."""
-        text, columns = io.StringIO(), self._columns()
+        text = io.StringIO()
+        columns = self._columns()
         for name, column in columns.items():
             if column.dtype.kind == "U":
                 columns[name] = np.array([_inert(str(cell)) for cell in column])
@@ -196,7 +198,8 @@ class Result:
         It runs along whichever of x0, T, z and the parameters varies on the last axis, with a curve for each value of
         the rest, and for each name in `wrt`. Along T, the value at T=inf is a dashed level.
         """
-        mean, (low, high) = self.mean, self.ci(level)
+        mean = self.mean
+        low, high = self.ci(level)
         if self._derivatives.ndim == 2:  # a curve for each factor and name
             mean, low, high = (values.reshape(*values.shape[:-2], -1) for values in (mean, low, high))
         return plotting.draw(self._points(), mean, (low, high), self._label, ax, style)

@@ -9,7 +9,7 @@ from killedsde.symbolic.paper import reflection
 
 @contextlib.contextmanager
 def printed(*rows):
-    """Within this, weights are derived with these rows of the table in docs/method.md left as printed."""
+    """Within this, weights are derived with these rows of the table in docs/paper.md left as printed."""
 
     class Printed(reflection.Merged):
         def __init__(self, start, barrier, end, noise, dt, last):

@@ -38,7 +38,8 @@ class Section(NamedTuple):
 
 
 def _write(recipe: Recipe, prefix: str) -> Section:
-    routine, printer = optimise(recipe.derive()), Printer()
+    routine = optimise(recipe.derive())
+    printer = Printer()
     passes = Passes(routine._replace(name=prefix + routine.name), printer, isinstance(recipe.subject, Shape))
     return Section(passes.functions, sorted(printer.imports), passes.scratch)
 
@@ -57,12 +58,16 @@ def _section(recipe: Recipe, prefix: str) -> Section:
 
 def emit(programs: Mapping[str, Program], header: dict[str, str]) -> str:
     """One program for each term of a sum. `header` is the only place for text that a user typed, escaped."""
-    body, bottom, imports = [], ["MODULES = {"], set(_IMPORTS)
+    body = []
+    bottom = ["MODULES = {"]
+    imports = set(_IMPORTS)
     for number, (term, program) in enumerate(programs.items()):
-        prefix, scratch = f"{term}_" * (number > 0), 0
+        prefix = f"{term}_" * (number > 0)
+        scratch = 0
         bottom += [f"    {term!r}: Module(", "        routines={"]
         for recipe in program.recipes:
-            section, name = _section(recipe, prefix), recipe.write.__name__
+            section = _section(recipe, prefix)
+            name = recipe.write.__name__
             body += [f"# {prefix}{name}: {recipe.purpose}", *section.functions.values()]
             bottom.append(_wrapped(f"{name!r}: ({', '.join(section.functions)},),"))
             imports |= {(module, name) for module, name in section.imports}

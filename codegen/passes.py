@@ -35,7 +35,8 @@ class Passes:
     """`functions` maps each pass's name to its source, and `scratch` counts the rows that they need."""
 
     def __init__(self, routine: Routine, printer: Printer, any_bank: bool) -> None:
-        self.printer, self.any_bank = printer, any_bank
+        self.printer = printer
+        self.any_bank = any_bank
         self.shared: dict[sp.Symbol, Assignment] = {}
         varying = []
         for assignment in routine.assignments:
@@ -102,7 +103,8 @@ class Passes:
         self, signature: str, body: list[Assignment], stored: list[tuple[str, sp.Expr]], is_tangent: bool
     ) -> str:
         values = [a.value for a in body] + [value for _, value in stored]
-        needed, above = set().union(*(value.free_symbols for value in values)), []
+        needed = set().union(*(value.free_symbols for value in values))
+        above = []
         in_loop = set(needed)
         for symbol, assignment in reversed(self.shared.items()):
             if symbol in needed:

@@ -81,7 +81,9 @@ def _special(name: str) -> float:
     """The address in this process of SciPy's C function, in double precision."""
     from scipy.special import cython_special
 
-    api, text, handle = ctypes.pythonapi, ctypes.c_char_p, ctypes.py_object
+    api = ctypes.pythonapi
+    text = ctypes.c_char_p
+    handle = ctypes.py_object
     signature_of = ctypes.PYFUNCTYPE(text, handle)(("PyCapsule_GetName", api))
     address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, handle, text)(("PyCapsule_GetPointer", api))
     return next(

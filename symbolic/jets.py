@@ -23,7 +23,10 @@ class Jet(NamedTuple):
 
 class Point:
     def __init__(self, sheet: Sheet, label: str, t: Any, x: Any) -> None:
-        self.sheet, self.label, self.t, self.x = sheet, label, sp.S(t), sp.S(x)
+        self.sheet = sheet
+        self.label = label
+        self.t = sp.S(t)
+        self.x = sp.S(x)
         # Stand-ins for t and x, which partial derivatives can move one at a time.
         self._flat = {T: sheet.variable("_t", t), X: sheet.variable("_x", x)}
         self._along_x = Derivation(sheet, "x", {self._flat[X]: 1})
@@ -55,7 +58,8 @@ class Point:
         return value
 
     def _needed(self, value: sp.Expr) -> list[sp.Symbol]:
-        wanted, found = set(value.free_symbols), []
+        wanted = set(value.free_symbols)
+        found = []
         for symbol in reversed(self.sheet.values):
             if symbol in wanted and symbol not in self.sheet.rules:
                 found.append(symbol)

@@ -56,7 +56,8 @@ class View(NamedTuple):
 
         Many steps end exactly on a clamp, where `maximum` would halve the derivatives in the parameters.
         """
-        x, within = place.x, []
+        x = place.x
+        within = []
         for side, kind in self.problem.ends.items():
             if kind not in SINGULAR:
                 within.append(sp.S.Zero)
@@ -73,20 +74,26 @@ class View(NamedTuple):
 
         That one has the same poles, the opposite of the rest of the drift, and decays by that rest's divergence too.
         """
-        arrow, ends, (width, rate) = self.arrow, self.ends, place.frame.width
+        arrow = self.arrow
+        ends = self.ends
+        width, rate = place.frame.width
         read, within = self.clamped(place) if clamped and self.problem.singular else (place, [])
-        drift, slope, pole = read.drift, read.along_w(read.drift), sp.S.Zero
+        drift = read.drift
+        slope = read.along_w(read.drift)
+        pole = sp.S.Zero
         trend = read.along_t(drift) if self.problem.timed else sp.S.Zero
         if self.problem.singular:  # the pole is taken at the x that was rounded to, as the formulas' own is
             sheet = place.frame.sheet
             w = sheet.variable("_", place.frame.position(read.x))
             pole = sheet.let("pole", ends.pole(w, width))
-            drift, slope = drift - pole, slope - Derivation(sheet, "w", {w: 1})(pole)
+            drift = drift - pole
+            slope = slope - Derivation(sheet, "w", {w: 1})(pole)
             trend -= Derivation(sheet, "t", {width: rate} | {end.gamma: end.gamma_rate for end in ends})(pole)
             if within:  # what vanishes on an end is the drift as seen from it, and the far end may move
                 seen = sheet.let("_", drift - w / width * rate), sheet.let("_", slope - rate / width)
                 drift, slope = ends.continued(sheet, place.w, w, width, within, *seen)
-                drift, slope = drift + place.w / width * rate, slope + rate / width
+                drift = drift + place.w / width * rate
+                slope = slope + rate / width
             pole = 2 * ends.pole(place.w, width) * drift + ends.spreading(place.w, width, rate)
         decay = place.discount + slope + pole if self.adjoint else place.discount
         return Local(place.w, arrow * drift, arrow * slope, trend, decay, width, arrow * rate)
@@ -97,14 +104,17 @@ def _factors(sheet: Sheet, linear: sp.Expr, unknowns: list[sp.Expr]) -> list[sp.
 
 
 def inspect(sheet: Sheet, view: View) -> Outputs:
-    p, quantity, point = view.problem, view.quantity, Point(sheet, "", row.at_time, row.state)
+    p = view.problem
+    quantity = view.quantity
+    point = Point(sheet, "", row.at_time, row.state)
     names = {"b": row.b_formula, "sigma": row.sigma, "discount": row.discount, "f": row.f_formula}
     names |= {"lower": row.lower_level, "upper": row.upper_level, "rebate": row.rebate}
     formulas = {"lower": -sp.oo, "upper": sp.oo} | p.formulas | p.dated_levels
     outputs = {symbol: point(name, formulas[name]) for name, symbol in names.items()}
 
     u = Solution(*sp.symbols("u0:3", cls=sp.Dummy))
-    reading, payoff = quantity.read(u, point), sheet.let("_", quantity.payoff(point))
+    reading = quantity.read(u, point)
+    payoff = sheet.let("_", quantity.payoff(point))
     reads = row.reads_value, row.reads_slope, row.reads_bend
     outputs |= dict(zip(reads, map(reading.diff, u), strict=True))
     jets = [payoff]
@@ -124,7 +134,8 @@ def volatility(sheet: Sheet, view: View) -> Outputs:
 
 
 def start(sheet: Sheet, view: View) -> Outputs:
-    frame, quantity = view.frame(sheet, row.at_time, "now"), view.quantity
+    frame = view.frame(sheet, row.at_time, "now")
+    quantity = view.quantity
     point = Point(sheet, "", frame.t, row.state)
     scale = frame.scale(point)
     outputs = {row.at: frame.position(row.state) / frame.width[0], row.sigma: scale}
@@ -139,7 +150,8 @@ def start(sheet: Sheet, view: View) -> Outputs:
     value = sheet.variable("u", 0, lambda d: slope * d(w))
     ends = view.ends.at(sheet, frame.t)
     in_w = value * ends.measure(w, frame.width[0])
-    jets, along_x = [in_w / fabs(scale) if view.adjoint else value], Derivation(sheet, "x", {row.state: 1})
+    jets = [in_w / fabs(scale) if view.adjoint else value]
+    along_x = Derivation(sheet, "x", {row.state: 1})
     while len(jets) < len(Solution._fields):
         jets.append(along_x(jets[-1]) if len(jets) <= quantity.order else sp.S.Zero)
     reading = quantity.read(Solution(*jets), point)
@@ -157,7 +169,8 @@ def start(sheet: Sheet, view: View) -> Outputs:
 
 
 def frame(sheet: Sheet, view: View) -> Outputs:
-    p, now = view.problem, view.frame(sheet, row.at_time, "now")
+    p = view.problem
+    now = view.frame(sheet, row.at_time, "now")
     outputs = {row.width: now.width[0], row.width_t: view.arrow * now.width[1]}
     rows = (row.rebate_low, row.rebate_low_t), (row.rebate_high, row.rebate_high_t)
     outputs |= dict.fromkeys(sum(rows, ()), sp.S.Zero)

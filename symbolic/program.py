@@ -50,7 +50,8 @@ def _recurrence(view: View) -> Recurrence:
 
 
 def step(sheet: Sheet, view: View) -> Outputs:
-    move, recurrence = Step(sheet, view.problem, last=False), _recurrence(view)
+    move = Step(sheet, view.problem, last=False)
+    recurrence = _recurrence(view)
     after = recurrence.step(move)
     outputs = {row.new_position: move.end.w}
     outputs |= {
@@ -87,7 +88,8 @@ def shape_of(view: View) -> Shape:
 
 def derive(problem: Problem) -> Program:
     view = View(problem, define(problem))
-    quantity, tabulated = view.quantity, view.frames is Tabulated
+    quantity = view.quantity
+    tabulated = view.frames is Tabulated
     parameters = problem.wrt + quantity.varies if view.guided else ()
     point = Point(Sheet(), "", row.at_time, row.state)
     pays_between = view.adjoint or quantity.running(point) != 0 or shape_of(view).rebate or bool(problem.events)

@@ -119,7 +119,8 @@ class Reading(Mapping[str, sp.Expr]):
                 if short.is_Pow or size(short) > (_LONGEST_INLINED if _MINOR.match(value.name) else 3):
                     label = f"u_{len(self._definitions)}" if _MINOR.match(value.name) else value.name
                     name = self._names.setdefault(short, self._leaf(sp.Symbol(label)))
-                    self._definitions[name], short = short, name
+                    self._definitions[name] = short
+                    short = name
             self._short[value] = short
         return self._short[value]
 
@@ -146,5 +147,6 @@ def _jet_symbol(jet: Jet) -> sp.Symbol:
         "upper": "U",
         "edge": "L",
     }
-    primes, rate = "'" * jet.in_x, "_" + "t" * jet.in_t if jet.in_t else ""
+    primes = "'" * jet.in_x
+    rate = "_" + "t" * jet.in_t if jet.in_t else ""
     return sp.Symbol(f"{name}{rate}{primes}({place.get(jet.point.label, jet.point.label)})")

@@ -34,7 +34,8 @@ class Sheet:
             unique = f"{name}{'_' * (name[-1].isdigit())}{self._uses[name]}"
         self._uses[unique] = 1
         symbol = sp.Symbol(unique)
-        self.values[symbol], self.jobs[symbol] = value, self.job
+        self.values[symbol] = value
+        self.jobs[symbol] = self.job
         return symbol
 
     def let(self, name: str, value: Any) -> sp.Expr:
@@ -69,7 +70,8 @@ class Derivation:
     """
 
     def __init__(self, sheet: Sheet, suffix: str | None, seeds: Mapping[Any, Any]) -> None:
-        self.sheet, self.suffix = sheet, suffix
+        self.sheet = sheet
+        self.suffix = suffix
         self._of = {key: sp.S(value) for key, value in seeds.items() if sp.S(key).is_Symbol}
 
     def __call__(self, value: Any) -> sp.Expr:

@@ -178,9 +178,11 @@ class CurveSolver(Solver):
         low, high = (horizons, last[curve]) if is_survival else (np.zeros(rows.size), horizons)
         if is_survival:
             goal = goal._replace(rtol=goal.rtol and _EACH * goal.rtol, share=goal.share / 2)
-            tol, end_tol = _EACH * tol, _EACH * end_tol
+            tol = _EACH * tol
+            end_tol = _EACH * end_tol
         both = rows.take(np.append(np.arange(rows.size), firsts))
-        low, high = np.append(low, np.zeros(len(last))), np.append(high, last)
+        low = np.append(low, np.zeros(len(last)))
+        high = np.append(high, last)
         areas = integral(forward, both, HORIZON, low, high, goal, np.concatenate([tol, check_tol]))
         found = Estimates(*(values[: rows.size] for values in areas))
         whole = Estimates(*(values[rows.size :] for values in areas))

@@ -44,7 +44,9 @@ def roots(function: Function, grid: np.ndarray) -> np.ndarray:
     """Where a function changes sign between neighbours on a rising grid, or comes to 0."""
     signs = np.sign(np.broadcast_to(function(grid), grid.shape))
     changes = np.flatnonzero(abs(np.diff(signs)) > 0)
-    low, high, first = grid[changes], grid[changes + 1], signs[changes, None]
+    low = grid[changes]
+    high = grid[changes + 1]
+    first = signs[changes, None]
     for _ in range(_NARROWINGS if len(changes) else 0):
         fine = low[:, None] + (high - low)[:, None] * _SCAN
         fine[:, -1] = high
@@ -180,7 +182,8 @@ class Cuts:
     @np.errstate(all="ignore")
     def require_possible(self, rows: Rows, low: float, high: float) -> None:
         """Refuse a law that takes σ through 0, or one barrier past the other."""
-        formulas, name = self.request.formulas, self.axis.name
+        formulas = self.request.formulas
+        name = self.axis.name
         if name in POINTS.values():
             return
         grid = low + (high - low) * _SCAN

@@ -142,14 +142,16 @@ def _by_paths(solver: Solver, rule: Rule, goal: Goal, room: np.ndarray) -> tuple
     """The rule's sum and its standard error, by [point, output]. `room` is the standard error to reach."""
     matrices = rule.matrices()
     if solver.channels == 1:
-        on_values, on_derivatives = {0: matrices[0]}, {}
+        on_values = {0: matrices[0]}
+        on_derivatives = {}
     else:
         on_values = {channel - 1: matrix for channel, matrix in matrices.items() if channel}
         on_derivatives = {channel - 1: matrices[0] for channel in solver.direct}
     if on_values and on_derivatives:
         room = room / math.sqrt(2)
         goal = goal._replace(share=goal.share / 2)
-    mean, stderr = np.zeros(room.shape), np.zeros(room.shape)
+    mean = np.zeros(room.shape)
+    stderr = np.zeros(room.shape)
 
     def add(output: int, matrix: Any, found: Estimates, column: int) -> None:
         mean[:, output] += matrix @ found.mean[:, column]

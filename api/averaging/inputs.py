@@ -77,7 +77,7 @@ def interpolating(request: Request, given: Inputs, costly: set[str], has_paths: 
     large = _large(given.rows, costly)
     _, rows, kept, *_ = with_formulas_read(given, large)
     large = _large(rows, costly)
-    # Fewer points to a guide save paths, and work on the axes within. To read a guide alone is cheaper than to spare that.
+    # Fewer points to a guide save paths, and work on the inner axes. With no paths, reading every point costs less.
     if kept or len(large) > 1 or (large and (has_paths or rows.size > _MOST_READINGS)):
         large += [name for name in (HORIZON, START) if name not in costly and _count(rows, name) > MANY_POINTS]
     axes = {axis.name: dataclasses.replace(axis, is_cheap=axis.name not in costly) for axis in kept}
@@ -102,7 +102,8 @@ def _large(rows: Rows, costly: set[str]) -> list[str]:
 
 def with_formulas_read(given: Inputs, large: Iterable[str] = ()) -> Inputs:
     """A formula whose parameters all keep still needs no axis, and becomes a column."""
-    rows, kept = given.rows, []
+    rows = given.rows
+    kept = []
     moving = {*large, *(axis.name for axis in given.axes)}
     for axis in given.axes:
         if axis.is_random or axis.moves or axis.needs & moving:

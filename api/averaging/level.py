@@ -96,7 +96,9 @@ class Level:
         remaining = rows.only(self.kept - {self.axis.name})
         _, kinds = remaining.distinct()
         sharing = remaining.only(self.costly)
-        parents, places, count = [], [], 0
+        parents = []
+        places = []
+        count = 0
         for family in sharing.groups():
             key = tuple(sharing.columns[name][family[0]] for name in sharing.varying())
             mesh = self._meshes.setdefault(key, Mesh(self.cuts))
@@ -201,7 +203,8 @@ class Level:
 
     def _tails(self, part: _Part, values: np.ndarray) -> list[tuple[int, np.ndarray]]:
         """The error of leaving out what lies beyond the mesh, if this panel is at its end."""
-        panel, panels = part.panel, part.mesh.panels
+        panel = part.panel
+        panels = part.mesh.panels
         assert panel
         found: list[tuple[int, np.ndarray]] = []
         if not panels or not (panel is panels[0] or panel is panels[-1] or panel.count == 1):

@@ -67,7 +67,8 @@ class Mesh:
             covered = covered & (high > 0)
         if not covered.any():
             return
-        first, last = float(low[covered].min()), float(high[covered].max())
+        first = float(low[covered].min())
+        last = float(high[covered].max())
         if axis.is_time:
             first = float(np.maximum(low, _FIRST_TIME * high)[covered].min())
             first = min(max(first, _SOONEST * last), self.earliest)
@@ -89,7 +90,8 @@ class Mesh:
 
     def _with_room(self, rows: Rows, low: float, high: float) -> tuple[float, float]:
         """A slope cannot be read off a range that is too short, since the errors at its nodes are divided by that."""
-        axis, middle = self.cuts.axis, (low + high) / 2
+        axis = self.cuts.axis
+        middle = (low + high) / 2
         if not axis.moves:
             room = 1e3 * _SHORTEST * abs(middle)
         elif axis.name == START:

@@ -138,7 +138,8 @@ class Rule:
         wanted = max(_FLOORS_SHARE * least_room, self.solver.negligible, _UNDERFLOW)
         if self.floor <= _FLOORS_SLACK * wanted:
             return False
-        self.floor, self._known = wanted, None
+        self.floor = wanted
+        self._known = None
         return True
 
     def _look_further(self, answers: Answers) -> bool:

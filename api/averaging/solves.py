@@ -51,7 +51,8 @@ class Labels:
     used: int = 0
 
     def next(self, count: int) -> np.ndarray:
-        first, self.used = self.used, self.used + count
+        first = self.used
+        self.used = self.used + count
         return np.arange(first, self.used) % LABELS
 
 

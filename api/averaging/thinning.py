@@ -59,7 +59,8 @@ class Thinning:
         is_inside = np.ones(rows.size, bool)
         for name, panel in self._panels.items():
             is_inside &= (panel.low <= rows.columns[name]) & (rows.columns[name] <= panel.high)
-        self._inside, self._outside = np.flatnonzero(is_inside), np.flatnonzero(~is_inside)
+        self._inside = np.flatnonzero(is_inside)
+        self._outside = np.flatnonzero(~is_inside)
         inside = rows.take(self._inside)
         firsts, self._curve = inside.only(inside.columns.keys() - self._panels.keys()).distinct()
         sites, self._site = inside.only(self._panels).distinct()
@@ -86,7 +87,8 @@ class Thinning:
     def combine(self, children: Answers, noise: Noise) -> Answers:
         from scipy import sparse
 
-        count, channels = len(self._terms), children.value.shape[1]
+        count = len(self._terms)
+        channels = children.value.shape[1]
         solved = len(children.value) - len(self._outside)
         values = children.value[:solved].reshape(-1, count, channels).swapaxes(1, 2)
         inverse = np.linalg.inv(
@@ -108,7 +110,8 @@ class Thinning:
                 sizes = terms[..., numbers[:2]].sum(axis=2)
                 share = share_left(sizes, terms[..., numbers[2:]].sum(axis=2), max(degrees))
             else:
-                sizes, share = terms[..., numbers].min(axis=2), _OF_NEIGHBOURS
+                sizes = terms[..., numbers].min(axis=2)
+                share = _OF_NEIGHBOURS
             errors = np.nan_to_num(share * sizes, nan=np.inf, posinf=np.inf)
             own_error[self._inside] += errors
             self._faults[degrees] = np.where(sizes < _NOISE * inherited, 0, errors)

@@ -102,7 +102,8 @@ def weigh(panel: Panel, law: Shape, rates: dict[int, list[Any]], speeds: Speeds,
     """
     fitted = fit(panel.nodes.inverse, values, slice(-2, None))
     found = Weighed(np.zeros(values.shape), np.zeros(values.shape[:2]), np.zeros(values.shape[:2]))
-    waiting, pieces = np.arange(len(values)), law.pieces
+    waiting = np.arange(len(values))
+    pieces = law.pieces
     while len(waiting):
         batches = -(-len(waiting) * pieces * law.points * panel.count // _MOST_ENTRIES)
         unresolved = []
@@ -112,7 +113,8 @@ def weigh(panel: Panel, law: Shape, rates: dict[int, list[Any]], speeds: Speeds,
             for whole, values_of_part in zip(found, part, strict=True):
                 whole[own] = values_of_part
             unresolved.append(own[~resolved])
-        waiting, pieces = np.concatenate(unresolved), 2 * pieces
+        waiting = np.concatenate(unresolved)
+        pieces = 2 * pieces
         if pieces > _MOST_PIECES:
             found.errors[waiting] += abs(found.weights[waiting, :1] * values[waiting]).sum(axis=2)
             found.errors[waiting, 1:] += abs(found.weights[waiting, 1:] * values[waiting, :1]).sum(axis=2)

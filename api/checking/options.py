@@ -26,6 +26,7 @@ def checked_spread(threads: Any, executor: Executor | None) -> Spread:
         raise InputError("executor must be a concurrent.futures.Executor, such as client.get_executor()")
     return Spread(count, executor)
 
+
 _UNDERFLOW = 1e-290  # an error this small is that of a value below the range of doubles, which no run can improve
 
 

@@ -39,7 +39,8 @@ def _cache(flags: dict[str, Any]) -> int:
     if flags.get("clear") or flags["action"] == "clear":
         store.clear()
     entries = store.entries()
-    modules, size = sum(path.suffix == ".py" for path in entries), sum(map(store.size, entries))
+    modules = sum(path.suffix == ".py" for path in entries)
+    size = sum(map(store.size, entries))
     show(f"{store.folder()}\n{modules} generated modules, {len(entries)} files, {size / 1e6:.1f} MB")
     return 0
 

@@ -26,7 +26,8 @@ def draw(
         def by_name(values: Any) -> np.ndarray:
             return np.moveaxis(np.reshape(values, np.shape(mean)), -1, 0)[..., None]
 
-        points, band = {name: by_name(values) for name, values in points.items()}, (by_name(band[0]), by_name(band[1]))
+        points = {name: by_name(values) for name, values in points.items()}
+        band = (by_name(band[0]), by_name(band[1]))
         mean = by_name(mean)
     length = next((n for n in np.shape(mean)["wrt" in points :][::-1] if n > 1), 1)
     points = {name: values.reshape(-1, length) for name, values in points.items()}

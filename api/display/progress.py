@@ -39,7 +39,8 @@ class Progress:
 
     def begin(self, share: float) -> None:
         """A job that is this share of the run."""
-        self._done, self._share = self._done + self._share, share
+        self._done = self._done + self._share
+        self._share = share
 
     def update(self, latest: Callable[[], tuple[float, float, float]]) -> None:
         if time.monotonic() < self._due:
@@ -57,7 +58,8 @@ class Progress:
 
     def show(self, share: float) -> None:
         """That this share of the run is done, where there is no estimate to show."""
-        self._done, self._share = share, 0.0
+        self._done = share
+        self._share = 0.0
         self.update(lambda: (0.0, math.nan, math.nan))
 
     def close(self) -> None:

@@ -140,7 +140,8 @@ def _finite_horizons(solver: Solver, cases: Cases) -> tuple[np.ndarray, float]:
     waiting = np.flatnonzero(np.isinf(horizons))
     plain = Solver(solver.modules.kin(quantity="survival"), solver.tables, solver.run, solver.progress)
     plain = dataclasses.replace(plain, negligible=_ALL_ENDED / 100)
-    horizon, left = 1.0, np.zeros(len(horizons))
+    horizon = 1.0
+    left = np.zeros(len(horizons))
     for _ in range(_MOST_LENGTHENINGS):
         if not len(waiting):
             break
@@ -151,7 +152,8 @@ def _finite_horizons(solver: Solver, cases: Cases) -> tuple[np.ndarray, float]:
         if (has_settled & (left[waiting] > _NEARLY_ALL_ENDED) & (survival < 0.99)).any():
             left[waiting] = survival
             break
-        horizons[waiting], left[waiting] = horizon, survival
+        horizons[waiting] = horizon
+        left[waiting] = survival
         waiting = waiting[survival > _ALL_ENDED]
         horizon *= _LONGER
     if left.max() > _NEARLY_ALL_ENDED:

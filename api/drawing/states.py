@@ -91,10 +91,12 @@ def _read(function: DistributionFunction, case: np.ndarray, share: np.ndarray) -
 def _first_range(solver: Solver, cases: Cases, draws: np.ndarray, rng: np.random.Generator) -> tuple[float, float]:
     """The middle and the half-width of a range that holds most states, if the drift is weak."""
     rows = drawn(cases.rows_of(rng.choice(draws, _TRIED)), cases.axes, rng)
-    start, horizon = rows.columns[START], rows.columns[HORIZON]
+    start = rows.columns[START]
+    horizon = rows.columns[HORIZON]
     sigma = evaluate(solver.request.formulas["sigma"].expression, rows.columns | {"t": horizon / 2, "x": start})
     deviation = float(np.max(abs(sigma) * np.sqrt(horizon)))
-    low, high = float(np.min(start)), float(np.max(start))
+    low = float(np.min(start))
+    high = float(np.max(start))
     return (low + high) / 2, (high - low + _DEVIATIONS * deviation) or 1.0
 
 

@@ -145,7 +145,8 @@ def _numbers_or_formula(what: str, value: Any) -> Any:
 
 def _arguments(text: str) -> list[str]:
     """Split at the commas that are outside all brackets."""
-    found, depth = [""], 0
+    found = [""]
+    depth = 0
     for character in text:
         if character in "([":
             depth += 1
@@ -398,7 +399,8 @@ def read(path: str) -> dict[str, Any]:
 
 
 def _settings(path: str, table: Mapping[str, Any]) -> dict[str, Any]:
-    by_case, settings = {key.lower(): key for key in KEYS} | {"param": "params"}, {}
+    by_case = {key.lower(): key for key in KEYS} | {"param": "params"}
+    settings = {}
     for typed, value in table.items():
         key = by_case.get(typed.strip().lower())
         if key is None:

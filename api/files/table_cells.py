@@ -189,7 +189,8 @@ def decimal_mark(cells: list[Cell], separator: str) -> str:
             elif marks and not (separator == "," and "." in digits):
                 doubtful.append(cell)
     if len(proofs) > 1:
-        point, comma = proofs["."], proofs[","]
+        point = proofs["."]
+        comma = proofs[","]
         comma.refuse(f"{comma.text!r} has a decimal comma, but {point.text!r} on line {point.line} has a point")
     if doubtful and not proofs:
         doubtful[0].refuse(f"is the mark in {doubtful[0].text!r} for decimals or thousands? Set decimal to '.' or ','")

@@ -127,7 +127,8 @@ def quantiles(likelihood: "Likelihood", params: Mapping[str, Any], ax: Any) -> A
     if ax is None:
         ax = pyplot().subplots(layout="constrained")[1]
     times = np.linspace(0, likelihood.trials.time.max(), _TIMES)
-    seen, expected = [], []
+    seen = []
+    expected = []
     for panel in panels(likelihood):
         for side, density in fitted(likelihood, params, panel, times).items():
             observed = _observed(likelihood, panel, side)

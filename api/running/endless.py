@@ -50,7 +50,8 @@ def estimate(question: Question, problem: Problem, varied: tuple[str, ...]) -> t
     line = _Line(question, problem, varied)
     x0 = question.x0
     reading = question.model.inspect(0.0, x0, *_READING, tangents=True)
-    offset, factors = reading[0], reading[1:]
+    offset = reading[0]
+    factors = reading[1:]
     value, error = np.empty((2, question.model.facts.banks, 3, len(x0)))
 
     b, sigma = question.model.inspect(0.0, x0, at.B_FORMULA, at.SIGMA)
@@ -133,7 +134,8 @@ class _Line:
         """What paths from this start meet first on one side."""
         out, row = (-1, at.LOWER_LEVEL) if side == "lower" else (1, at.UPPER_LEVEL)
         levels = self.model.inspect(0.0, start, row, tangents=True)[0]
-        level, motion = float(levels[0, 0]), levels[1:, 0]
+        level = float(levels[0, 0])
+        motion = levels[1:, 0]
         if side not in self.problem.levels or out * level >= _NO_BARRIER:
             level = out * np.inf
         place = self._singularity(start, level, out)

@@ -32,7 +32,8 @@ def jump_rates(problem: SystemProblem, covariance: np.ndarray, is_varied: np.nda
     """By pair of factors: the hazard near their corners, times the squared distance from there."""
     rates = np.zeros_like(covariance)
     for j, k, C in _corners(problem, covariance):
-        one, other = problem.faces[j].factor, problem.faces[k].factor
+        one = problem.faces[j].factor
+        other = problem.faces[k].factor
         rate = max(abs(C), _VARIED if is_varied[one, other] else 0) * (1 + _NARROW_BOOST * max(-C, 0))
         rates[one, other] = rates[other, one] = max(rate, rates[one, other])
     return np.asarray(rates * (_PAYING_BOOST if problem.pays_on_faces and not problem.density else 1))

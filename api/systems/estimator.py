@@ -112,9 +112,11 @@ class SystemEstimator(Estimator):
         The options are those of a diffusion's estimator. With no `paths`, `tol` or `rtol` it aims at rtol=1e-3.
         A system has no guide, whatever `guide` says.
         """
-        started, request = time.perf_counter(), self._system
+        started = time.perf_counter()
+        request = self._system
         values = self._values(params)
-        starts, horizons = self._starts(x0), _horizons(T)
+        starts = self._starts(x0)
+        horizons = _horizons(T)
         if side is not None:
             raise InputError("a system's side is chosen in compile, and not for each point")
         if z is not None:
@@ -165,7 +167,8 @@ class SystemEstimator(Estimator):
                 problem = f"{name!r} has no value.{hint} Give it in params. The factors are: {factors}."
                 arguments.point_at(name, request.formulas.values(), problem)
         for name in given.keys() - request.params.keys() - set(request.names):
-            hint, known = arguments.suggestion(name, request.names), ", ".join(request.names) or "none"
+            hint = arguments.suggestion(name, request.names)
+            known = ", ".join(request.names) or "none"
             raise InputError(f"unknown parameter {name!r}.{hint} The parameters are: {known}.")
         return checked_parameters(request.model, {name: values[name] for name in request.names})
 

@@ -74,7 +74,8 @@ class Jobs:
         mean, stderr = np.full((2, len(asked.T), directions, len(varied)), np.nan)
         try:
             for own, values in self._groups(asked):
-                x0, horizon = asked.x0[own], float(asked.T[own[0]])
+                x0 = asked.x0[own]
+                horizon = float(asked.T[own[0]])
                 variant = self._variant(values, x0[0], horizon)
                 share = len(own) / mean.size
                 for k, wrt in enumerate(varied):
@@ -131,15 +132,19 @@ class Starts:
     """One term's starts: those that are settled at once, and a plan for the `live` ones."""
 
     def __init__(self, term: Term, x0: np.ndarray, horizon: float, run: Run) -> None:
-        self.term, self.x0, self.horizon = term, x0, horizon
-        problem, request = term.problem, term.request
+        self.term = term
+        self.x0 = x0
+        self.horizon = horizon
+        problem = term.problem
+        request = term.request
         times = times_of(term, horizon) if horizon else None
         self.time = times.epochs.first[0] if times else 0.0
         seen = term.inspect(self.time, x0)
         self.is_dead, self.is_paid = np.zeros((2, len(x0)), bool)
         inside = x0.copy()
         for k, barrier in enumerate(problem.barriers):
-            own, i = request.role_of(barrier), barrier.factor
+            own = request.role_of(barrier)
+            i = barrier.factor
             if barrier.dated and 0 not in request.model.dates[own]:
                 continue
             distance = INWARD[barrier.side] * (x0[:, i] - seen.levels[:, k])

@@ -68,7 +68,8 @@ class Part:
         raise refusal
 
     def _refusal(self, fault: faults.Fault | None, time: float) -> KilledSDEError:
-        request, when = self.plan.term.request, f"near t = {time:.3g}"
+        request = self.plan.term.request
+        when = f"near t = {time:.3g}"
         if fault is None:
             return NumericalError(f"a formula or a weight is not finite at a point that paths reach, {when}")
         if fault.kind == faults.STIFF:
@@ -99,7 +100,8 @@ class Part:
         return self._persisting(lambda: pilot.survey(self._task, self._job(rate), work))
 
     def sample(self, trial: Trial, run: Run, goal: Goal, tol: np.ndarray, progress: Progress) -> Estimates:
-        plan, count = self.plan, len(self.chosen)
+        plan = self.plan
+        count = len(self.chosen)
         varying = plan.x0[:, np.ptp(plan.x0, axis=0).argmax()]  # for the words of a warning
         points = Points(self.labels, varying, np.full(count, plan.horizon), np.zeros((1, count)), np.zeros(count), tol)
         facts = plan.term.model().facts
@@ -124,7 +126,8 @@ def add_up(
     parts: list[Part], known: np.ndarray, run: Run, goal: Goal, progress: Progress
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the standard error at each point, where `known` is what needs no paths."""
-    mean, variance = known.copy(), np.zeros(len(known))
+    mean = known.copy()
+    variance = np.zeros(len(known))
     trials = [part.tried() for part in parts]
     tol = np.full(len(known), goal.tol or 0.0)
     is_sum = np.bincount(np.concatenate([[0], *(part.chosen + 1 for part in parts)]))[1:].max(initial=0) > 1
@@ -153,7 +156,8 @@ def add_up(
 def _sized(parts: list[Part], trials: list[Trial], known: np.ndarray) -> tuple[list[Trial], np.ndarray]:
     """About how large the sum is at each point, if anything too small; and the trials that say so."""
     for work in (*_SIZING_WORK, None):
-        total, variance = known.copy(), np.zeros(len(known))
+        total = known.copy()
+        variance = np.zeros(len(known))
         for part, trial in zip(parts, trials, strict=True):
             total[part.chosen] += trial.mean
             variance[part.chosen] += trial.deviation**2 / trial.paths

@@ -91,7 +91,8 @@ class Term:
 
     def inspect(self, t: Any, x: np.ndarray, direction: int = 0) -> Seen:
         """x is by [point, factor]. A delta is that in the factor `direction`."""
-        size, barriers = self.problem.size, len(self.problem.barriers)
+        size = self.problem.size
+        barriers = len(self.problem.barriers)
         points = {at.AT_TIME: t} | {at.FACTOR_STATE + i * at.STRIDE: x[:, i] for i in range(size)}
         rows = [at.AT_ONCE, at.WHEN_DEAD]
         rows += [at.FACTOR_SIGMA + i * at.STRIDE for i in range(size)]
@@ -108,13 +109,15 @@ class Times(NamedTuple):
 
     @property
     def samples(self) -> np.ndarray:
-        first, last = self.epochs.first, self.epochs.last
+        first = self.epochs.first
+        last = self.epochs.last
         return np.concatenate([first, last, np.linspace(first[0], last[-1], _TIMES)])
 
 
 def times_of(term: Term, horizon: float) -> Times:
     """The epochs between the dates on which barriers are checked or any formula breaks."""
-    request, problem = term.request, term.problem
+    request = term.request
+    problem = term.problem
     by_role = {request.role_of(barrier): barrier.level for barrier in problem.barriers}
     for name, b, sigma in zip(request.model.factors, problem.b, problem.sigma, strict=True):
         by_role |= {role("b", name): b, role("sigma", name): sigma}
@@ -138,13 +141,15 @@ def times_of(term: Term, horizon: float) -> Times:
 
 def absent_barriers(term: Term, times: Times, x0: np.ndarray) -> list[str]:
     """The roles of those that are infinite, or lie on or beyond a zero of σ. Paths that come to such a zero say so."""
-    problem, t = term.problem, times.samples
+    problem = term.problem
+    t = times.samples
     seen = term.inspect(t, x0[None])
     absent = []
     for k, barrier in enumerate(problem.barriers):
         if barrier.side not in problem.ends(barrier.factor):
             continue
-        own, level = term.request.role_of(barrier), seen.levels[:, k]
+        own = term.request.role_of(barrier)
+        level = seen.levels[:, k]
         if np.isnan(level).any():
             raise InputError(f"{own} has no value at t = {t[np.isnan(level)].min():.6g}")
         there = np.tile(x0, (len(t), 1))
@@ -200,17 +205,20 @@ class Plan:
         return self.term.formulas(self.term.problem.alone(factor).formulas)
 
     def _check_in_time(self, factor: int) -> None:
-        alone, name = self.term.problem.alone(factor), self.term.request.model.factors[factor]
+        alone = self.term.problem.alone(factor)
+        name = self.term.request.model.factors[factor]
         if alone.corridor and (time := self._formulas_of(factor).closing(self.horizon)) is not None:
             raise InputError(f"the barriers of {name} meet or cross at t = {time:.6g}, which a system does not support")
         if alone.sigma.has(T):
-            first, last = self.times.epochs.first, self.times.epochs.last
+            first = self.times.epochs.first
+            last = self.times.epochs.last
             x = np.full(len(first), self.anchors[factor])
             if zero := self._formulas_of(factor).zero("sigma", first, last, x, x):
                 raise InputError(f"sigma of {name} vanishes at t = {zero[0]:.6g}, and the method needs noise there")
 
     def _first_map(self, factor: int) -> Mapped:
-        term, epochs = self.term, self.times.epochs
+        term = self.term
+        epochs = self.times.epochs
         model = term.model(map_name(term.name, factor))
         model = model.having({slots.SIGN: self.signs[factor], slots.ANCHOR: self.anchors[factor]})
         question = Question(model, self._formulas_of(factor), np.empty(0), (), self.x0[:, factor], self.horizon)
@@ -225,7 +233,8 @@ class Plan:
 
     def _with_table(self, factor: int, mapped: Mapped, table: MapTable) -> Mapped:
         """Built once more if its samples of σ have stepped over a narrow feature."""
-        formulas, epochs = self._formulas_of(factor), self.times.epochs
+        formulas = self._formulas_of(factor)
+        epochs = self.times.epochs
         mapped = mapped.with_table(table, formulas)
         box = Box(*(np.full(len(epochs.first), x) for x in self._knots(mapped)[[0, -1]]))
         finer = with_missed_features(formulas, mapped, epochs, box)
@@ -246,7 +255,8 @@ class Plan:
     @property
     def epoch_rows(self) -> np.ndarray:
         """By epoch: its first time, and what a step finds in FACTOR_EPOCH."""
-        request, epochs = self.term.request, self.times.epochs
+        request = self.term.request
+        epochs = self.times.epochs
         rows = np.zeros((len(epochs.first), step.CHECKED + len(self.term.problem.dated)))
         rows[:, step.STOP] = epochs.last
         rows[:, step.RESUME] = np.append(epochs.first[1:], self.times.end)
@@ -260,7 +270,8 @@ class Plan:
 
     def model(self, rate: float, direction: int, face: int) -> Model:
         """For a delta in the factor `direction`, and for a density on this face."""
-        given, problem = self.term.given, self.term.problem
+        given = self.term.given
+        problem = self.term.problem
         values: dict[sp.Expr, Any] = {given.rate: rate, given.horizon: self.horizon, given.direction[direction]: 1.0}
         values |= dict(zip(given.signs, self.signs, strict=True))
         values |= dict(zip(given.anchors, self.anchors, strict=True))
@@ -282,7 +293,9 @@ class Plan:
         return np.asarray(self.term.request.correlation.matrix(self.term.values) * np.outer(self.signs, self.signs))
 
     def _noise(self) -> dict[sp.Expr, float]:
-        term, given, covariance = self.term, self.term.given, self.covariance
+        term = self.term
+        given = self.term.given
+        covariance = self.covariance
         precision = np.linalg.inv(covariance)
         rates = np.zeros_like(covariance)
         if term.problem.varies_correlation:

@@ -109,7 +109,8 @@ class SystemRequest:
     @functools.cached_property
     def problem(self) -> SystemProblem:
         """With no derivative in a parameter, and as a knock-out."""
-        model, factors = self.model, list(enumerate(self.model.factors))
+        model = self.model
+        factors = list(enumerate(self.model.factors))
         for name in self.correlation.names & dict(self.tables).keys():
             raise InputError(f"{name!r} is a table, and the correlation must be constant")
         paying = model.barriers if self.side is None else model.barriers_named("side", self.side)
@@ -136,7 +137,8 @@ class SystemRequest:
 
     def terms(self, wrt: str | None) -> dict[str, SystemProblem]:
         """The problems whose answers add up to the quantity, or to its derivative in one parameter."""
-        problem, suffix = self.problem, ""
+        problem = self.problem
+        suffix = ""
         if wrt is not None:
             parameter = inputs.parameter(self.names.index(wrt))
             problem = dataclasses.replace(problem, wrt=parameter, varies_correlation=wrt in self.correlation.names)

@@ -12,7 +12,8 @@ from killedsde.weights import Weights
 
 class SystemWeights(Weights):
     def __init__(self, request: SystemRequest) -> None:
-        factors, sheet = request.model.factors, Sheet()
+        factors = request.model.factors
+        sheet = Sheet()
         derivatives = {name: next(iter(request.terms(name).values())) for name in request.varied}
         weights = named_weights(sheet, request.problem, factors, derivatives)
         leaves: dict[sp.Expr, sp.Expr] = dict(request.user_symbols)

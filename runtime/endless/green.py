@@ -91,7 +91,8 @@ def solve(
     if not np.all((lower.place[0] <= x0) & (x0 <= upper.place[0]) & np.isfinite(x0)):
         raise InputError(f"x0 must lie between {lower.place[0]:g} and {upper.place[0]:g}")
     rounding = rounding or (lambda x: ROUNDING * abs(coefficients(x)[:, :PAYOFF]))
-    low, high = float(x0.min()), float(x0.max())
+    low = float(x0.min())
+    high = float(x0.max())
     sides = Side(coefficients, lower, low, -1, corners), Side(coefficients, upper, high, 1, corners)
     sharp = np.concatenate([corners(low, high), *(side.corners for side in sides)])
     edges = make_mesh(coefficients, rounding, x0, *sides, sharp)
@@ -264,7 +265,8 @@ def _solution(
     noise = at_nodes(rounding, edges, points)
     if any(side.has_tail for side in sides):  # 1 − tanh(x) is 0 far out, and its rounding does not add up for ever
         noise[samples[:, :PAYOFF] == 0] = 0
-    here, noise_here = coefficients(x0), rounding(x0)
+    here = coefficients(x0)
+    noise_here = rounding(x0)
     payoffs = np.hstack([samples[:, PAYOFF].reshape(len(samples), -1), *(side.payoffs for side in sides)])
     constant = not np.ptp(payoffs, axis=1).any()
     starts = np.searchsorted(edges, x0)
@@ -281,7 +283,8 @@ def _solution(
         else:
             profile = _immortal(values, edges, conditions, sides, constant)
             blurred = _Profile(*np.zeros((4, len(edges))))
-        u, slope = profile.u[starts], profile.slope[starts]
+        u = profile.u[starts]
+        slope = profile.slope[starts]
         u_error = gross(sweep_rounding * profile.u_size + blurred.u_size)[starts]
         slope_error = gross(sweep_rounding * profile.slope_size + blurred.slope_size)[starts]
 
@@ -347,7 +350,9 @@ def _immortal(
     """Nothing kills, discounts or lets go, so paths come back to every place for ever."""
     if any(side.out_of_reach and side.end.kind == "barrier" for side in sides):  # it kills them all in the end
         undecided(_NO_ESCAPE)
-    c, g, f = values[DISCOUNT], values[RUNNING], values[PAYOFF]
+    c = values[DISCOUNT]
+    g = values[RUNNING]
+    f = values[PAYOFF]
     if g.real.any() and (g.real.min() >= 0 or g.real.max() <= 0):
         infinite("no path ever dies, and no discount bounds the time alive or what is paid for it")
     if g.any() or any(condition.paid for condition in conditions) or (c.any() and f.any()):

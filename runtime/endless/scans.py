@@ -67,7 +67,8 @@ class Scan(NamedTuple):
 
     def weightless(self, distance: Floats, folds: float) -> float | None:
         """From where on the drift or the discount outweighs all that is paid, and keeps gaining on it."""
-        sigma, c = self.values[0, SIGMA], self.values[0, DISCOUNT]
+        sigma = self.values[0, SIGMA]
+        c = self.values[0, DISCOUNT]
         pull = -self.push
         kill = 2 * c / sigma**2
         slow = np.where(kill == 0, 0, 2 * kill / (abs(pull) + np.sqrt(np.maximum(pull**2 + 4 * kill, 0))))
@@ -102,7 +103,8 @@ def follow_wave(coefficients: Coefficients, sparse: Scan) -> Scan | None:
     The later points take the wave's mean for their drift. That is sound only if the wave goes on as it began, so None
     is returned if they stray from its range.
     """
-    start, out = sparse.x[0], sparse.out
+    start = sparse.x[0]
+    out = sparse.out
     length = abs(sparse.x[-1] - start)
     for stretch in abs(sparse.x[1::PER_DOUBLING] - start):
         if Scan.of(coefficients, start + out * np.linspace(0, stretch, _FIRST_POINTS), out).turns >= _FEW_TURNS:

@@ -73,11 +73,13 @@ class Tail:
         paid = 0j
         if quick and slight:
             if not attracts:
-                low, high = 0 * self.mu, -self.mu
+                low = 0 * self.mu
+                high = -self.mu
             elif self.end.kind == "barrier":
                 paid = complex(self.pack(self.end.rebate))
             elif self._returns():
-                low, high = 0 * self.mu, -self.mu
+                low = 0 * self.mu
+                high = -self.mu
                 stay = self.t
             else:
                 paid = self._at_rest(constant)
@@ -160,7 +162,8 @@ class Tail:
 
     def _payoff_fades(self, root: float, attracts: bool) -> bool:
         """Whether f is small beside the barred solution, which grows like exp(root·ξ). Then its mean tends to 0."""
-        xi, level = self.depths, self.level
+        xi = self.depths
+        level = self.level
         share = xi / xi[-1]
         sizes = abs(self.payoffs)
         before = sizes[:, (share > 0.5) & (share <= 0.75)].max(axis=1)

@@ -46,7 +46,9 @@ class Trial(NamedTuple):
 
 def _run(task: Task, job: Job, points: np.ndarray, size: int) -> Trial:
     paths = _REPLICATES * size
-    totals, magnitudes, steps = np.zeros((_REPLICATES, len(job.starts))), np.zeros(len(job.starts)), 0.0
+    totals = np.zeros((_REPLICATES, len(job.starts)))
+    magnitudes = np.zeros(len(job.starts))
+    steps = 0.0
     for block in blocks.cut(job, points, 0, size, paths):
         outcome = task(job, block)
         totals[block.first : block.first + len(block.sizes), block.points] = outcome.sums[:, :, 0, TOTAL]
@@ -82,13 +84,15 @@ def choose_rate(task: Task, job_at: Callable[[float], Job], horizon: float, is_f
     points = np.unique(np.linspace(0, len(job.starts) - 1, _SAMPLE_POINTS).astype(int))
     best = _sized(task, job, points, _WORK)
     least = best.cost
-    trial, tried = best, rate
+    trial = best
+    tried = rate
     while not is_flat and 0 < trial.cost <= _HOPELESS * least and _RATE_STEP * trial.steps < MOST_STEPS:
         tried = max(_RATE_STEP * tried, tried + trial.steps / horizon / 2)  # high enough to make a difference
         trial = _sized(task, job_at(tried), points, _WORK)
         least = min(least, trial.cost)
         if trial.cost <= _TOLERATED * least:
-            rate, best = tried, trial
+            rate = tried
+            best = trial
     return rate, best
 
 

@@ -1,10 +1,13 @@
 """A first mesh, from what the formulas show.
 
-Each epoch is cut into cells in ξ and slabs in time. The solution is singular at a few known points: where the payoff
-or a coefficient breaks, and where a barrier meets the end of an epoch. Cells are graded geometrically towards those
-points, and slabs towards the end of each epoch. `adapting` makes finer meshes from the residual that this one leaves.
+An epoch is the time between two dates. It is cut into cells in the mesh's coordinate ξ and slabs in time, and a cell
+of a slab is a patch. The solution is singular at a few known points, the anchors: where the payoff or a coefficient
+breaks, and where a barrier meets the end of an epoch. Cells are graded geometrically towards those points, and slabs
+towards the end of each epoch. `adapting` makes finer meshes from the residual that this one leaves.
 
-Lengths are often measured in deviations: the standard deviation of the noise over some time, as a length in ξ.
+Lengths are often measured in deviations: the standard deviation of the noise over some time, as a length in ξ. The
+plan's fan is a set of curves that spread from x0 by so many deviations. It shows how far paths go, and what drift
+they meet there.
 """
 
 import math

@@ -5,6 +5,7 @@ residual is linear in V, so its factors on V, V' and V'' are the coefficients, a
 
 The derivatives of V in the parameters, its tangents, solve the same equation with other sources. Once V is known, and
 while the tangents are still 0, those sources are the residual's own tangents. So they need no equations of their own.
+The table holds one layer of values, called a bank, for V, and one for each tangent.
 """
 
 from collections.abc import Iterable, Iterator

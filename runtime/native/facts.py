@@ -43,8 +43,3 @@ class Facts(NamedTuple):
     shifts: bool = False  # the state is moved on some dates
     coupons: bool = False  # something is paid on some
     transfers: bool = False  # it has the plain chain's own step, which pays as it lands and may transfer a derivative
-
-    @property
-    def arrow(self) -> int:
-        """The model's time over the chain's."""
-        return -1 if self.adjoint else 1

@@ -59,7 +59,8 @@ def _vectorise(builder: Any) -> None:
 def _flush_to_zero(builder: Any, wanted: Any) -> Any:
     if platform.machine().lower() not in ("x86_64", "amd64"):
         return wanted
-    slot, flag = cgutils.alloca_once(builder, _HALF), _HALF(1 << 15)
+    slot = cgutils.alloca_once(builder, _HALF)
+    flag = _HALF(1 << 15)
     address = builder.bitcast(slot, cgutils.voidptr_t)  # older LLVMs have typed pointers, and insist on this one
     store_flags, load_flags = (
         cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.VoidType(), [address.type]), name)
@@ -137,7 +138,9 @@ def eight_polynomials(terms: int) -> Any:
         def horner(total: Any, term: Any) -> Any:
             return builder.fadd(builder.fmul(total, every, flags=["contract"]), term, flags=["contract"])
 
-        every, value, slope = _eight_of(builder, x), _EIGHT(None), _EIGHT(None)
+        every = _eight_of(builder, x)
+        value = _EIGHT(None)
+        slope = _EIGHT(None)
         for power in reversed(range(terms)):
             term = builder.load(_eight_at(builder, data, builder.add(first, _WORD(8 * power))), align=8)
             value, slope = horner(value, term), horner(slope, value)
@@ -180,7 +183,8 @@ def polynomial(coefficients: Iterable[float]) -> Any:
     constants = [_DOUBLE(float(c)) for c in coefficients]
 
     def emit(builder: Any, x: Any) -> Any:
-        square, multiply_add = builder.fmul(x, x), functools.partial(_llvm("llvm.fmuladd"), builder)
+        square = builder.fmul(x, x)
+        multiply_add = functools.partial(_llvm("llvm.fmuladd"), builder)
         even, odd = (
             functools.reduce(lambda total, c: multiply_add(total, square, c), constants[start::2][::-1])
             for start in (0, 1)

@@ -30,14 +30,16 @@ def _cell(data: Pointer, first: int, count: int, u: float) -> tuple[int, float]:
     for k in range(_HALVINGS - 1, -1, -1):
         further = min(cell + (1 << k), count)
         cell += (further - cell) * (u >= data[first + further - 1])
-    low, high = data[first], data[first + count - 1]
+    low = data[first]
+    high = data[first + count - 1]
     return cell, select(u < low, low, select(u > high, high, u)) - data[first + max(cell - 1, 0)]
 
 
 @inlined
 def _in_x(data: Pointer, x: float) -> tuple[int, float]:
     """The last knot belongs to the cell before it, since a barrier may lie on it."""
-    first, count = _KNOTS + index(data, _TIMES), index(data, _PLACES)
+    first = _KNOTS + index(data, _TIMES)
+    count = index(data, _PLACES)
     cell, s = _cell(data, first, count, x)
     last = x == data[first + count - 1]
     return cell - last, select(last, x - data[first + max(count - 2, 0)], s)
@@ -45,7 +47,8 @@ def _in_x(data: Pointer, x: float) -> tuple[int, float]:
 
 @inlined
 def _start(data: Pointer, row: int, column: int) -> int:
-    times, places = index(data, _TIMES), index(data, _PLACES)
+    times = index(data, _TIMES)
+    places = index(data, _PLACES)
     return int(_KNOTS + times + places + TERMS * TERMS * (row * (places + 1) + column))
 
 
@@ -78,8 +81,13 @@ def spline_x(address: float, t: float, x: float, orders: float) -> float:
 @inlined
 def spline_tx(address: float, t: float, x: float, orders: float) -> float:
     data = pointer(int64(address))
-    (row, r), (column, s) = _cell(data, _KNOTS, index(data, _TIMES), t), _in_x(data, x)
-    k, in_t, in_x = _start(data, row, column), int64(orders) // TERMS, int64(orders) % TERMS
-    a, b = _along(data, k, 1, s, in_x), _along(data, k + TERMS, 1, s, in_x)
-    c, d = _along(data, k + 2 * TERMS, 1, s, in_x), _along(data, k + 3 * TERMS, 1, s, in_x)
+    row, r = _cell(data, _KNOTS, index(data, _TIMES), t)
+    column, s = _in_x(data, x)
+    k = _start(data, row, column)
+    in_t = int64(orders) // TERMS
+    in_x = int64(orders) % TERMS
+    a = _along(data, k, 1, s, in_x)
+    b = _along(data, k + TERMS, 1, s, in_x)
+    c = _along(data, k + 2 * TERMS, 1, s, in_x)
+    d = _along(data, k + 3 * TERMS, 1, s, in_x)
     return _cubic(a, b, c, d, r, in_t)

@@ -93,7 +93,8 @@ def _writable(path: Path) -> bool:
 
 @functools.cache
 def _temporary() -> Path:
-    path, owner = tempfile.mkdtemp(prefix="killedsde-"), os.getpid()
+    path = tempfile.mkdtemp(prefix="killedsde-")
+    owner = os.getpid()
 
     @atexit.register
     def remove() -> None:

@@ -36,4 +36,4 @@ def bessel_table(low: float, high: float) -> np.ndarray:
         return schedule.packed(np.array([low - 1, low + 1]), _items(low)[:, None, None])
     edges = np.geomspace(low + 1, high + 1, 1 + int(np.ceil(slices))) - 1
     values = np.array([_items(order) for order in schedule.times_in(edges).ravel()])
-    return schedule.packed(edges, values.T.reshape(-1, len(edges) - 1, schedule.TIME_TERMS))
+    return schedule.packed(edges, values.T.reshape(-1, len(edges) - 1, lookup.TIME_TERMS))

@@ -12,6 +12,7 @@ from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import FIRST_IMAGE, FIRST_PREIMAGE, IMAGE_LENGTH, INVERSE_NUMBER, LAST_PREIMAGE
+from killedsde.runtime.native.lookup import TIME_TERMS
 from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning import calendar, schedule
 from killedsde.runtime.planning.checks import Box
@@ -55,7 +56,7 @@ def _inverse(shift: Shift, low: float, high: float) -> _Inverse:
         raise _not_invertible(shift, "it gathers paths on an end of the domain")
     live = np.flatnonzero(image.inside)
     if not len(live):  # every path ends, so no place has a preimage
-        return _Inverse(image.x[0], image.x[0], 0.0, 1.0, np.array([0.0, 1.0]), np.full((1, schedule.TIME_TERMS), low))
+        return _Inverse(image.x[0], image.x[0], 0.0, 1.0, np.array([0.0, 1.0]), np.full((1, TIME_TERMS), low))
     _require_one_to_one(shift, image.x, image.inside, image.y)
 
     # One more sample on each side brackets the place where the images leave the domain.

@@ -8,17 +8,16 @@ from numpy.polynomial import chebyshev
 
 from killedsde.runtime.errors import NumericalError
 from killedsde.runtime.native import layout as at
+from killedsde.runtime.native.lookup import TIME_TERMS
 from killedsde.runtime.native.module import Model
 from killedsde.runtime.planning import schedule
 from killedsde.runtime.planning.epochs import Epochs
 
 _TOLERANCE = 1e-12
 _MOST_DECAY = 0.25  # e-folds to a slice
-_SERIES = np.linalg.inv(chebyshev.chebvander(schedule.NODES, schedule.TIME_TERMS - 1))
+_SERIES = np.linalg.inv(chebyshev.chebvander(schedule.NODES, TIME_TERMS - 1))
 # From values at the nodes: their integral to the slice's end, from each node and from its start.
-_TO_END = (
-    -chebyshev.chebvander(np.append(schedule.NODES, -1), schedule.TIME_TERMS) @ chebyshev.chebint(_SERIES, lbnd=1) / 2
-)
+_TO_END = -chebyshev.chebvander(np.append(schedule.NODES, -1), TIME_TERMS) @ chebyshev.chebint(_SERIES, lbnd=1) / 2
 
 
 def worth_of_staying(model: Model, epochs: Epochs, edges: np.ndarray, x: float, end: float) -> np.ndarray:
@@ -68,7 +67,7 @@ def _across_slice(discount: np.ndarray, running: np.ndarray, later: np.ndarray) 
     """By collocation, from the worth at a slice's end: that by [bank, node], and that at its start."""
     from_nodes = _TO_END[:-1]
     from_start = _TO_END[-1]
-    matrix = np.eye(schedule.TIME_TERMS) + from_nodes * discount[0]
+    matrix = np.eye(TIME_TERMS) + from_nodes * discount[0]
     plain = np.linalg.solve(matrix, later[0] + from_nodes @ running[0])
     source = running.copy()
     source[1:] -= discount[1:] * plain

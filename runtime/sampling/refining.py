@@ -37,7 +37,7 @@ _TANGENT_COST = 7.0  # and for each tangent on a patch
 
 # When the rounds end.
 _MOST_ROUNDS = 12
-_MOST_PATCHES = 200_000  # in all banks together
+_MOST_PATCHES = 200_000  # of the value and of its derivatives in the parameters, together
 _PROGRESS = 0.7  # a round has stalled unless it brings the error down to this share
 _PATIENCE = 2  # so many may stall in a row
 

@@ -36,7 +36,10 @@ class Boxes(NamedTuple):
     @classmethod
     def of(cls, first: Any, last: Any, low: Any, high: Any) -> "Boxes":
         sides = np.empty((4, np.broadcast(first, last, low, high).size))
-        sides[0], sides[1], sides[2], sides[3] = first, last, low, high
+        sides[0] = first
+        sides[1] = last
+        sides[2] = low
+        sides[3] = high
         return cls(np.arange(sides.shape[1]), sides[:2], sides[2:])
 
     @classmethod
@@ -61,7 +64,8 @@ class Boxes(NamedTuple):
 
     def split(self, axis: int, shares: np.ndarray) -> "Boxes":
         """Cut each at these shares of its side, which rise from 0 to 1."""
-        side, parts = self.side(axis), len(shares) - 1
+        side = self.side(axis)
+        parts = len(shares) - 1
         edges = side[0, :, None] + (side[1] - side[0])[:, None] * shares
         edges[:, -1] = side[1]
         cut = np.array((edges[:, :-1], edges[:, 1:])).reshape(2, -1)
@@ -94,5 +98,6 @@ class Domain(NamedTuple):
             x = np.array((np.fmax(boxes.x[0], lower[0]), np.fmin(boxes.x[1], upper[1])))
         else:
             x = self.ends(boxes.t, boxes.x)
-        clipped, kept = Boxes(boxes.row, boxes.t, x), x[0] <= x[1]
+        clipped = Boxes(boxes.row, boxes.t, x)
+        kept = x[0] <= x[1]
         return clipped if np.count_nonzero(kept) == len(kept) else clipped.take(kept)

@@ -29,7 +29,10 @@ class Dates:
     """The roots in [0, end] of the switches that are free of x, and the knots of tables."""
 
     def __init__(self, domain: Domain, roles: Mapping[str, Nodes], end: float) -> None:
-        self.domain, self.evaluator, self.roles, self.end = domain, domain.evaluator, roles, end
+        self.domain = domain
+        self.evaluator = domain.evaluator
+        self.roles = roles
+        self.end = end
         self.roots: dict[Node, Roots] = {}
         self.skipped = NOTHING_SKIPPED  # known once there are epochs
         self.knots = {spline: self._knots(spline) for spline in splines(sum(roles.values(), ()), IN_T)}
@@ -92,7 +95,8 @@ class Dates:
         has_gaps = sides.shape[1] != 1 or sides[0, 0] > 0 or sides[1, 0] < self.end
         if self.end > 0 and has_gaps:
             widths = gap_widths(sides, self.end)
-            share, time = float(widths.sum() / self.end), self._name(sides.flat[widths.argmax()])
+            share = float(widths.sum() / self.end)
+            time = self._name(sides.flat[widths.argmax()])
             cause = f"rounding hides the formulas for about {share:.0e} of the time, most of all around t = {time}"
             losses.append(Skipped(share, cause))
         self.skipped = max(losses)
@@ -103,7 +107,8 @@ class Dates:
         lower, upper = self.domain.ends(t, np.outer([-np.inf, np.inf], np.ones(len(t))))
         anchor = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0.0))
         reach = _UNBOUNDED * (1 + abs(anchor))
-        lower, upper = np.where(lower > -np.inf, lower, anchor - reach), np.where(upper < np.inf, upper, anchor + reach)
+        lower = np.where(lower > -np.inf, lower, anchor - reach)
+        upper = np.where(upper < np.inf, upper, anchor + reach)
         return np.asarray(lower + (upper - lower) * _PROBES)
 
     def _trusted_start(self, nodes: Nodes, first: float, last: float) -> float:
@@ -138,7 +143,8 @@ class Dates:
             time = self._name(sides[np.isinf(shares)].min())
             what = "its square" if role == "sigma" else "it"
             raise InputError(f"{role} is infinite at t = {time}, and grows too fast there to integrate {what}")
-        share, time = float(shares.sum()), self._name(sides.flat[shares.argmax()])
+        share = float(shares.sum())
+        time = self._name(sides.flat[shares.argmax()])
         what = "the integral of its square" if role == "sigma" else "its integral"
         cause = f"{role} is infinite at t = {time}, and about {share:.0e} of {what} lies too near that time to be read"
         if share > _MOST_LOST:

@@ -63,12 +63,14 @@ class Breaks:
 
     @functools.cached_property
     def _recording(self) -> _Recording:
-        tape, formulas = Tape(), self._formulas
+        tape = Tape()
+        formulas = self._formulas
         roles: dict[str, Nodes] = {role: (tape.record(formulas[role]),) for role in formulas if role != "rebate"}
         barriers = {side: roles[side][0] for side in ("lower", "upper") if side in roles}
         if "rebate" in formulas:
             roles["rebate"] = tuple(tape.record(formulas["rebate"], x=barrier) for barrier in barriers.values())
-        lower, upper = barriers.get("lower", tape.number(-math.inf)), barriers.get("upper", tape.number(math.inf))
+        lower = barriers.get("lower", tape.number(-math.inf))
+        upper = barriers.get("upper", tape.number(math.inf))
         opening = None
         if len(barriers) == 2:
             start = tape.number(NEAR_ZERO)
@@ -83,7 +85,8 @@ class Formulas:
     """The same with values for the parameters. Arrays `first`, `last`, `low` and `high` give a box for each epoch."""
 
     def __init__(self, recording: _Recording, values: Sequence[float], tables: Mapping[int, Pieces] | None) -> None:
-        self._recording, self._roles = recording, recording.roles
+        self._recording = recording
+        self._roles = recording.roles
         self._tables = tables
         self._evaluator = Evaluator(recording.tape, tuple(values), tables)
         self._domain = Domain(self._evaluator, *recording.barriers)
@@ -250,7 +253,8 @@ class Formulas:
 
         A factor or switch that has too many roots to count gives none.
         """
-        line, found = Boxes.of(0.0, 0.0, *np.nextafter([low, high], [-np.inf, np.inf])), [np.empty(0)]
+        line = Boxes.of(0.0, 0.0, *np.nextafter([low, high], [-np.inf, np.inf]))
+        found = [np.empty(0)]
         for node in {*factors(self._roles["sigma"]), *switches(self._roles["sigma"] + self._roles["b"], IN_X)}:
             with contextlib.suppress(TooManyRoots):
                 found.append(find_places(self._evaluator, (node,), line).x)

@@ -55,7 +55,9 @@ def lost_shares(
     size = np.broadcast_to(size, (len(x), *t.shape))
     integral = np.max(size * distance, axis=(1, 2, 3), where=np.isfinite(size), initial=0.0)[:, None, None]
 
-    at_gap, further, at_middle = size[:, 0], size[:, 1], size[:, -1]
+    at_gap = size[:, 0]
+    further = size[:, 1]
+    at_middle = size[:, -1]
     exponent = np.log(at_gap / further) / np.log(distance[1] / distance[0])
     shares = np.where(exponent < _DIVERGENT, at_gap * widths / (1 - exponent) / integral, np.inf)
     # A formula that is all but 0 at the gap has no pole there, however its rounding falls.

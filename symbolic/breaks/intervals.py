@@ -45,7 +45,8 @@ def multiply(a: Any, b: Any) -> Any:
     corners = a[:, None] * b
     if math.isnan(np.vdot(corners, corners)):
         corners[np.isnan(corners) & ~np.isnan(a[:, None]) & ~np.isnan(b)] = 0
-    least, most = np.minimum(corners[0], corners[1]), np.maximum(corners[0], corners[1])
+    least = np.minimum(corners[0], corners[1])
+    most = np.maximum(corners[0], corners[1])
     return np.array((np.minimum(least[0], least[1]), np.maximum(most[0], most[1])))
 
 
@@ -69,8 +70,10 @@ def monotone(
 
 def wave(function: Callable[[Any], Any], peak: float) -> Callable[[np.ndarray], np.ndarray]:
     def enclose(u: np.ndarray) -> np.ndarray:
-        ends, turns = hull(function(u)), (u - peak) / (2 * math.pi)
-        peaks, troughs = np.floor(turns), np.floor(turns + 0.5)
+        ends = hull(function(u))
+        turns = (u - peak) / (2 * math.pi)
+        peaks = np.floor(turns)
+        troughs = np.floor(turns + 0.5)
         ends[0, troughs[1] > troughs[0]] = -1
         ends[1, peaks[1] > peaks[0]] = 1
         return ends

@@ -73,7 +73,10 @@ def find_marks(evaluator: Evaluator, nodes: Nodes, boxes: Boxes, axis: int) -> M
 
 class _Survey:
     def __init__(self, evaluator: Evaluator, nodes: Nodes, gauges: Gauges, axis: int) -> None:
-        self.evaluator, self.nodes, self.gauges, self.axis = evaluator, nodes, gauges, axis
+        self.evaluator = evaluator
+        self.nodes = nodes
+        self.gauges = gauges
+        self.axis = axis
         self.sizes = dict.fromkeys(nodes, 0.0)
 
     def marks(self, whole: Boxes) -> Marks:
@@ -97,7 +100,10 @@ class _Survey:
         axes = self.axis, IN_BOTH - self.axis
         spans = [np.ptp(boxes.side(axis)) for axis in axes]
         batch = max(1, _MOST_VALUES // len(_parts(self.nodes)))
-        done, loads, budget, complete = [], [], _MOST_BOXES + _PARTS * boxes.size, True
+        done = []
+        loads = []
+        budget = _MOST_BOXES + _PARTS * boxes.size
+        complete = True
         while boxes.size:
             batches = [boxes.take(slice(k, k + batch)) for k in range(0, boxes.size, batch)]
             load, along, across = np.concatenate([self._weigh(part) for part in batches], axis=1)
@@ -106,12 +112,15 @@ class _Survey:
             onwards = (load > 1) & ~sideways & ~short
             budget -= _PARTS * int(np.count_nonzero(sideways | onwards))
             if budget < 0:
-                complete, sideways[:], onwards[:] = False, False, False
+                complete = False
+                sideways[:] = False
+                onwards[:] = False
             settled = ~sideways & ~onwards & (along > 0)
             done.append(boxes.take(settled))
             loads.append(np.minimum(along[settled], 1.0))
             boxes = Boxes.join([*_split(boxes.take(onwards), axes[0]), *_split(boxes.take(sideways), axes[1])])
-        boxes, load = Boxes.join(done), np.concatenate(loads)
+        boxes = Boxes.join(done)
+        load = np.concatenate(loads)
         return _share(*_envelope(boxes.row, boxes.side(self.axis), load), complete) if boxes.size else NO_MARKS
 
     def _weigh(self, boxes: Boxes) -> np.ndarray:
@@ -126,7 +135,8 @@ class _Survey:
         if not self.gauges.mixed:
             load = np.where(matters, loads, 0.0).max(axis=0)
             return np.array((load, load, np.zeros(boxes.size)))
-        along, across = self._loads(boxes.collapse(IN_BOTH - self.axis)), self._loads(boxes.collapse(self.axis))
+        along = self._loads(boxes.collapse(IN_BOTH - self.axis))
+        across = self._loads(boxes.collapse(self.axis))
         weights: np.ndarray = np.where(matters, (loads, along, across), 0.0).max(axis=1)
         return weights
 
@@ -186,7 +196,8 @@ def _envelope(row: np.ndarray, side: np.ndarray, load: np.ndarray) -> tuple[np.n
 def _share(row: np.ndarray, side: np.ndarray, load: np.ndarray, complete: bool) -> Marks:
     """Cut each row into cells of equal load, near 1."""
     totals = np.bincount(row, load)
-    most, wanted = _MOST_LANDMARKS + _FEW * (len(totals) - 1), totals.sum()
+    most = _MOST_LANDMARKS + _FEW * (len(totals) - 1)
+    wanted = totals.sum()
     counts = np.maximum(np.rint(totals * (most / wanted if wanted > most else 1)).astype(int) - 1, 0)
     rows = np.arange(len(totals)).repeat(counts)
     ranks = np.arange(1, len(rows) + 1) - (counts.cumsum() - counts)[rows]

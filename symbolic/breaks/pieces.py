@@ -20,7 +20,8 @@ class Axis(NamedTuple):
     def fit(self, values: np.ndarray) -> np.ndarray:
         """From values by [knot, ...] to coefficients by [cell, power, ...]."""
         found = np.zeros((len(values) + 1, len(_POWERS), *values.shape[1:]))
-        found[0, 0], found[1:, 0] = values[0], values
+        found[0, 0] = values[0]
+        found[1:, 0] = values
         if len(values) > 1 and self.between == "linear":
             found[1:-1, 1] = (np.diff(values, axis=0).T / np.diff(self.knots)).T
         elif len(values) > 1 and self.between == "cubic":
@@ -34,13 +35,16 @@ class Axis(NamedTuple):
 
     def variable(self, cell: np.ndarray, u: np.ndarray) -> np.ndarray:
         """On each cell, at the point of it that is nearest to u."""
-        start, stop = self.knots[np.maximum(cell - 1, 0)], self.knots[np.minimum(cell, len(self.knots) - 1)]
+        start = self.knots[np.maximum(cell - 1, 0)]
+        stop = self.knots[np.minimum(cell, len(self.knots) - 1)]
         return np.asarray(np.clip(u, start, stop) - start)
 
     def controls(self, cell: np.ndarray, side: np.ndarray, order: int) -> np.ndarray:
         """[box, 4, power]: Bernstein's coefficients of each power's derivative, over a side's part of the cell."""
         start, stop = self.variable(cell, side)
-        first, last, third = _powers(start, order), _powers(stop, order), (stop - start)[:, None] / 3
+        first = _powers(start, order)
+        last = _powers(stop, order)
+        third = (stop - start)[:, None] / 3
         inner = first + third * _powers(start, order + 1), last - third * _powers(stop, order + 1)
         return np.stack([first, *inner, last], axis=1)
 
@@ -67,9 +71,12 @@ class Pieces(NamedTuple):
         return cls(t, x, np.ascontiguousarray(t.fit(x.fit(values.T).transpose(2, 0, 1)).swapaxes(1, 2)))
 
     def at(self, t: Any, x: Any, in_t: float, in_x: float) -> np.ndarray:
-        t, x = np.asarray(t, float), np.asarray(x, float)
-        row, column = self.t.cell(t), self.x.cell(x)
-        r, s = _powers(self.t.variable(row, t), int(in_t)), _powers(self.x.variable(column, x), int(in_x))
+        t = np.asarray(t, float)
+        x = np.asarray(x, float)
+        row = self.t.cell(t)
+        column = self.x.cell(x)
+        r = _powers(self.t.variable(row, t), int(in_t))
+        s = _powers(self.x.variable(column, x), int(in_x))
         return np.asarray(np.einsum("...i,...ij,...j->...", r, self.coefficients[row, column], s))
 
     def over(self, t: Any, x: Any, in_t: float, in_x: float) -> np.ndarray:
@@ -77,15 +84,20 @@ class Pieces(NamedTuple):
         t, x = map(np.asarray, np.broadcast_arrays(t, x))
         if not t.size:
             return np.empty(t.shape)
-        rows, columns = np.sort(self.t.cell(t), axis=0), np.sort(self.x.cell(x), axis=0)
+        rows = np.sort(self.t.cell(t), axis=0)
+        columns = np.sort(self.x.cell(x), axis=0)
         width: np.ndarray = columns[1] - columns[0] + 1
         counts: np.ndarray = (rows[1] - rows[0] + 1) * width
-        box, starts = np.arange(len(counts)).repeat(counts), counts.cumsum() - counts
+        box = np.arange(len(counts)).repeat(counts)
+        starts = counts.cumsum() - counts
         row, column = np.divmod(np.arange(len(box)) - starts[box], width[box])
-        row, column = row + rows[0, box], column + columns[0, box]
-        r, s = self.t.controls(row, t[:, box], int(in_t)), self.x.controls(column, x[:, box], int(in_x)).swapaxes(1, 2)
+        row = row + rows[0, box]
+        column = column + columns[0, box]
+        r = self.t.controls(row, t[:, box], int(in_t))
+        s = self.x.controls(column, x[:, box], int(in_x)).swapaxes(1, 2)
         terms = self.coefficients[row, column]
-        net, slack = r @ terms @ s, _ROUNDING * (abs(r) @ abs(terms) @ abs(s))
+        net = r @ terms @ s
+        slack = _ROUNDING * (abs(r) @ abs(terms) @ abs(s))
         slack *= terms.reshape(len(box), -1)[:, 1:].any(axis=1)[:, None, None]  # a constant is not rounded
         least = np.minimum.reduceat((net - slack).min(axis=(1, 2)), starts)
         most = np.maximum.reduceat((net + slack).max(axis=(1, 2)), starts)

@@ -76,7 +76,8 @@ def _motion(
     evaluator: Evaluator, switch: Node, t: np.ndarray, x: np.ndarray, wrt: Sequence[int]
 ) -> tuple[np.ndarray, np.ndarray]:
     tape = evaluator.tape
-    moves, velocity = np.zeros(len(x), bool), np.zeros((len(x), len(wrt)))
+    moves = np.zeros(len(x), bool)
+    velocity = np.zeros((len(x), len(wrt)))
     if switch.varies & IN_T:
         moment = np.array((t, t * (1 + intervals.EPS) + _MOMENT))
         moves[:] = evaluator.over((switch.slope(tape.t),), moment, intervals.point(x))[0].any(axis=0)

@@ -71,16 +71,20 @@ class Search:
     """For the roots of one node along one axis."""
 
     def __init__(self, evaluator: Evaluator, node: Node, axis: int) -> None:
-        self.evaluator, self.node, self.axis = evaluator, node, axis
+        self.evaluator = evaluator
+        self.node = node
+        self.axis = axis
         self.slope = node.slope(node.tape.axis(axis))
         self.is_linear = not self.slope.varies & axis
 
     def roots(self, lines: Boxes, span: float) -> Roots:
         """Those on the closed lines, in no order. The ends of a stretch of zeros count, and its inside does not."""
         if self.is_linear:
-            at, side = self.solve(lines), lines.side(self.axis)
+            at = self.solve(lines)
+            side = lines.side(self.axis)
             near = (at >= side[0] - _CLEAR * span) & (at <= side[1] + _CLEAR * span)
-            lines, at = lines.take(near), at[near]
+            lines = lines.take(near)
+            at = at[near]
         else:
             parts = lines.split(self.axis, even(max(1, _BATCH // max(1, lines.size))))
             if is_clear(self.evaluator.over((self.node,), parts.t, parts.x)[0]):
@@ -114,7 +118,8 @@ class Search:
         while boxes.size:
             value, slope = self.evaluator.over((self.node, self.slope), boxes.t, boxes.x, loose=True)
             possible = holds_zero(value) & (value[0] < value[1])
-            boxes, slope = boxes.take(possible), slope[:, possible]
+            boxes = boxes.take(possible)
+            slope = slope[:, possible]
             side = boxes.side(self.axis)
             seen = self._noisy(boxes, np.array((side[0], inside(side), side[1])))
             flat = holds_zero(seen).all(axis=0)
@@ -134,14 +139,18 @@ class Search:
     def _polish(self, boxes: Boxes, span: float) -> np.ndarray:
         """Newton's method, kept within each box. Without a change of sign, the end that is nearer to a root."""
         left, right = boxes.side(self.axis)
-        start, stop = self._values(boxes, left)[0], self._values(boxes, right)[0]
-        nearer, crosses = np.where(abs(start) <= abs(stop), left, right), np.sign(start) * np.sign(stop) < 0
-        left, right = np.where(crosses, left, nearer), np.where(crosses, right, nearer)
+        start = self._values(boxes, left)[0]
+        stop = self._values(boxes, right)[0]
+        nearer = np.where(abs(start) <= abs(stop), left, right)
+        crosses = np.sign(start) * np.sign(stop) < 0
+        left = np.where(crosses, left, nearer)
+        right = np.where(crosses, right, nearer)
         at: np.ndarray = (left + right) / 2
         for _ in range(_NEWTON_STEPS):
             value, slope = self._values(boxes, at)
             before = np.sign(value) == np.sign(start)
-            left, right = np.where(before, at, left), np.where(before, right, at)
+            left = np.where(before, at, left)
+            right = np.where(before, right, at)
             newton = at - value / slope
             trusted = (newton > left) & (newton < right) | (newton == at)
             at, last = np.where(trusted, newton, (left + right) / 2), at

@@ -66,7 +66,10 @@ def _at_switches(domain: Domain, node: Node, order: int, boxes: Boxes) -> Rough 
 
 class _Inspection:
     def __init__(self, domain: Domain, node: Node, breaks: tuple[Node, ...], boxes: Boxes) -> None:
-        self.domain, self.evaluator, self.node, self.breaks = domain, domain.evaluator, node, breaks
+        self.domain = domain
+        self.evaluator = domain.evaluator
+        self.node = node
+        self.breaks = breaks
         self.boxes = boxes._replace(row=np.arange(boxes.size))
         self.mixed = [switch for switch in breaks if switch.varies == IN_BOTH]
         self.shares = even(max(_FEWEST_LINES, _LINES // boxes.size))
@@ -86,7 +89,9 @@ class _Inspection:
         return self._worst(order, lines.take(row), places[k])
 
     def _worst(self, order: int, lines: Boxes, x: np.ndarray) -> Rough | None:
-        t, room, found = lines.t[0], np.minimum(x - lines.x[0], lines.x[1] - x), []
+        t = lines.t[0]
+        room = np.minimum(x - lines.x[0], lines.x[1] - x)
+        found = []
         for start in range(0, len(t), _BATCH):
             part = slice(start, start + _BATCH)
             found.append(self._limits(IN_X, order, t[part], x[part], room[part]))
@@ -94,14 +99,16 @@ class _Inspection:
 
     def _knots(self) -> Boxes:
         """Ever smaller boxes around the points at which breaks turn back, meet each other or leave the domain."""
-        tape, count = self.node.tape, len(self.breaks)
+        tape = self.node.tape
+        count = len(self.breaks)
         watched = (
             *self.breaks,
             *(switch.slope(tape.x) for switch in self.breaks),
             self.domain.lower,
             self.domain.upper,
         )
-        boxes, found = self.boxes, []
+        boxes = self.boxes
+        found = []
         for _ in range(_DEPTH):
             boxes = boxes.split(IN_T, even(4)).split(IN_X, even(4))
             *values, lower, upper = self.evaluator.over(watched, boxes.t, boxes.x)
@@ -136,7 +143,8 @@ class _Inspection:
         """Look between the breaks for a formula that has no value, and at the ends for one that overflows."""
         keys = np.sort(np.concatenate((row + 1j * x, (lines.row + 1j * lines.x).ravel())))
         same = keys.real[1:] == keys.real[:-1]
-        start, stop = keys[:-1][same], keys[1:][same]
+        start = keys[:-1][same]
+        stop = keys[1:][same]
         t = lines.t[0, start.real.astype(int)]
         x = start.imag + (stop.imag - start.imag) * np.array([[OFF_CENTRE], [_ALONG], [1 - _ALONG]])
         failed = np.broadcast_to(~np.isfinite(self.evaluator.at((self.node,), t, x)[0]), x.shape)
@@ -149,9 +157,11 @@ class _Inspection:
         """A jump across a break that runs along x."""
         for switch in self.mixed:
             lines = self._crossings(IN_X)
-            epoch, lines = lines.row, lines._replace(row=np.arange(lines.size))
+            epoch = lines.row
+            lines = lines._replace(row=np.arange(lines.size))
             roots = Search(self.evaluator, switch, IN_T).roots(lines, float(lines.t.max())).merged()[0]
-            (first, last), x = lines.t[:, roots.row], lines.x[0, roots.row]
+            first, last = lines.t[:, roots.row]
+            x = lines.x[0, roots.row]
             low, high = self.domain.ends(roots.at, self.boxes.x[:, epoch[roots.row]])
             dated = np.zeros(len(x), bool)
             for step in (-_ALONG, _ALONG):
@@ -173,7 +183,8 @@ class _Inspection:
         enclosures = self.evaluator.over(tuple(nodes), point(near[0].ravel()), point(near[1].ravel()), loose=True)
         for k, enclosure in enumerate(enclosures):
             least, most = enclosure.reshape(2, *steps.shape)
-            value, noise = (least + most) / 2, most - least
+            value = (least + most) / 2
+            noise = most - least
             # A derivative that is zero but for rounding is measured against the one before it.
             size = size / room + np.max(abs(value), axis=(0, 1), where=noise < _NOISE * abs(value), initial=0.0)
             size = np.fmax(size, _FAINT * np.max(size, where=np.isfinite(size), initial=0.0))
@@ -191,7 +202,9 @@ def _compare(value: np.ndarray, noise: np.ndarray, size: np.ndarray) -> tuple[np
     usable = sound[:-2] & sound[1:-1] & sound[2:]
     nearest = (usable * np.arange(len(usable))[:, None]).max(axis=0)
     picked = np.s_[:, nearest + np.arange(3)[:, None], np.arange(len(size))]
-    value, floor = value[picked], _TOLERANCE * size + 2 * noise[picked].max(axis=(0, 1))
-    drift, jump = abs(np.diff(value, axis=1)), abs(value[1] - value[0])
+    value = value[picked]
+    floor = _TOLERANCE * size + 2 * noise[picked].max(axis=(0, 1))
+    drift = abs(np.diff(value, axis=1))
+    jump = abs(value[1] - value[0])
     settles = (drift[:, 1] <= floor + _DECAY * drift[:, 0]).all(axis=0) & np.isfinite(value).all(axis=(0, 1))
     return ~settles, np.where(jump[2] <= np.maximum(floor, _DECAY * jump[1]), 0.0, jump[2])

@@ -8,7 +8,8 @@ from killedsde.symbolic.breaks.tape import IN_BOTH, IN_T, Node, Nodes, below, re
 
 def _flatten(node: Node, name: str) -> list[Node]:
     """The terms of a sum, or the factors of a product."""
-    parts, pending = [], [node]
+    parts = []
+    pending = [node]
     while pending:
         if (part := pending.pop()).name == name:
             pending.extend(part.arguments)
@@ -31,7 +32,9 @@ def _common_factor(node: Node) -> list[Node] | None:
 
 def _factors(switch: Node) -> list[Node]:
     """Simpler values with the same roots. This makes most double roots simple, and parts a date from a place."""
-    found, seen, pending = [], set(), [switch]
+    found = []
+    seen = set()
+    pending = [switch]
     while pending:
         if (node := pending.pop()) in seen or not node.varies:
             continue

@@ -24,7 +24,10 @@ class Node:
     """One value on a tape. Equal values are the same object."""
 
     def __init__(self, tape: "Tape", name: str, arguments: tuple["Node", ...], value: float) -> None:
-        self.tape, self.name, self.arguments, self.value = tape, name, arguments, value
+        self.tape = tape
+        self.name = name
+        self.arguments = arguments
+        self.value = value
         self.rank = next(tape.ranks)
         self.varies: int = int(value) if name == "axis" else 0
         for argument in arguments:
@@ -78,7 +81,8 @@ Nodes = tuple[Node, ...]
 
 def below(tops: Iterable[Node], skip: Callable[[Node], bool] = lambda _: False) -> list[Node]:
     """All that these nodes are made of, arguments first."""
-    seen, pending = set(), list(tops)
+    seen = set()
+    pending = list(tops)
     while pending:
         if (node := pending.pop()) not in seen and not skip(node):
             seen.add(node)
@@ -91,7 +95,8 @@ def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def recall(nodes: Nodes, *more: Any) -> Any:
-        memory, key = nodes[0].tape.memory if nodes else {}, (function, nodes, more)
+        memory = nodes[0].tape.memory if nodes else {}
+        key = (function, nodes, more)
         if key not in memory:
             memory[key] = function(nodes, *more)
         return memory[key]
@@ -169,7 +174,8 @@ class _Program(NamedTuple):
 def _program(nodes: Nodes) -> _Program:
     parts = below(nodes)
     spent: dict[Node, list[Node]] = {node: [] for node in parts if node.varies and node.arguments}
-    last_use, kept = {argument: node for node in spent for argument in node.arguments}, set(nodes)
+    last_use = {argument: node for node in spent for argument in node.arguments}
+    kept = set(nodes)
     for argument, node in last_use.items():
         if argument.varies and argument not in kept:
             spent[node].append(argument)
@@ -180,7 +186,9 @@ class Evaluator:
     """A tape with values for its parameters. The caller silences NumPy's warnings."""
 
     def __init__(self, tape: Tape, parameters: Sequence[float], tables: Mapping[int, Pieces] | None = None) -> None:
-        self.tape, self.parameters, self._tables = tape, parameters, tables or {}
+        self.tape = tape
+        self.parameters = parameters
+        self._tables = tables or {}
         self._constants: dict[Node, float] = {}
 
     def table(self, spline: Node) -> Pieces:
@@ -191,7 +199,8 @@ class Evaluator:
         return [self.table(node), *arguments[1:]] if node.name == "spline" else arguments
 
     def _start(self, program: _Program, t: Any, x: Any) -> dict[Node, Any]:
-        known, values = self._constants, {self.tape.t: t, self.tape.x: x}
+        known = self._constants
+        values = {self.tape.t: t, self.tape.x: x}
         for node in program.constants:
             if node not in known:
                 if node.arguments:

@@ -26,12 +26,18 @@ def find_zero(domain: Domain, node: Node, boxes: Boxes) -> tuple[float, float] |
 
 class _Hunt:
     def __init__(self, domain: Domain, node: Node, whole: Boxes) -> None:
-        self.domain, self.evaluator, self.node, self.whole = domain, domain.evaluator, node, whole
+        self.domain = domain
+        self.evaluator = domain.evaluator
+        self.node = node
+        self.whole = whole
         self.axes = [axis for axis in (IN_T, IN_X) if (node.varies | IN_T * domain.moves) & axis]
         self.references = np.full((3, whole.size), np.nan)  # t, x and the value at a point of each epoch
 
     def run(self) -> tuple[float, float] | None:
-        boxes, waiting, heights, size = self.whole, self.whole.take(slice(0)), np.empty(0), 0.0
+        boxes = self.whole
+        waiting = self.whole.take(slice(0))
+        heights = np.empty(0)
+        size = 0.0
         for _ in range(_MOST_PASSES):
             seen = self._samples(boxes)
             size = size or float(np.max(abs(seen[2]), where=np.isfinite(seen[2]), initial=0.0))
@@ -39,21 +45,21 @@ class _Hunt:
             if found := self._crossing(boxes.row, seen):
                 return found
             height = np.fmin.reduce(abs(seen[2]))
-            doubt, finest = self._in_doubt(boxes), np.ones(boxes.size, bool)
+            doubt = self._in_doubt(boxes)
+            finest = np.ones(boxes.size, bool)
             for axis in self.axes:
                 finest &= is_finest(boxes.side(axis), np.ptp(self.whole.side(axis)))
             if (vanished := doubt & finest & (height <= _VANISHED * size)).any():
                 return float(seen[0, 0, vanished.argmax()]), float(seen[1, 0, vanished.argmax()])
             doubt &= ~finest
-            waiting, heights = Boxes.join([boxes.take(doubt), waiting]), np.append(height[doubt], heights)
+            waiting = Boxes.join([boxes.take(doubt), waiting])
+            heights = np.append(height[doubt], heights)
             if not waiting.size:
                 break
             order = heights.argsort(kind="stable")
-            boxes, waiting, heights = (
-                waiting.take(order[:_BATCH]),
-                waiting.take(order[_BATCH:]),
-                heights[order[_BATCH:]],
-            )
+            boxes = waiting.take(order[:_BATCH])
+            waiting = waiting.take(order[_BATCH:])
+            heights = heights[order[_BATCH:]]
             for axis in self.axes:
                 boxes = boxes.split(axis, even(round(_PARTS ** (1 / len(self.axes)))))
             boxes = self.domain.clip(boxes)
@@ -76,7 +82,8 @@ class _Hunt:
 
     def _in_doubt(self, boxes: Boxes) -> np.ndarray:
         """Whether both the plain enclosure and the mean-value form hold zero."""
-        tape, middle = self.node.tape, boxes.collapse(IN_T).collapse(IN_X)
+        tape = self.node.tape
+        middle = boxes.collapse(IN_T).collapse(IN_X)
         nodes = self.node, self.node.slope(tape.t), self.node.slope(tape.x)
         value, *slopes = self.evaluator.over(nodes, boxes.t, boxes.x, loose=True)
         sides = zip(slopes, (boxes.t, boxes.x), strict=True)
@@ -87,7 +94,8 @@ class _Hunt:
 
     def _crossing(self, row: np.ndarray, seen: np.ndarray) -> tuple[float, float] | None:
         """A zero among the samples, or between two of an epoch that differ in sign."""
-        row, seen = np.tile(row, seen.shape[1]), seen.reshape(3, -1)
+        row = np.tile(row, seen.shape[1])
+        seen = seen.reshape(3, -1)
         if (zero := seen[2] == 0).any():
             return float(seen[0, zero.argmax()]), float(seen[1, zero.argmax()])
         fresh = np.isnan(self.references[2, row]) & ~np.isnan(seen[2])
@@ -96,7 +104,8 @@ class _Hunt:
         if not (opposite := np.sign(seen[2]) * np.sign(self.references[2, row]) < 0).any():
             return None
         k = opposite.argmax()
-        near, far = self.references[:2, row[k]], seen[:2, k]
+        near = self.references[:2, row[k]]
+        far = seen[:2, k]
         for _ in range(_HALVINGS):
             middle = (near + far) / 2
             crossed = np.sign(self.evaluator.at((self.node,), *middle)[0]) != np.sign(self.references[2, row[k]])

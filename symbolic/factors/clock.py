@@ -50,7 +50,10 @@ class Clock:
 
     def __init__(self, problem: SystemProblem, given: Given, start: Spot, line: Line, room: sp.Expr) -> None:
         sheet = self.sheet = line.sheet
-        self.problem, self.given, self.start, self.line = problem, given, start, line
+        self.problem = problem
+        self.given = given
+        self.start = start
+        self.line = line
         self.stiffness = largest(sheet, (sp.Add(*map(_size, slopes)) for slopes in line.kappa))
         #: By factor: one over the distance in w to where its coordinate ends.
         self.closeness = [sheet.let(f"closeness_{i}", self._closeness(i)) for i in range(problem.size)]

@@ -35,7 +35,11 @@ class Approach:
     def __init__(self, proxy: Proxy, given: Given, chosen: Vector, widths: Vector, normals: Vector) -> None:
         let = self.let = proxy.sheet.let
         line = proxy.line
-        self.proxy, self.given, self.chosen, self.widths, self.normals = proxy, given, chosen, widths, normals
+        self.proxy = proxy
+        self.given = given
+        self.chosen = chosen
+        self.widths = widths
+        self.normals = normals
         self.mean = let(
             "_",
             dot(
@@ -117,7 +121,9 @@ def hit(line: Line, width_rates: Vector, counts: Vector, reach: sp.Expr, uniform
     From the distance x at the speed v, its hit comes at the time s for which ζ = (x − vs)/√s is nearly normal.
     """
     let = line.sheet.let
-    speeds, tails, chances = [], [], []
+    speeds = []
+    tails = []
+    chances = []
     for x, velocity, count in zip(line.distances, velocities(line, width_rates, reach), counts, strict=True):
         speeds.append(let("_", fabs(velocity)))
         least = let("_", (x - speeds[-1] * reach) / sp.sqrt(reach) / _LOGISTIC_SCALE)

@@ -121,7 +121,8 @@ class Proxy:
 
     def _move(self) -> Vector:
         """The Taylor series of the line's mean, by Horner's rule."""
-        line, let = self.line, self.sheet.let
+        line = self.line
+        let = self.sheet.let
         series = line.acceleration
         for power in range(_MEAN_TERMS, 2, -1):
             bends = [let("_", dot(slopes, series)) for slopes in line.kappa]
@@ -131,7 +132,8 @@ class Proxy:
 
     def spread(self, noise: Vector, transpose: bool = False) -> Vector:
         """M·noise."""
-        let, coupling = self.sheet.let, transposed(self.coupling) if transpose else self.coupling
+        let = self.sheet.let
+        coupling = transposed(self.coupling) if transpose else self.coupling
         inner = [
             let("_", self.diagonal[i] * let("_", noise[i] + dot(row[i + 1 :], noise[i + 1 :])))
             for i, row in enumerate(coupling)
@@ -166,7 +168,9 @@ class Kernel:
         still: Callable[[sp.Expr], sp.Expr] = sp.S,
     ) -> None:
         sheet = self.sheet = proxy.sheet
-        self.proxy, self.end, self.given = proxy, end, given
+        self.proxy = proxy
+        self.end = end
+        self.given = given
         self.y = [sheet.variable(f"y_{i}", w) for i, w in enumerate(end.w)]
         self.widths = [constant(sheet, "H", width) for width in end.widths]
         found = [sheet.let("_", y - x - move) for y, x, move in zip(self.y, proxy.line.x, proxy.move, strict=True)]
@@ -176,7 +180,8 @@ class Kernel:
         self.R = [self._missing(k) for k in range(len(proxy.line.faces))]
 
     def _log_gaussian(self, offsets: Vector) -> sp.Expr:
-        proxy, sheet = self.proxy, self.sheet
+        proxy = self.proxy
+        sheet = self.sheet
         noise = proxy.unspread(offsets)
         pull = [sheet.let(f"pull_{i}", dot(row, noise)) for i, row in enumerate(self.given.precision)]
         # The form is symmetric, so its derivative takes one product in place of two.
@@ -228,7 +233,8 @@ class Kernel:
     @functools.cached_property
     def defect(self) -> sp.Expr:
         """The defect over q. With s = ∇q/q, the second derivative ∂ᵢ∂ⱼq/q is ∂ⱼsᵢ + sᵢsⱼ."""
-        sheet, scores = self.sheet, self.scores
+        sheet = self.sheet
+        scores = self.scores
         diffusion = sp.S.Zero
         for i, row in enumerate(self.given.covariance):
             terms = [

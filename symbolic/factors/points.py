@@ -36,7 +36,9 @@ class Frames:
     """Each factor's Lamperti map at one time."""
 
     def __init__(self, sheet: Sheet, problem: SystemProblem, given: Given, time: sp.Expr, label: str) -> None:
-        self.sheet, self.problem, self.label = sheet, problem, label
+        self.sheet = sheet
+        self.problem = problem
+        self.label = label
         self.t = sheet.variable(f"t_{label}", time)
         self.each: list[Lamperti] = []
         for i in range(problem.size):
@@ -81,13 +83,15 @@ class Spot:
 
     def _drift(self, i: int) -> sp.Expr:
         """b/σ, and what the map adds to a factor with no drift."""
-        frames, place = self.frames, self.places[i]
+        frames = self.frames
+        place = self.places[i]
         ratio = self.formulas.value(frames.problem.drift_over_sigma(i))
         return frames.sheet.let(f"beta_{place.label}", frames.each[i].sign * ratio + place.drift)
 
     @functools.cached_property
     def local(self) -> Local:
-        frames, let = self.frames, self.frames.sheet.let
+        frames = self.frames
+        let = self.frames.sheet.let
         drift = [self._drift(i) for i in range(len(self.places))]
         along_t = Derivation(frames.sheet, "t", dict.fromkeys(frames.times, 1))
         return Local(

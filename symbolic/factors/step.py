@@ -84,7 +84,8 @@ def inspect(sheet: Sheet, problem: SystemProblem) -> Outputs:
 
 class Step:
     def __init__(self, sheet: Sheet, problem: SystemProblem) -> None:
-        self.sheet, self.problem = sheet, problem
+        self.sheet = sheet
+        self.problem = problem
         self.given = Given(problem)
         self.faces = faces_of(problem)
         self.normals = [nth(row.factor_normal, i) for i in range(problem.size)]
@@ -140,7 +141,8 @@ class Step:
 
     def _land(self, proxy: Proxy, frames: Frames, draw: Draw, chosen: Vector | None = None) -> Landing:
         """`chosen` says which face the point is on, if it is on one."""
-        let, problem = self.sheet.let, self.problem
+        let = self.sheet.let
+        problem = self.problem
         w = [self.drawn(own) for own in draw.w]
         inside = sp.S.One
         for k, face in enumerate(self.faces):
@@ -168,7 +170,8 @@ class Step:
 
     def _held_still(self, frames: Frames, w: Vector, x: Vector) -> tuple[Vector, Vector]:
         """The same w and x, as functions of the parameter."""
-        moved_w, moved_x = frames.positions(x), list(x)
+        moved_w = frames.positions(x)
+        moved_x = list(x)
         for i, frame in enumerate(frames.each):
             if self.problem.follows_barrier(i):
                 moved_w[i] = self.sheet.let("_", self.drawn(w[i] / frame.width[0]) * frame.width[0])
@@ -190,7 +193,8 @@ class Step:
         """The step's end, and its weight."""
         self._job("draw")
         timing = self.timing
-        proxy, frames = Proxy(self.line, timing.dt), self._frames(timing.dt, "end")
+        proxy = Proxy(self.line, timing.dt)
+        frames = self._frames(timing.dt, "end")
         if self.problem.density:
             approach = Approach(proxy, self.given, self.given.paying, frames.widths, self.normals)
             draw = approach.near(*self._target(self.left_after), self.spare_uniforms[0])
@@ -208,7 +212,8 @@ class Step:
     def running(self) -> sp.Expr:
         """What is paid along the step, read at one time within it."""
         self._job("running")
-        share, volume = self.spare_uniforms[0], self.timing.reach
+        share = self.spare_uniforms[0]
+        volume = self.timing.reach
         if self.problem.differentiates_start:  # the proxy's slope grows as 1/√Δ
             share, volume = share**2, 2 * share * volume
         dt = self.drawn(share * self.timing.reach)
@@ -222,7 +227,8 @@ class Step:
         """The rebate on what the proxy loses to the faces: along the step, or for a density at T alone."""
         self._job("hit")
         if self.problem.density:
-            limit, lasting = self.clock.limit, self.clock.lasting(self.left)
+            limit = self.clock.limit
+            lasting = self.clock.lasting(self.left)
             if self.problem.differentiates_start:
                 limit = if_positive(self.is_first, self.timing.reach, limit)
                 lasting = if_positive(self.is_first, 1, lasting)
@@ -231,8 +237,10 @@ class Step:
         else:
             rates = self.start.local.width_rates
             hit = drawing.hit(self.line, rates, self.given.paying, self.timing.reach, self.spare_uniforms)
-        chosen, dt = [self.drawn(own) for own in hit.chosen], self.drawn(hit.dt)
-        proxy, frames = Proxy(self.line, dt), self._frames(dt, "hit")
+        chosen = [self.drawn(own) for own in hit.chosen]
+        dt = self.drawn(hit.dt)
+        proxy = Proxy(self.line, dt)
+        frames = self._frames(dt, "hit")
         draw = Approach(proxy, self.given, chosen, frames.widths, self.normals).on_face()
         point = self._land(proxy, frames, draw._replace(volume=draw.volume * hit.volume), chosen)
         rebate = point.spot.formulas.value(self.problem.rebate)
@@ -247,7 +255,8 @@ class Step:
 
         Dated barriers are checked first. Then a barrier that is always watched may step over the path.
         """
-        let, problem = self.sheet.let, self.problem
+        let = self.sheet.let
+        problem = self.problem
         checked = {barrier: nth(row.factor_epoch, CHECKED + k) for k, barrier in enumerate(problem.dated)}
         stepping = {barrier: sp.S.One for barrier in problem.faces if barrier.level.has(T)}
         passes, first_rebate = self._check(x, nth(row.factor_epoch, DATE), checked)
@@ -261,9 +270,11 @@ class Step:
 
     def _check(self, x: Vector, time: sp.Expr, checked: dict[Barrier, sp.Expr]) -> tuple[sp.Expr, sp.Expr]:
         """1 if x is inside all the barriers that have a 1 in `checked`; and its rebate, which is read on them."""
-        let, problem = self.sheet.let, self.problem
+        let = self.sheet.let
+        problem = self.problem
         formulas = Formulas(self.sheet, problem, time, x)
-        inside, paying = sp.S.One, sp.S.Zero
+        inside = sp.S.One
+        paying = sp.S.Zero
         on_level = list(x)
         for barrier, is_checked in checked.items():
             level = formulas.value(barrier.level)
@@ -277,7 +288,8 @@ class Step:
 
     def fault(self, end: Landing) -> sp.Expr:
         """The number of the first fault that the step has met, or 0."""
-        let, horizon = self.sheet.let, self.given.horizon
+        let = self.sheet.let
+        horizon = self.given.horizon
         number = sp.S.Zero
         for k, fault in reversed(list(enumerate(faults.faults_of(self.problem), 1))):
             if fault.kind == faults.STIFF:
@@ -324,7 +336,8 @@ class Step:
         return tangents(self.sheet, self.problem, self.given, values, self._drawn)
 
     def outputs(self) -> Outputs:
-        let, problem = self.sheet.let, self.problem
+        let = self.sheet.let
+        problem = self.problem
         end, weight = self.move()
         paid = self.running() if problem.running != 0 else sp.S.Zero
         paid += self.flux() if problem.pays_on_faces else 0
@@ -337,7 +350,8 @@ class Step:
         is_over = self.drawn(arrives * nth(row.factor_epoch, FINAL))
         weight = let("_", weight * self.drawn(if_positive(crosses, alive, 1)))
         time = minimum(row.time + self.timing.dt, self.stop * (1 - 4e-16))
-        fault, importance = self.fault(end), self.importance(end)
+        fault = self.fault(end)
+        importance = self.importance(end)
         outputs: Outputs = {nth(row.factor_new_state, i): x for i, x in enumerate(end.spot.x)}
         outputs[row.new_time] = let("_", if_positive(arrives, nth(row.factor_epoch, RESUME), time))
 

@@ -29,7 +29,8 @@ def parse(role: str, text: str) -> Parsed:
 
 class _Parser:
     def __init__(self, formula: Formula) -> None:
-        self.formula, self.tokens = formula, tokenize(formula)
+        self.formula = formula
+        self.tokens = tokenize(formula)
         self.index = self.depth = 0
         self.names: dict[str, int] = {}
 
@@ -62,7 +63,8 @@ class _Parser:
         return Parsed(self.formula, expression, self.names)
 
     def unexpected(self) -> None:
-        token, previous = self.token, self.tokens[self.index - 1]
+        token = self.token
+        previous = self.tokens[self.index - 1]
         if token.text == ",":
             problem = "unexpected comma; the decimal mark is a point, as in 0.5"
         elif token.text in ("==", "!="):
@@ -79,7 +81,8 @@ class _Parser:
 
     def comparison(self) -> sp.Expr:
         """A chain such as 0 < x < 1 is the product of its links."""
-        left, links = self.sum(), []
+        left = self.sum()
+        links = []
         while token := self.take(*whitelist.COMPARISONS):
             right = self.sum()
             links.append(self.build(token, whitelist.COMPARISONS[token.text], left - right))
@@ -87,13 +90,15 @@ class _Parser:
         return sp.Mul(*links) if links else left
 
     def sum(self) -> sp.Expr:
-        first, terms = self.token, [self.product()]
+        first = self.token
+        terms = [self.product()]
         while token := self.take("+", "-"):
             terms.append(self.product() if token.text == "+" else -self.product())
         return self.build(first, sp.Add, *terms) if terms[1:] else terms[0]
 
     def product(self) -> sp.Expr:
-        first, factors = self.token, [self.signed()]
+        first = self.token
+        factors = [self.signed()]
         while token := self.take("*", "/"):
             factor = self.signed()
             factors.append(factor if token.text == "*" else self.build(token, operator.truediv, 1, factor))
@@ -143,7 +148,8 @@ class _Parser:
             hint = f"did you mean {close[0]!r}?" if close else f"the functions are {', '.join(whitelist.FUNCTIONS)}."
             problem = f"unknown function {token.text!r}; {hint} For a product write {token.text}*(...)"
             self.formula.fail(token.position, problem)
-        start, arguments = self.index, [self.comparison()]
+        start = self.index
+        arguments = [self.comparison()]
         while self.take(","):
             arguments.append(self.comparison())
         if not self.take(")"):

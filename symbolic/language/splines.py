@@ -24,7 +24,8 @@ class Spline(sp.Function):
         return self.func(*self.args[:3], TERMS * in_t + in_x) if max(in_t, in_x) < TERMS else sp.S.Zero
 
     def _shown(self, printer: Any) -> tuple[str, str, str]:
-        (table, t, x), (in_t, in_x) = self.args[:3], divmod(int(self.args[3]), TERMS)
+        table, t, x = self.args[:3]
+        in_t, in_x = divmod(int(self.args[3]), TERMS)
         point = ", ".join(printer._print({"t": t, "x": x}[axis]) for axis in self.axes)
         return printer._print(table), "t" * in_t + "x" * in_x, point
 

@@ -50,7 +50,8 @@ class Formula(NamedTuple):
         """Refuse, pointing into the text."""
         start = max(0, position - 40)
         shown = "".join(c if c.isprintable() else " " for c in self.text[start : position + 30])
-        lead, tail = "..." if start else "", "..." if position + 30 < len(self.text) else ""
+        lead = "..." if start else ""
+        tail = "..." if position + 30 < len(self.text) else ""
         pointer = " " * (len(lead) + position - start) + "^"
         raise InputError(f"{self.role}: {problem}\n    {lead}{shown}{tail}\n    {pointer}")
 
@@ -62,7 +63,8 @@ def plain_name(name: str) -> str:
 
 def _plain(formula: Formula) -> tuple[str, list[int]]:
     """The text in plain characters, and where each of them came from."""
-    pieces, text = [], formula.text
+    pieces = []
+    text = formula.text
     for index, character in enumerate(text):
         if character in _SUPERSCRIPTS:
             opens = index == 0 or text[index - 1] not in _SUPERSCRIPTS
@@ -83,7 +85,8 @@ def tokenize(formula: Formula) -> list[Token]:
     if len(formula.text) > MAX_LENGTH:
         formula.fail(MAX_LENGTH, f"the formula is too long: the limit is {MAX_LENGTH} characters")
     text, origins = _plain(formula)
-    tokens, index = [], 0
+    tokens = []
+    index = 0
     while index < len(text):
         match = _TOKEN.match(text, index)
         if match is None or match.lastgroup is None:

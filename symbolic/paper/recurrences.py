@@ -66,7 +66,8 @@ class DensityDx(Density):
         return {A: 1 / scale}
 
     def step(self, move: Step) -> Weights:
-        (exchange, correction, by_parts), share = move.forward, move.dt / (row.horizon - row.time)
+        exchange, correction, by_parts = move.forward
+        share = move.dt / (row.horizon - row.time)
         return {A: A * (1 - share) * exchange, P: P * move.theta + A * (correction + share * by_parts)}
 
     def finish(self, move: Step) -> sp.Expr:
@@ -89,7 +90,8 @@ class _Backward(Recurrence):
         return move.dt / (move.dt + row.time)
 
     def step(self, move: Step) -> Weights:
-        (exchange, correction, by_parts), share = move.backward, self._share(move)
+        exchange, correction, by_parts = move.backward
+        share = self._share(move)
         return {P: P * move.theta, B: (1 - share) * (B * exchange + P * correction) + share * P * by_parts}
 
     def branch(self, move: Step) -> Branch:

@@ -1,6 +1,6 @@
 """Scheme `reflection`: the chain and weights of Frikha, Kohatsu-Higa and Li, with the misprints mended.
 
-A step reflects x in the barrier L on the toss of a coin s = ±1, and adds σ(x)Z. docs/method.md lists
+A step reflects x in the barrier L on the toss of a coin s = ±1, and adds σ(x)Z. docs/paper.md lists
 where these definitions depart from the printed ones; the comments cite the paper's LaTeX labels.
 """
 
@@ -22,12 +22,16 @@ class _Gaussian:
     names = "Z", "c_2"
 
     def __init__(self, origin: Place, end: Place, noise: sp.Expr, dt: sp.Expr) -> None:
-        sheet, diffusivity = origin.frame.sheet, origin.frame.diffusivity
-        self.sheet, self.dt, self.y = sheet, dt, end.w
+        sheet = origin.frame.sheet
+        diffusivity = origin.frame.diffusivity
+        self.sheet = sheet
+        self.dt = dt
+        self.y = end.w
         self.sigma = volatility(origin)
         self.Z = sheet.variable(self.names[0], noise)
         self.D = Derivation(sheet, None, {end.w: 1, self.Z: 1 / self.sigma})
-        self.a, self.b = diffusivity(end), end.frame.drift(end)
+        self.a = diffusivity(end)
+        self.b = end.frame.drift(end)
         # It is named so that no expansion takes this small difference apart.
         gap = (self.a - diffusivity(origin)) / 2
         self.c2 = sp.S.Zero if self.D(self.a) == 0 else sheet.variable(self.names[1], gap, lambda d: d(gap))
@@ -41,7 +45,8 @@ class Weights(_Gaussian):
 
     def __init__(self, start: Place, end: Place, s: sp.Expr, noise: sp.Expr, dt: sp.Expr, last: bool) -> None:
         super().__init__(start, end, noise, dt)
-        self.s, self.last = s, last
+        self.s = s
+        self.last = last
         self.sigma_slope = Derivation(self.sheet, None, {start.w: 1})(self.sigma)
         self.flow = Derivation(self.sheet, None, {start.w: 1, end.w: s + self.sigma_slope * self.Z})
 
@@ -90,7 +95,8 @@ class Merged(_Gaussian):
 
     def __init__(self, start: Place, barrier: Place, end: Place, noise: sp.Expr, dt: sp.Expr, last: bool) -> None:
         super().__init__(barrier, end, noise, dt)
-        self.last, self.distance = last, (start.w - barrier.w) / volatility(start)
+        self.last = last
+        self.distance = (start.w - barrier.w) / volatility(start)
         self.factor = 4 * outflow(barrier) / start.frame.diffusivity(start)
         self.d1 = self.b - self.D(self.a) / 2
         self.tail = self.Z  # Φ̄/g of variance a(L)Δ at σ(L)Z is σ(L)√Δ·mills(Z/√Δ)
@@ -112,7 +118,8 @@ class Merged(_Gaussian):
 
 def volatility(place: Place) -> sp.Expr:
     """√a, so that the weights are in terms of a and the sign of σ does not matter."""
-    sheet, a = place.frame.sheet, place.frame.diffusivity(place)
+    sheet = place.frame.sheet
+    a = place.frame.diffusivity(place)
     sigma = sheet.let(f"sigma_{place.label}", sp.sqrt(a))
     if sigma.is_Symbol:
         sheet.rules[sigma] = lambda d: d(a) / (2 * sigma)
@@ -144,7 +151,11 @@ class Step:
     def __init__(self, sheet: Sheet, problem: Problem, last: bool, target: sp.Expr | None = None) -> None:
         frame = Frame(sheet, problem, row.horizon, "end")
         dt = sheet.let("rest", row.horizon - row.time) if last else row.dt
-        self.sheet, self.frame, self.dt, self.last, self.target = sheet, frame, dt, last, target
+        self.sheet = sheet
+        self.frame = frame
+        self.dt = dt
+        self.last = last
+        self.target = target
         sheet.job = "propose"
         s = sheet.variable("s", 2 * heaviside(row.pay_uniform - sp.S.Half, 0) - 1)
         self.start = Place(frame, row.position, "start")
