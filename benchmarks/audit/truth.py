@@ -11,7 +11,7 @@ from mpmath import mp
 
 _PRECISIONS = (40, 60, 120, 240)
 _AGREEMENT = 1e-15
-#: A figure on which the last two precisions disagree has cancelled to nothing, and is known to be below this.
+#: A figure on which the last two precisions disagree has all but cancelled, and is known to within this.
 _UNRESOLVED = 1e-70
 _UNDERFLOW = 1e-300
 _ULPS_OF_THE_FIGURE = 4
@@ -36,18 +36,19 @@ class Truth:
 
 
 def truth(form, point):
-    previous = None
+    previous = mp.nan
     for digits in _PRECISIONS:
         with mp.workdps(digits):
             value = _figure(form, point)
             if mp.isinf(value):
                 return Truth(math.inf, 0.0, digits)
-            if previous is not None and abs(value - previous) < _AGREEMENT * abs(value):
+            change = abs(value - previous)
+            if change < _AGREEMENT * abs(value):
                 return Truth(float(value), _ULPS_OF_THE_FIGURE * math.ulp(float(value)) + _UNDERFLOW, digits)
         previous = value
-    if mp.isnan(value) or abs(value) > _UNRESOLVED:
+    if not change < _UNRESOLVED:
         raise ArithmeticError(f"the closed form does not settle at {point}")
-    return Truth(0.0, _UNRESOLVED, digits)
+    return Truth(float(value), _UNRESOLVED, digits)
 
 
 def conditioning(form, point, known):
