@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from killedsde.runtime.chain import driver, finding
-from killedsde.runtime.guide import reading
+from killedsde.runtime.guide import point_mass, reading
 from killedsde.runtime.guide.grid import Grid
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
@@ -40,12 +40,12 @@ def unseen(
     share += SAFETY * (first[1:] - last[:-1]).sum() / last[-1]  # the gaps at dates
     if plan.problem.conserves_mass and plan.has_sites:  # its point masses are read a little way off their sites
         share += SAFETY * HAIR
-    if plan.problem.starts_from_point_mass and len(grid.model.facts.barriers) == 2:
-        share += _from_second_barrier(plan, starts)
     for layer in plan.mapped.layers:
         share += layer.drift_error(float(last[-1]), plan.problem.conserves_mass)
 
     floor = share * scale + _from_rounded_places(grid, starts, steepness, scale)
+    if len(grid.model.facts.barriers) == 2 and grid.model.facts.ends[1] == KILL:
+        floor += _from_second_barrier(grid, starts, figure, scale)
     if not grid.model.facts.vanishes:
         floor += _UNDERFLOW * np.maximum(starts.weight(length), 1)
     if grid.model.facts.tabulated:
@@ -60,6 +60,8 @@ def unseen(
         floor += _from_slope_beside_barrier(grid, starts, length)
     if grid.solved and grid.model.facts.order == 2:
         floor += _from_reading_aside(grid, starts, length)
+    if plan.problem.starts_from_point_mass and grid.model.facts.banks > 1:
+        floor[1:] += _from_moving_origin(plan, floor[0], scale[0])
     return np.asarray(floor + _displacement(grid, starts, figure))
 
 
@@ -99,18 +101,38 @@ def _from_rounded_places(grid: Grid, starts: Starts, steepness: np.ndarray, scal
     return np.asarray(share * np.fmin(nearby, scale))
 
 
-def _from_second_barrier(plan: Plan, starts: Starts) -> np.ndarray:
-    """A density goes as the distances of x0 and of z from it, and w is measured from the first. This is relative."""
-    facts = plan.model.facts
+def _from_second_barrier(grid: Grid, starts: Starts, figure: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Beside it a quantity goes as the distance from it, which has few digits, since w is measured from the first.
+
+    A slope does not vanish on the barrier, and nor does the flux.
+    """
+    plan, facts = grid.plan, grid.model.facts
     closeness = np.zeros(len(starts.time))
-    if facts.ends[1] != KILL:
-        return closeness
-    # A slope in either does not vanish on the barrier, and nor does the flux.
     if facts.order == 0:
         closeness += 1 / (1 - starts.xi + _LAST_PLACE)
-    if facts.banks == 1 or facts.varies_parameters:
+    if not plan.problem.starts_from_point_mass:
+        if closeness.max() * _LAST_PLACE < _ROUNDING:
+            return np.zeros(scale.shape)
+        return np.asarray(_OF_ONE_SAMPLE * _LAST_PLACE * closeness * _beyond_rebates(grid, starts, figure)[1])
+    if facts.banks == 1 or facts.varies_parameters:  # a density goes as the distance of x0 too
         closeness += 1 / (1 - plan.fan.at[0, 0] + _LAST_PLACE)
-    return _OF_ONE_SAMPLE * _LAST_PLACE * closeness
+    return np.asarray(_OF_ONE_SAMPLE * _LAST_PLACE * closeness * scale)
+
+
+def _from_moving_origin(plan: Plan, floor: np.ndarray, scale: np.ndarray) -> np.ndarray | float:
+    """For the tangents of a density with this floor and scale, where x0 moves beside a singular end.
+
+    The density hardly depends on such an x0, but its errors do. And the carrier and the ratio each change as a power
+    of x0's distance from the end, so the tangent is a small difference of large terms.
+    """
+    origin = point_mass.origin(plan)
+    speed = abs(origin[1:])
+    error: np.ndarray | float = 0.0
+    for layer in plan.mapped.layers:
+        distance = abs(origin[0, 0] - layer.side) + _LAST_PLACE
+        length = layer.length / plan.fan.width[0, 0]
+        error = error + speed * (floor / max(length, distance) + _ROUNDING * scale / distance)
+    return error
 
 
 @functools.lru_cache(maxsize=1)  # a plan has several guides in turn
@@ -133,8 +155,13 @@ def _displacement(grid: Grid, starts: Starts, figure: np.ndarray) -> np.ndarray 
     """What moving a start off an end may have changed: all that the figure differs by from the end's own value."""
     if not starts.displaced.any():
         return 0.0
+    return np.asarray((_beyond_rebates(grid, starts, figure) * starts.displaced[:, None]).sum(axis=0))
+
+
+def _beyond_rebates(grid: Grid, starts: Starts, figure: np.ndarray) -> np.ndarray:
+    """By [side, bank, point]: how far the figure is from what it would be on that end."""
     rebates = grid.model.probe(("frame",), {at.AT_TIME: starts.time}, [at.REBATE_LOW, at.REBATE_HIGH], tangents=True)
-    return np.asarray((abs(figure - starts.state[1, 0] * rebates) * starts.displaced[:, None]).sum(axis=0))
+    return np.asarray(abs(figure - starts.state[1, 0] * rebates))
 
 
 def in_correction(grid: Grid, starts: Starts) -> np.ndarray:

@@ -31,7 +31,7 @@ def first_ratio(grid: Grid) -> np.ndarray:
     from_left_edge = INTEGRAL @ integrand.reshape(len(integrand), POINTS, -1) * grid.half[cells]
     over_cell = from_left_edge[:, -1:]
     to_left_edge = np.cumsum(over_cell, axis=2) - over_cell
-    cell_of_x0 = np.abs(grid.mesh.cells.left[cells] - _origin(grid.plan)[0, 0]).argmin()
+    cell_of_x0 = np.abs(grid.mesh.cells.left[cells] - origin(grid.plan)[0, 0]).argmin()
     logs = to_left_edge + from_left_edge[:, :-1] - to_left_edge[:, :, cell_of_x0, None]
     ratio = np.exp(logs[:1].clip(-_LARGEST_LOG, _LARGEST_LOG))
     return np.concatenate([ratio, ratio * logs[1:]])
@@ -39,7 +39,7 @@ def first_ratio(grid: Grid) -> np.ndarray:
 
 def normalise(grid: Grid, banks: slice) -> None:
     """Make the guide start as exactly the unit mass, whatever the parameters are: V is 1 there, and its tangents 0."""
-    at_origin = {at.AT_TIME: _first_time(grid.plan), at.AT: _origin(grid.plan)}
+    at_origin = {at.AT_TIME: _first_time(grid.plan), at.AT: origin(grid.plan)}
     value = grid.model.probe((finding.find, finding.read), at_origin, [at.V], tangents=True)[0, :, 0]
     if banks.start == 0:
         grid.values[:] /= value[0]
@@ -52,7 +52,7 @@ def _first_time(plan: Plan) -> float:
 
 
 @functools.lru_cache(maxsize=1)  # a plan has several guides in turn
-def _origin(plan: Plan) -> np.ndarray:
+def origin(plan: Plan) -> np.ndarray:
     """x0 in ξ, by bank."""
     centre, width = plan.model.probe(("frame",), {at.AT_TIME: _first_time(plan)}, [at.CENTRE, at.WIDTH], tangents=True)
     tangents = (centre[1:] - centre[0] * width[1:] / width[0]) / width[0]

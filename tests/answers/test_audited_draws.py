@@ -10,26 +10,32 @@ from support import agrees, covers, scores
 
 import killedsde as ks
 
-SEED = 1225
+# Each draw is named by its seed and its number.
 HIDDEN = {
-    "a strike and a start in a sliver beside a barrier that pays": 9086,
-    "a theta that is read on a jump, beside a barrier": 9080,
-    "a density beside the second barrier, with the first far away": 8595,
-    "a density from a zero of sigma that is not at 0": 2472,
-    "a derivative in a law's width, whose last terms cancel": 6456,
-    "a derivative in a law of T, in the far tail": 8592,
-    "the same, where the density rises steeply within a panel": 8358,
+    "a strike and a start in a sliver beside a barrier that pays": (1225, 9086),
+    "a theta that is read on a jump, beside a barrier": (1225, 9080),
+    "a density beside the second barrier, with the first far away": (1225, 8595),
+    "a density from a zero of sigma that is not at 0": (1225, 2472),
+    "a derivative in a law's width, whose last terms cancel": (1225, 6456),
+    "a derivative in a law of T, in the far tail": (1225, 8592),
+    "the same, where the density rises steeply within a panel": (1225, 8358),
+    "a density's slope in an x0 that is all but on a zero of sigma": (2, 7692),
+}
+ROUNDED = {
+    "the slope beside a barrier that pays": (1225, 5184),
+    "a derivative beside the second barrier, with the first far away": (2, 9639),
+    "a density's slope in an x0 that it has long forgotten": (2, 3048),
 }
 DOUBTED = {
-    "a derivative that lies wholly in how the start moves": 5275,
-    "a power of x that is all but 0, with a barrier on its root": 7897,
-    "a start so near one zero of sigma that the other seems far": 5456,
+    "a derivative that lies wholly in how the start moves": (1225, 5275),
+    "a power of x that is all but 0, with a barrier on its root": (1225, 7897),
+    "a start so near one zero of sigma that the other seems far": (1225, 5456),
 }
 
 
 @pytest.mark.parametrize("kind", HIDDEN)
 def test_the_error_bar_holds(kind):
-    problem = draw(SEED, HIDDEN[kind])
+    problem = draw(*HIDDEN[kind])
     outcome = runner.examine(dataclasses.replace(problem, goal=problem.goal or {"paths": 2**16}), 600)
     assert outcome.status == "silent" and outcome.errors < 4
     assert outcome.stderr < 0.1 * abs(outcome.truth)
@@ -37,20 +43,21 @@ def test_the_error_bar_holds(kind):
 
 @pytest.mark.parametrize("kind", DOUBTED)
 def test_it_is_answered_with_no_warning(kind):
-    outcome = runner.examine(draw(SEED, DOUBTED[kind]), 600)
+    outcome = runner.examine(draw(*DOUBTED[kind]), 600)
     assert outcome.status == "silent" and outcome.errors < 4
     assert outcome.stderr < 0.01 * abs(outcome.truth)
 
 
 @pytest.mark.filterwarnings("ignore:The standard error")
-def test_the_slope_beside_a_barrier_that_pays_has_its_rounding_in_the_error_bar():
-    outcome = runner.examine(draw(SEED, 5184), 600)
+@pytest.mark.parametrize("kind", ROUNDED)
+def test_rounding_above_the_tolerance_is_in_the_error_bar(kind):
+    outcome = runner.examine(draw(*ROUNDED[kind]), 600)
     assert outcome.errors < 4 and outcome.stderr < 0.01 * abs(outcome.truth)
 
 
 def test_coverage_where_paths_crowd_an_end_on_which_the_payoff_is_zero():
     """With 2κθ/σ² = 0.007, most paths end within 1e-20 of 0."""
-    problem = draw(SEED, 9317)
+    problem = draw(1225, 9317)
     compiled = ks.Diffusion(**problem.form.model).compile(problem.form.quantity, **problem.form.options)
     arguments = {name: value for name, value in problem.run_arguments().items() if name != "seed"}
     assert covers(scores(functools.partial(compiled.run, **arguments), problem.truths[0].value))
