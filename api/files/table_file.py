@@ -126,7 +126,17 @@ def _first_row(rows: Rows, numeric: set[int], left: int) -> int:
         first -= 1
     if first > 1 and first - 2 in numeric and _filled(rows[first - 2]) >= _filled(rows[first - 1]) - 1 > 1:
         rows[first - 1][lead].refuse(f"{rows[first - 1][lead].text!r} is not a number")
+    if first > 1 and first - 1 in numeric and _heads_long_table(rows[first - 2], rows[-1]):
+        culprit = rows[first - 1][lead]  # its row would otherwise pass for the knots of a grid
+        if not table_headings.axes_named(culprit):
+            culprit.refuse(f"{culprit.text!r} is not a number" if culprit.text else "a knot is missing")
     return first
+
+
+def _heads_long_table(row: list[Cell], last_row: list[Cell]) -> bool:
+    """It has a heading over every column: one for t, one for x, and one at least for something else."""
+    axes = sorted(table_headings.axes_named(cell) for cell in row if _heads_knots(cell))
+    return axes == ["t", "x"] and _filled(row) == _filled(last_row) > 2
 
 
 def _heads_knots(cell: Cell) -> bool:

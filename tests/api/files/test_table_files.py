@@ -101,6 +101,8 @@ def test_what_is_open_takes_an_option(read, text, message, remedy):
         ("t,vol\n0.5,\n1,0.2", "line 2: a cell is empty"),
         ("t,vol\nsoon,0.25\n1,0.2", "line 2: 'soon' is not a number"),
         ("t,vol\n0,0.3\n#DIV/0!,0.25\n1,0.2", "line 3: '#DIV/0!' is not a number"),
+        ("t,x,vol\nn/a,80,0.25\n0,100,0.2\n1,80,0.3", "line 2: 'n/a' is not a number"),
+        ("t,x,vol\n,80,0.25\n0,100,0.2\n1,80,0.3", "line 2: a knot is missing"),
         ("t;vol\n0.5;0,25", "decimal comma"),
         ("t,vol\n0,5,0,25\n1,0,2", "line"),
         ("t,bid,ask\n1,2,3", "'bid', 'ask'"),
