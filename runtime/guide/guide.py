@@ -24,6 +24,8 @@ from killedsde.runtime.planning.starts import Starts
 # that meets it early ends above its tolerance, so it counts for more still.
 _TAIL_POWER = 0.7
 _RAREST = 1e4
+_NEAR_CLAMP = 100.0  # clamps
+_WITHIN_CLAMP = 0.05  # of a tangent's residual in the end cell, the most that such a start hides from the paths
 _MOST_CROWDED_STEPS = 40.0
 _STEPS_PER_JUMP = 1.3  # since a step may also end at its limit
 
@@ -104,6 +106,13 @@ def make_guide(
     return guide_on(Grid(plan, mesh, anchors, solved=False, steered=sizes is not None), anchors, starts, sizes)
 
 
+def _is_born_at_clamp(plan: Plan, side: int) -> bool:
+    """Whether a density starts so near to that end that its early changes lie within the clamp, where no step ends."""
+    if not plan.problem.starts_from_point_mass:
+        return False
+    return bool(abs(plan.fan.at[0, 0] - side) < _NEAR_CLAMP * abs(plan.inside[side] - side))
+
+
 @np.errstate(all="ignore")
 def guide_on(grid: Grid, anchors: Anchors, starts: Starts, sizes: np.ndarray | None = None) -> Guide:
     """Survey a grid, and fill in all that paths need of it."""
@@ -125,8 +134,13 @@ def guide_on(grid: Grid, anchors: Anchors, starts: Starts, sizes: np.ndarray | N
     relative = importance.ahead[patches] / math.sqrt(len(grid.atoms))
     floor = floors.unseen(grid, starts, length, patches, figure, scale)
     guide = Guide(grid, anchors, seen, importance, figure, scale, floor, relative, patches)
-    if grid.solved and grid.crowded_cells and guide.steps > _MOST_CROWDED_STEPS:
-        # The weights of so many steps beside such an end are so uneven that a run may meet nothing late in its paths.
-        for _, _, at_end in grid.crowded_cells:
-            floor += importance.met[at_end[grid.cell]].sum() / UNCANCELLED * scale / 2
+    if not grid.solved:
+        return guide
+    for side, _, at_end in grid.crowded_cells:
+        in_end_cell = importance.met[at_end[grid.cell]].sum() / UNCANCELLED * scale
+        if guide.steps > _MOST_CROWDED_STEPS:
+            # The weights of so many steps are so uneven there that a run may meet nothing late in its paths.
+            floor += in_end_cell / 2
+        elif _is_born_at_clamp(grid.plan, side):
+            floor[1:] += _WITHIN_CLAMP * in_end_cell[1:]
     return guide

@@ -53,6 +53,7 @@ _WITHIN = 0.02  # how far inside a cell that stiffness is read, as a share of th
 _ABOVE_DEEPEST = 1e3  # the least cell at a rough end, over the least distance at which a payment is read
 _CLEAR_OF_CLAMP = 300.0  # landmarks within so many clamps of a singular end only mark the end's own power
 _WALL_LAYER = 0.5  # a density's cell at a wall, over the width of the layer that it has there in its first slab
+_FELT = 4.0  # paths have felt a barrier by so many times the square of its distance
 _EARLIEST_DEVIATIONS = 20.0  # a first mesh leaves hits from further away than this to the refinement
 
 
@@ -291,7 +292,7 @@ def _first_slabs(
     for_shortest = shortest / 4
     if problem.starts_from_point_mass:  # a density changes over times like its age
         last_slab[:-1] = np.minimum(last_slab[:-1], problem.model_time(stop[:-1]))
-        for_shortest = max(for_shortest, LEAST_AGE * last[-1])
+        for_shortest = max(min(for_shortest, _time_to_a_barrier(plan)), LEAST_AGE * last[-1])
     last_slab[-1] = min(last_slab[-1], for_shortest)
     epochs = np.arange(len(first))
     knots = [Knots(epochs, start), Knots(epochs, stop, last_slab, sharp=True)]
@@ -301,6 +302,16 @@ def _first_slabs(
     length = stop - start
     spans = Spans(*np.array([start, stop, longest, length, resolution.outer_slab * length]))
     return spanning(knots, spans, resolution.slab_ratio, fewest=1)
+
+
+def _time_to_a_barrier(plan: Plan) -> float:
+    """About when paths from x0 have felt the nearest barrier. A density's ratio to its carrier changes its form then.
+
+    A first slab that is much longer would hide that change in a corner which hardly any path visits.
+    """
+    sides = [side for side, kind in enumerate(plan.model.facts.ends) if kind in (KILL, WALL)]
+    distance = min((abs(plan.fan.at[0, 0] - side) for side in sides), default=math.inf) * plan.fan.width[0, 0]
+    return float(_FELT * distance**2)
 
 
 def _knots_in_time(plan: Plan, marks: np.ndarray, epoch_starts: np.ndarray) -> Knots:

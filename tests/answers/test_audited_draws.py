@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import pytest
 from audit import runner
@@ -25,6 +26,7 @@ ROUNDED = {
     "the slope beside a barrier that pays": (1225, 5184),
     "a derivative beside the second barrier, with the first far away": (2, 9639),
     "a density's slope in an x0 that it has long forgotten": (2, 3048),
+    "the same, from just outside the clamp at an end that paths crowd": (31, 6021),
 }
 DOUBTED = {
     "a derivative that lies wholly in how the start moves": (1225, 5275),
@@ -61,6 +63,16 @@ def test_coverage_where_paths_crowd_an_end_on_which_the_payoff_is_zero():
     compiled = ks.Diffusion(**problem.form.model).compile(problem.form.quantity, **problem.form.options)
     arguments = {name: value for name, value in problem.run_arguments().items() if name != "seed"}
     assert covers(scores(functools.partial(compiled.run, **arguments), problem.truths[0].value))
+
+
+@pytest.mark.parametrize("x0", [0.0076, 5e-4])
+def test_coverage_of_hits_from_a_start_beside_the_barrier(x0):
+    """The truth is that of a Brownian motion, on the clock (e^{2t} − 1)/2."""
+    T = 1.5
+    clock = math.expm1(2 * T) / 2
+    truth = x0 / math.sqrt(2 * math.pi * clock**3) * math.exp(2 * T - x0**2 / (2 * clock))
+    compiled = ks.Diffusion("-x", 1, lower=0).compile("hitting_density")
+    assert covers(scores(functools.partial(compiled.run, x0, T, paths=256), truth))
 
 
 def test_a_barrier_on_the_root_of_a_power_of_zero():
