@@ -50,6 +50,10 @@ class Guide:
     def is_finite(self) -> bool:
         return bool(self.seen.is_finite and np.isfinite(self.figure).all())
 
+    def in_end_cell(self, at_end: np.ndarray) -> float:
+        """The relative residual that paths meet in these cells, which lie at an end that they crowd."""
+        return float(self.importance.met[at_end[self.grid.cell]].sum() / UNCANCELLED)
+
     def _jumps(self) -> np.ndarray:
         """By patch: how many a path makes there, on average."""
         return np.asarray(self.importance.presence * self.grid.duration / self.grid.patches[:, of.MEAN_GAP])
@@ -137,7 +141,7 @@ def guide_on(grid: Grid, anchors: Anchors, starts: Starts, sizes: np.ndarray | N
     if not grid.solved:
         return guide
     for side, _, at_end in grid.crowded_cells:
-        in_end_cell = importance.met[at_end[grid.cell]].sum() / UNCANCELLED * scale
+        in_end_cell = guide.in_end_cell(at_end) * scale
         if guide.steps > _MOST_CROWDED_STEPS:
             # The weights of so many steps are so uneven there that a run may meet nothing late in its paths.
             floor += in_end_cell / 2

@@ -210,7 +210,7 @@ def _unsupported(tuned: Tuned, tally: Tally) -> np.ndarray:
     if tuned.job.solved:
         # Beside a barrier most paths die at once, so the figure and the payments are far below the survey's scale.
         surviving = np.fmin(_MOST_CANCELLED * abs(tuned.figure) / np.maximum(tuned.scale, 1e-300), 1)
-        expected = _SURELY_MET * tuned.surveyed * surviving
+        expected = np.maximum(_SURELY_MET * tuned.surveyed, tuned.at_crowded_ends) * surviving
         return np.asarray(np.maximum(expected - met, 0) * np.minimum(_FEW_PATHS / paths, 1))
     unmet = beyond.unmet(tuned.guide, tuned.starts, paths[:, 0])[:, None] / tuned.unit if tuned.guide else 0.0
     return np.asarray(np.maximum(met / paths, unmet))

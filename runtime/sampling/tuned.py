@@ -91,6 +91,13 @@ class Tuned:
         assert self.guide
         return np.asarray(self.guide.relative[:, None] * self.scale)
 
+    @property
+    def at_crowded_ends(self) -> np.ndarray:
+        """The residual in the cells at ends that paths crowd. It does not cancel, so the guide is about so far off."""
+        assert self.guide
+        relative = sum(self.guide.in_end_cell(at_end) for _, _, at_end in self.guide.grid.crowded_cells)
+        return np.asarray(relative * self.scale)
+
     def feasible(self) -> "Tuned":
         """Itself, unless its paths would take too long."""
         if self.guide and self.guide.steps > driver.MOST_STEPS:

@@ -21,6 +21,7 @@ HIDDEN = {
     "a derivative in a law of T, in the far tail": (1225, 8592),
     "the same, where the density rises steeply within a panel": (1225, 8358),
     "a density's slope in an x0 that is all but on a zero of sigma": (2, 7692),
+    "a root of x on an end that paths crowd, with few paths": (47, 2505),
 }
 ROUNDED = {
     "the slope beside a barrier that pays": (1225, 5184),
