@@ -57,7 +57,7 @@ def unseen(
         for payments, discount in _unread(plan):
             floor += payments[:, None] * starts.weight(length) + discount * scale
     if grid.solved and starts.order > 0 and plan.problem.has_payments and grid.model.facts.pays_between:
-        floor += _from_slope_beside_barrier(grid, starts, length)
+        floor += _from_slope_beside_barrier(grid, starts, length, patches)
     if grid.solved and grid.model.facts.order == 2:
         floor += _from_reading_aside(grid, starts, length)
     if plan.problem.starts_from_point_mass and grid.model.facts.banks > 1:
@@ -65,12 +65,14 @@ def unseen(
     return np.asarray(floor + _displacement(grid, starts, figure))
 
 
-def _from_slope_beside_barrier(grid: Grid, starts: Starts, length: np.ndarray) -> np.ndarray:
+def _from_slope_beside_barrier(grid: Grid, starts: Starts, length: np.ndarray, patches: np.ndarray) -> np.ndarray:
     """The solver knows V' only to its rounding of V over the distance to a barrier, and a rebate keeps V large there.
 
     A tangent is read with that slope too, where its start does not move with the mesh.
     """
-    beyond_usual = np.maximum(1 / (reading.to_barrier(grid, starts) + 1e-300) - starts.width / length, 0)
+    distance = reading.to_barrier(grid, starts)
+    distance = np.where(distance > 0, distance, grid.half[grid.cell[patches]])  # on the barrier, its cell sets it
+    beyond_usual = np.maximum(1 / distance - starts.width / length, 0)
     points = {at.AT_TIME: starts.time, at.AT: starts.xi, at.VOLUME: 1.0}
     velocity, value = grid.model.probe((finding.find, finding.pin, finding.read), points, [at.AT, at.V], tangents=True)
     of_value, of_slope, of_bend = abs(starts.factors)
