@@ -31,9 +31,9 @@ class Shape(NamedTuple):
     breaks: bool  # that is likely, by its form, so the kernel allows for it
 
 
-def generator(v: sp.Expr, dt: Derivation, dw: Derivation, here: Local, ends: Ends) -> sp.Expr:
-    """∂ₜv + 𝓛v."""
-    return dt(v) + dw(dw(v)) / 2 + (here.drift + ends.pole(here.w, here.width)) * dw(v) - here.decay * v
+def generator(v: sp.Expr, dt: Derivation, dw: Derivation, here: Local, pole: sp.Expr) -> sp.Expr:
+    """∂ₜv + 𝓛v. The `pole` is the drift's singular part."""
+    return dt(v) + dw(dw(v)) / 2 + (here.drift + pole) * dw(v) - here.decay * v
 
 
 #: The adjoint chain's time is minus the model's.
@@ -109,7 +109,13 @@ class Guide:
 
     def residual(self, here: Local) -> sp.Expr:
         """∂ₜv + 𝓛v + the running payment, over the carrier."""
-        generated = generator(self.v, self.dt, self.dw, here, self.shape.ends)
+        # The pole must have the same distance from the far end, to its last place, as the slope that cancels it.
+        # A carrier's is measured in w, and the table's in ξ.
+        if problem_of(self.shape).has_carrier:
+            pole = self.shape.ends.pole(here.w, here.width)
+        else:
+            pole = self.shape.ends.pole(row.at, sp.S.One) / here.width
+        generated = generator(self.v, self.dt, self.dw, here, pole)
         return self.sheet.let("r", generated / self.carrier + row.source)
 
     def flux(self, here: Local, of: sp.Expr) -> sp.Expr:

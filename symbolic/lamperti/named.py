@@ -66,6 +66,6 @@ def _named(sheet: Sheet, coefficients: Local) -> Local:
 
 def _residual(sheet: Sheet, here: Local, view: View) -> sp.Expr:
     v, v_t, v_w, v_ww = sp.symbols("V V_t V_w V_ww")
-    return generator(
-        v, Derivation(sheet, None, {v: v_t}), Derivation(sheet, None, {v: v_w, v_w: v_ww}), here, view.ends
-    )
+    dt = Derivation(sheet, None, {v: v_t})
+    dw = Derivation(sheet, None, {v: v_w, v_w: v_ww})
+    return generator(v, dt, dw, here, view.ends.pole(here.w, here.width))
