@@ -3,7 +3,7 @@
 import os
 import re
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 from killedsde.checking.arguments import one_of
 from killedsde.files import table_cells, table_headings, table_units
@@ -129,8 +129,12 @@ def _first_row(rows: Rows, numeric: set[int], left: int) -> int:
     if first > 1 and first - 1 in numeric and _heads_long_table(rows[first - 2], rows[-1]):
         culprit = rows[first - 1][lead]  # its row would otherwise pass for the knots of a grid
         if not table_headings.axes_named(culprit):
-            culprit.refuse(f"{culprit.text!r} is not a number" if culprit.text else "a knot is missing")
+            _refuse_as_knot(culprit)
     return first
+
+
+def _refuse_as_knot(cell: Cell) -> NoReturn:
+    cell.refuse(f"{cell.text!r} is not a number" if cell.text else "a knot is missing")
 
 
 def _heads_long_table(row: list[Cell], last_row: list[Cell]) -> bool:
@@ -206,7 +210,7 @@ def _long(heading: list[Cell], body: Rows, rows: str | None) -> Layout:
     corner, *rest = heading
     if any(cell.is_number for cell in rest):
         culprit = next((cell for cell in rest if not cell.is_knot), corner)
-        culprit.refuse(f"{culprit.text!r} is not a number" if culprit.text else "a knot is missing")
+        _refuse_as_knot(culprit)
     axes, values = table_headings.columns(heading, body, rows)
     knots = {axis: [row[k] for row in body] for axis, k in axes.items()}
     return Layout([row[values] for row in body], knots, heading[axes.get("t", 0)])
