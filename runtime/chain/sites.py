@@ -21,7 +21,8 @@ from killedsde.runtime.native.vmath import exp, log
 _ENDS = 2
 _NONE = -1  # in place of the number of a break or of an end
 
-_LAYER = 0.5  # its thickness, in standard deviations
+_LAYER = 0.5  # its thickness, in standard deviations,
+_THICKEST = 0.25  # and at most this share of a corridor
 _CORE = 0.01  # where the density is finite, a payment's layer is this share of the end cell,
 _CORE_SHARE = 0.03  # and has this chance
 _DEEP_SHARE = 0.25  # so many of a layer's payments go deeper than paths do,
@@ -95,7 +96,9 @@ def _layer(lanes: Pointer, constants: Pointer, i: int, side: int, deep: bool) ->
     """The thickness in ξ of the layer at an end, which no Gaussian draws from, and its share of the draws."""
     if not _is_singular(constants, side):
         return 0.0, 0.0
-    thickness = min(_LAYER * math.sqrt(lanes[at.VARIANCE + i]) / lanes[at.WIDTH + i], 0.25)
+    thickness = _LAYER * math.sqrt(lanes[at.VARIANCE + i]) / lanes[at.WIDTH + i]
+    if constants[slots.BARRIERS] > 1.0:
+        thickness = min(thickness, _THICKEST)
     if lanes[at.POWER_LOW + side * at.STRIDE + i] < 0.0:
         return thickness, _MOST_SHARE
     if not deep:

@@ -119,12 +119,13 @@ def _steered_speed(grid: Grid, seen: Coefficients, starts: Starts) -> np.ndarray
     width = seen.width[grid.firsts[slabs]]
     deviation = np.sqrt(grid.slabs[-1, of.END] - starts.time)
     # Next to a barrier the steering is steep for another reason.
-    margin = np.minimum(0.5 * deviation / width, 0.25)
+    margin = 0.5 * deviation / width
     places = starts.xi
-    if len(grid.model.facts.barriers) > 0:
+    if len(grid.model.facts.barriers) == 1:
         places = np.maximum(places, margin)
-    if len(grid.model.facts.barriers) > 1:
-        places = np.minimum(places, 1 - margin)
+    elif len(grid.model.facts.barriers) == 2:
+        margin = np.minimum(margin, 0.25)
+        places = places.clip(margin, 1 - margin)
     own = grid.patch_at(slabs, places)[0]
     extra = abs(seen.first[own] * width + grid.patches[own, of.STEER] / width) - abs(seen.drift[own])
     speeds = np.zeros(len(grid.length))

@@ -203,7 +203,9 @@ def _raise_near_crowded_ends(grid: Grid, value: np.ndarray, seen: Coefficients) 
     A payoff such as √x is 0 on that end. Steering by it would lead paths away from where most of its residual lies.
     """
     middle = (grid.mesh.cells.left + grid.half)[grid.cell]
-    reach = np.minimum(_CROWD * np.sqrt(grid.plan.epochs.last[-1]) / seen.width, _CROWD)
+    reach = _CROWD * np.sqrt(grid.plan.epochs.last[-1]) / seen.width
+    if len(grid.model.facts.barriers) == 2:
+        reach = np.minimum(reach, _CROWD)
     for side, _, _ in grid.crowded_cells:
         is_near = abs(middle - side) < reach
         near_count = np.add.reduceat(is_near, grid.firsts, dtype=int)
