@@ -245,7 +245,7 @@ class Grid:
         before = after - 1
         gap = place[after] - place[before]
         gap[gap == 0] = np.inf
-        u = (middle - place[before]) / gap
+        u = (cells.left - place[before] + self.half) / gap  # a rounded middle would leave kinks in a sliver
         h = self.half / gap
         step = np.column_stack([u * u * (3 - 2 * u), 6 * u * (1 - u) * h, 3 * (1 - 2 * u) * h * h, -2 * h**3])
         motion = (velocity[after] - velocity[before])[:, :, None] * step[:, None, :]
