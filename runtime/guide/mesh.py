@@ -25,6 +25,7 @@ from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.facts import KILL, RETURNS, WALL
 from killedsde.runtime.planning.corners import eventful
+from killedsde.runtime.planning.fan import NEAR_CURVES
 from killedsde.runtime.planning.plan import Plan
 
 #: The ratio of neighbouring cells, and of neighbouring slabs, in grading towards a singular point.
@@ -42,6 +43,7 @@ _E_FOLDS = 2.5  # by which the solution may grow in a cell or a slab, or its err
 _MOST_FOR_GROWTH = 300  # but growth alone asks for no more cells or slabs than this
 _PECLET = 6.0  # an end cell spans at most so many of the boundary layers that the drift makes there
 _THINNEST = 1e-9  # but no less than this share of the longest cell
+_UPSTREAM_CELLS = 3  # upstream of x0, the cells that start within so many such spans of the end are as short
 _SINGULAR_CELL = 3.0  # the factor c in: cell = c·deviation·accuracy^(1/order), beside a singularity of that order
 _CORNER_STRENGTH = 6.0  # a payoff that jumps at a barrier leaves so many times the residual of a kink, as a rule
 _DIFFUSED_CELL = 1.5  # the cell beside an earlier singularity, in deviations over the time since then
@@ -107,7 +109,7 @@ def first_mesh(
     along_fronts = [fronts.knots_along(plan, front, resolution.front_cell) for front in travelling]
     cells, finest = _first_cells(plan, anchors, landmarks, scales, along_fronts)
     if resolution.sets_pace:
-        cells = _cut_where_stiff(plan, cells)
+        cells = _cut_where_stiff(plan, _cut_upstream(plan, cells))
     longest = _longest_slabs(plan, resolution, travelling)
     slabs = _first_slabs(plan, landmarks.times, finest, longest, shortest, resolution)
     return resolving_point_mass(plan, Mesh(cells, slabs))
@@ -263,6 +265,25 @@ def _clear_of(knots: Knots, taken: list[Knots], distance: np.ndarray) -> Knots:
     taken_up_to = keys.searchsorted(sort_key(knots.epoch, knots.place + distance))
     kept = taken_below == taken_up_to
     return Knots(knots.epoch[kept], knots.place[kept], knots.size[kept])
+
+
+def _cut_upstream(plan: Plan, cells: Intervals) -> Intervals:
+    """Cut the cells in the boundary layer of an end that the drift at x0 leads away from.
+
+    A long cell damps that layer far less than the equation does, and hands it on as a residual just upstream of x0.
+    Paths are there so briefly that a run would miss it.
+    """
+    if not plan.problem.has_payments:
+        return cells
+    drifts = plan.fan.drift[0, NEAR_CURVES] * plan.fan.width[0, NEAR_CURVES]
+    longest = np.full(len(cells.left), ANY_SIZE)
+    for inward_drift, distance in ((drifts[0], cells.left - plan.low[0]), (-drifts[1], plan.high[0] - cells.right)):
+        if inward_drift * cells.size.max() > _PECLET:
+            span = max(_PECLET / inward_drift, _THINNEST * cells.size.max())
+            longest[(cells.epoch == 0) & (distance < _UPSTREAM_CELLS * span)] = span
+    if (cells.size <= longest).all():
+        return cells
+    return cells.cut(ANY_SIZE, ANY_SIZE, longest, CELL_RATIO)
 
 
 def _cut_where_stiff(plan: Plan, cells: Intervals) -> Intervals:

@@ -28,7 +28,6 @@ _WORTH_KEEPING = 0.2  # seconds; Ctrl-C in a shorter run is meant for the loop a
 _GUIDED_MARGIN = 0.75  # a residual's variance is uneven, and paths for it are cheap
 _FEW_POINTS = 16  # among more points some are unlucky,
 _CROWDING = 0.3  # so the margin shrinks by this power of their number
-_SURELY_MET = 0.02  # paths that have met less than this share of the surveyed residual may have missed it
 _FEW_PATHS = 64  # the survey's tails are too fat, so beyond so many paths it is believed less and less
 _MOST_UNSUPPORTED = 0.6  # of the error that is asked for: what the paths may be unable to rule out
 _MOST_CANCELLED = 1e3  # a figure that is further below its scale than this is small because few paths live
@@ -202,16 +201,16 @@ def _hopeless(tally: Tally, active: np.ndarray, paths: float) -> bool:
 def _unsupported(tuned: Tuned, tally: Tally) -> np.ndarray:
     """The error that the paths so far cannot rule out, though their spread does not show it.
 
-    With a guide, that is a surveyed residual which they have missed. The plain chain cannot claim less error than one
-    path's worth, nor vouch for a payoff that it may not meet.
+    No run can claim less error than one path's worth. With a guide that is the surveyed residual, which holds even if
+    the paths have missed it. The plain chain cannot vouch for a payoff that it may not meet.
     """
     paths = np.maximum(tally.paths, 1)
     met = tally.magnitude / np.maximum(tally.simulated, 1)
     if tuned.job.solved:
         # Beside a barrier most paths die at once, so the figure and the payments are far below the survey's scale.
         surviving = np.fmin(_MOST_CANCELLED * abs(tuned.figure) / np.maximum(tuned.scale, 1e-300), 1)
-        expected = np.maximum(_SURELY_MET * tuned.surveyed, tuned.at_crowded_ends) * surviving
-        return np.asarray(np.maximum(expected - met, 0) * np.minimum(_FEW_PATHS / paths, 1))
+        missed = np.maximum(tuned.at_crowded_ends * surviving - met, 0) * np.minimum(_FEW_PATHS / paths, 1)
+        return np.asarray(np.maximum(missed, tuned.surveyed * surviving / paths))
     unmet = beyond.unmet(tuned.guide, tuned.starts, paths[:, 0])[:, None] / tuned.unit if tuned.guide else 0.0
     return np.asarray(np.maximum(met / paths, unmet))
 

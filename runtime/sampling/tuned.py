@@ -1,6 +1,7 @@
 """A job, with what turns its payments into estimates."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -91,7 +92,7 @@ class Tuned:
         assert self.guide
         return np.asarray(self.guide.relative[:, None] * self.scale)
 
-    @property
+    @functools.cached_property
     def at_crowded_ends(self) -> np.ndarray:
         """The residual in the cells at ends that paths crowd. It does not cancel, so the guide is about so far off."""
         assert self.guide
