@@ -43,7 +43,8 @@ _E_FOLDS = 2.5  # by which the solution may grow in a cell or a slab, or its err
 _MOST_FOR_GROWTH = 300  # but growth alone asks for no more cells or slabs than this
 _PECLET = 6.0  # an end cell spans at most so many of the boundary layers that the drift makes there
 _THINNEST = 1e-9  # but no less than this share of the longest cell
-_UPSTREAM_CELLS = 3  # upstream of x0, the cells that start within so many such spans of the end are as short
+_UPSTREAM_PECLET = 3.0  # a cell of so many such layers damps the layer as the equation does,
+_UPSTREAM_CELLS = 5  # and so many of those bring it down to rounding
 _SINGULAR_CELL = 3.0  # the factor c in: cell = c·deviation·accuracy^(1/order), beside a singularity of that order
 _CORNER_STRENGTH = 6.0  # a payoff that jumps at a barrier leaves so many times the residual of a kink, as a rule
 _DIFFUSED_CELL = 1.5  # the cell beside an earlier singularity, in deviations over the time since then
@@ -279,7 +280,7 @@ def _cut_upstream(plan: Plan, cells: Intervals) -> Intervals:
     longest = np.full(len(cells.left), ANY_SIZE)
     for inward_drift, distance in ((drifts[0], cells.left - plan.low[0]), (-drifts[1], plan.high[0] - cells.right)):
         if inward_drift * cells.size.max() > _PECLET:
-            span = max(_PECLET / inward_drift, _THINNEST * cells.size.max())
+            span = max(_UPSTREAM_PECLET / inward_drift, _THINNEST * cells.size.max())
             longest[(cells.epoch == 0) & (distance < _UPSTREAM_CELLS * span)] = span
     if (cells.size <= longest).all():
         return cells

@@ -49,7 +49,7 @@ DEEPEST_SHARE, LAST_PLACE = 1e-110, 4e-16
 NOWHERE = 1e150  # the place of a break that does not exist at some time
 
 #: A Bessel table covers these logs of z, in pieces of this length.
-LEAST_LOG, MOST_LOG, LOG_STEP = -40.0, 9.0, 0.5
+LEAST_LOG, MOST_LOG, LOG_STEP = -40.0, 9.0, 0.25
 _ONLY_SLICE = EDGES + 2  # where the items start, in a schedule of one slice
 
 
