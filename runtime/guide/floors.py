@@ -14,7 +14,7 @@ from killedsde.runtime.native.facts import KILL, RETURNS
 from killedsde.runtime.planning import layers
 from killedsde.runtime.planning.plan import Plan
 from killedsde.runtime.planning.sites import HAIR
-from killedsde.runtime.planning.starts import SAFETY, Starts
+from killedsde.runtime.planning.starts import SAFETY, Starts, level_sides
 
 _LAST_PLACE = 2.0**-52
 _UNDERFLOW = 1e-300  # the solution loses its digits below this, whatever weight it is then given
@@ -58,7 +58,7 @@ def unseen(
             floor += payments[:, None] * starts.weight(length) + discount * scale
     if grid.solved and starts.order > 0 and plan.problem.has_payments and grid.model.facts.pays_between:
         floor += _from_slope_beside_barrier(grid, starts, length, patches)
-    if grid.solved and grid.model.facts.order == 2:
+    if grid.solved and (grid.model.facts.order == 2 or level_sides(plan)):
         floor += _from_reading_aside(grid, starts, length)
     if plan.problem.starts_from_point_mass and grid.model.facts.banks > 1:
         floor[1:] += _from_moving_origin(plan, floor[0], scale[0])
@@ -84,13 +84,20 @@ def _from_reading_aside(grid: Grid, starts: Starts, length: np.ndarray) -> np.nd
     """V'' is read a little way from where its paths start, and they correct it there.
 
     By the equation its error is twice the residual, plus terms that are smooth. So the residual is what differs.
+    Within the clamp of an end that paths come back from, V' is V'' times the distance, and is corrected likewise.
     """
     where_read = reading.places_aside(grid, starts, starts.xi, reading.ASIDE * length)
     at_paths = reading.places_aside(grid, starts, starts.rows[:, driver.STATE], _RESOLVED * length)
     places = np.concatenate([where_read, at_paths])
     points = {at.AT_TIME: np.tile(starts.time, len(places)), at.AT: places.ravel()}
     residual = grid.model.probe(grid.residual_calls(), points, [at.RESIDUAL]).reshape(2, 2, -1).mean(axis=1)
-    return np.asarray(2 * _OF_ONE_SAMPLE * abs(starts.factors[2, 0] * (residual[0] - residual[1])))
+    _, of_slope, weight = abs(starts.factors[:, 0])
+    for side, end in grid.plan.question.singular:
+        if side in level_sides(grid.plan):
+            distance = abs(starts.xi - side)
+            within = distance < abs(grid.plan.inside[side] - side)
+            weight = weight + np.where(within, of_slope * distance * starts.width / (1 + end.power), 0)
+    return np.asarray(2 * _OF_ONE_SAMPLE * weight * abs(residual[0] - residual[1]))
 
 
 def _from_rounded_places(grid: Grid, starts: Starts, steepness: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -180,7 +187,8 @@ def in_correction(grid: Grid, starts: Starts) -> np.ndarray:
             share += min(plan.model.data.constants[slots.DEEPEST_LOW + layer.side] / grid.half[cell].min(), 1)
         # Paths from a start within the clamp correct the guide on the clamp instead. It is level there only if they
         # come back.
-        if end.kind != RETURNS or (plan.model.facts.order > 0 and not starts.on_end.any()):
+        is_scaled = plan.model.facts.order == 1 and layer.side in level_sides(plan)  # as a delta's weight is there
+        if end.kind != RETURNS or (plan.model.facts.order > 0 and not (starts.on_end.any() or is_scaled)):
             within = abs(starts.state[0, 0] - layer.side) < abs(plan.inside[layer.side] - layer.side) * (1 - 1e-6)
             share[within & ~starts.on_end] = 1
     return share

@@ -47,6 +47,7 @@ _UPSTREAM_PECLET = 3.0  # a cell of so many such layers damps the layer as the e
 _UPSTREAM_CELLS = 5  # and so many of those bring it down to rounding
 _SINGULAR_CELL = 3.0  # the factor c in: cell = c·deviation·accuracy^(1/order), beside a singularity of that order
 _CORNER_STRENGTH = 6.0  # a payoff that jumps at a barrier leaves so many times the residual of a kink, as a rule
+_LEVEL_RISE = 1.6  # from 2 to 3 clamps w² rises 5/3 times as much as from 1 to 2, and a lower power less
 _DIFFUSED_CELL = 1.5  # the cell beside an earlier singularity, in deviations over the time since then
 _FINE_EPOCHS = 150  # so many get the whole accuracy, since a second solve is dear; more share it, to bound the mesh
 _BRIEFEST = 1e-3  # of the horizon: a first mesh leaves shorter horizons to the refinement
@@ -183,7 +184,7 @@ def _end_knots(plan: Plan, scales: _Scales, side: int) -> tuple[Knots, np.ndarra
     age = plan.problem.time_from_data(plan.epochs.first, plan.epochs.last)
     if plan.problem.starts_from_point_mass:  # which leaves no corner at a barrier
         age[0] = np.inf
-    is_corner = on_barrier[-1] and plan.problem.has_payments and _payoff_differs_from_rebate(plan, side)
+    is_corner = on_barrier[-1] and plan.problem.has_payments and _payoff_makes_corner(plan, side)
     order = np.full(len(epochs), KINK if is_corner else MILD)
     is_eventful = eventful(plan)  # a shift or a coupon leaves a new corner
     age[is_eventful] = 0
@@ -213,7 +214,19 @@ def _early_layer(plan: Plan, scales: _Scales, side: int) -> float:
     return float(scales.early_layer * variance / distance) if distance > 0 else ANY_SIZE
 
 
-def _payoff_differs_from_rebate(plan: Plan, side: int) -> bool:
+def _payoff_makes_corner(plan: Plan, side: int) -> bool:
+    """Whether it differs from the rebate at that end.
+
+    Where paths come back it need only be level in w, as the running payment and the discount must be too. Needlessly
+    fine cells do harm there, since V'' has the rounding of V over their square.
+    """
+    if plan.model.facts.ends[side] == RETURNS:
+        clamp = plan.inside[side] - side
+        points = {at.AT_TIME: plan.epochs.last[-1], at.AT: side + clamp * np.array([1.0, 2.0, 3.0])}
+        x = plan.model.probe(("frame", "coefficients"), points, [at.STATE])[0]
+        values = plan.model.inspect(plan.epochs.last[-1], x, at.PAYOFF, at.RUNNING, at.DISCOUNT)
+        nearer, further = abs(np.diff(values)).T
+        return not (further >= _LEVEL_RISE * nearer).all()
     is_lower_in_x = (side == 0) == (plan.model.facts.direction > 0)
     barrier = plan.box.low[-1] if is_lower_in_x else plan.box.high[-1]
     payoff, rebate = plan.model.inspect(plan.epochs.last[-1], barrier, at.PAYOFF, at.REBATE)[:, 0]

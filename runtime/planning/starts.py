@@ -1,5 +1,6 @@
 """Where each point's paths start, and with what weights."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from killedsde.runtime.chain import driver
 from killedsde.runtime.errors import InputError
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native.facts import RETURNS, WALL
+from killedsde.runtime.planning.ends import End
 from killedsde.runtime.planning.fan import NEAR_LOW
 from killedsde.runtime.planning.plan import Plan
 
@@ -16,6 +18,8 @@ _OFFSET = 1e-10
 #: A derivative whose terms are as sharp as 1/Δ needs more room, for its shortest steps.
 _WIDE_OFFSET = 1e-7
 _DEEPEST_START = 4.0  # a value's start is at least so many times as far from a singular end as the table goes
+_SLOPE_WEIGHT = driver.STATE + 2  # the column of A in the driver's rows
+_SAME_LIMIT = 1e-6
 #: On an error of which only the order is known.
 SAFETY = 10.0
 
@@ -53,6 +57,7 @@ class Starts(NamedTuple):
     error: np.ndarray  # by point, and relative: from reading it a little way off an end or a break
     on_end: np.ndarray  # by point: whether it is a flux into a singular end
     displaced: np.ndarray  # by [side, point]: whether it was moved off an end that paths do not leave
+    slope_share: np.ndarray  # by point: u' there, over u' where its paths start. It is 1 but within a level end's clamp
 
     @property
     def xi(self) -> np.ndarray:
@@ -67,7 +72,7 @@ class Starts(NamedTuple):
     def weight(self, length: np.ndarray) -> np.ndarray:
         """By point: the quantity's size over that of u, if u changes over this length in w."""
         of_value, of_slope, of_bend = abs(self.factors[:, 0])
-        return np.asarray(of_value + of_slope / length + of_bend / length**2)
+        return np.asarray(of_value + of_slope * self.slope_share / length + of_bend / length**2)
 
 
 class _Readable(NamedTuple):
@@ -111,8 +116,22 @@ def find_starts(plan: Plan, points: Points) -> Starts:
         on_end |= points.inward == end.inward
         if plan.problem.starts_from_point_mass and end.kind == RETURNS and points.x0[0] == end.place:
             error += _origin_error(plan, side, end.power, t, abs(state[0, 0] - side) * width)
+    slope_share = np.ones(len(t))
+    for side in level_sides(plan):
+        distance = abs(state[0, 0] - side)
+        # Paths start no nearer than the clamp, and within it u' goes as the distance.
+        slope_share *= np.minimum(distance / abs(plan.inside[side] - side), 1)
+    rows[:, _SLOPE_WEIGHT] *= slope_share
     paired = order == 1 and not is_flux
-    return Starts(time, state, measure, width, offset, order, paired, rows, error, on_end, displaced)
+    return Starts(time, state, measure, width, offset, order, paired, rows, error, on_end, displaced, slope_share)
+
+
+def level_sides(plan: Plan) -> list[int]:
+    """The ends that paths come back from, if the quantity is a value's derivative in x alone. There u' is 0."""
+    facts = plan.model.facts
+    if facts.order == 0 or facts.banks > 1 or not plan.problem.has_payments:
+        return []
+    return [side for side, end in plan.question.singular if end.kind == RETURNS]
 
 
 def _start_times(plan: Plan, T: np.ndarray) -> np.ndarray:
@@ -174,7 +193,7 @@ def _readable(plan: Plan, t: np.ndarray, points: Points) -> _Readable:
             on_clamp = {at.AT_TIME: plan.problem.chain_time(t[is_flux]), at.AT: plan.inside[side]}
             x[:, is_flux] = plan.model.probe(("frame", "coefficients"), on_clamp, [at.STATE], True)[0]
             error[is_flux] = _flux_error(plan, t[is_flux], side)
-        if facts.order and (x[0] == end.place).any():
+        if facts.order and (x[0] == end.place).any() and not _has_limit(plan, side, end):
             raise InputError(f"the derivative in x is not available on the end of the domain, x = {end.place:.6g}")
         if is_density:
             question.require_clear("z", x[0, ~is_flux], end)
@@ -191,6 +210,19 @@ def _readable(plan: Plan, t: np.ndarray, points: Points) -> _Readable:
         x[0] += shift
         error[shift != 0] = np.maximum(error[shift != 0], SAFETY * _WIDE_OFFSET)
     return _Readable(x, error, displaced)
+
+
+def _has_limit(plan: Plan, side: int, end: End) -> bool:
+    """Whether a derivative that is read just inside an end stands for that on it, as CIR's delta and theta do.
+
+    There u' is u'' times the distance. So the quantity is a multiple of u'', which must be the same at two distances.
+    """
+    if side not in level_sides(plan):
+        return False
+    x = np.array([plan.question.deepest(end, margin) for margin in (_DEEPEST_START, _DEEPEST_START**2)])
+    xi, _, of_slope, of_bend = plan.start(plan.epochs.first[:1].repeat(2), x)[:, 0]
+    nearer, further = abs(of_slope * (xi - side)) * plan.fan.width[0, 0] + abs(of_bend)
+    return math.isclose(nearer, further, rel_tol=_SAME_LIMIT)
 
 
 def _jumps_at_breaks(plan: Plan) -> bool:

@@ -22,6 +22,9 @@ HIDDEN = {
     "the same, where the density rises steeply within a panel": (1225, 8358),
     "a density's slope in an x0 that is all but on a zero of sigma": (2, 7692),
     "a root of x on an end that paths crowd, with few paths": (47, 2505),
+    "the same payoff, over a horizon of four million": (47, 6800),
+    "an explosive drift, whose mesh ends just upstream of the start": (31, 6715),
+    "a gamma under a tiny sigma, likewise": (2, 5345),
 }
 ROUNDED = {
     "the slope beside a barrier that pays": (1225, 5184),
@@ -80,3 +83,34 @@ def test_a_barrier_on_the_root_of_a_power_of_zero():
     compiled = ks.Diffusion("r*x", "s*x^p", lower=0).compile("survival")
     result = compiled.run(1, 1, params={"r": 0, "s": 1, "p": 0}, seed=1)
     assert agrees(result, 0.6826894921370859, 1e-5, slack=0)
+
+
+def test_a_strike_in_a_sliver_beside_the_second_barrier_owes_nothing_to_the_rebate():
+    """The derivative of the call itself is below 1e-15, since paths that end above K have all but touched U."""
+    model = ks.Diffusion("-0.06*x", "0.18*x", lower=75.27, upper=75.721552, discount=0.03)
+    compiled = model.compile("value", "max(x - K, 0)", rebate=12, wrt="K")
+    result = compiled.run([75.71, 75.72154], 0.0033, params={"K": 75.72154}, paths=2**16, seed=1)
+    assert (abs(result.mean) < 4 * result.stderr).all() and (result.stderr < 1e-7).all()
+
+
+def test_coverage_of_a_gamma_under_a_drift_that_swamps_the_noise():
+    k, s, x0, T = 1573.6, 216.5, 86.87, 0.00537
+    decay = -math.expm1(-k * T) / k
+    bond = math.exp(s**2 / (2 * k**2) * (T - decay) - s**2 * decay**2 / (4 * k) - decay * x0)
+    compiled = ks.Diffusion("-k*x", "s", discount="x").compile("gamma", "1")
+    run = functools.partial(compiled.run, x0, T, params={"k": k, "s": s}, rtol=1e-3)
+    assert covers(scores(run, decay**2 * bond))
+
+
+@pytest.mark.parametrize(
+    "model, quantity, options",
+    [
+        ({"b": "0.8*(0.04 - x)/c", "sigma": "2*sqrt(x/c)"}, "value", {"f": "sqrt(x)"}),
+        ({"b": "-x/c", "sigma": "1/sqrt(c)", "lower": 0}, "survival", {}),
+    ],
+)
+def test_the_unit_of_time_changes_neither_the_noise_nor_the_work(model, quantity, options):
+    compiled = ks.Diffusion(**model).compile(quantity, **options)
+    short, long = (compiled.run(0.1, c, params={"c": c}, paths=2048, seed=1) for c in (2.0**-30, 2.0**30))
+    assert long.stderr == pytest.approx(short.stderr, rel=0.1)
+    assert long.steps == pytest.approx(short.steps, rel=0.02)

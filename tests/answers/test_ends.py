@@ -8,6 +8,7 @@ import pytest
 import sympy as sp
 from kernels import identity_error, insert, kernel, planned, t, x
 from scipy.integrate import quad
+from scipy.special import ive
 from scipy.stats import gamma, maxwell, ncx2
 from support import agrees, corrected, precise, spoil
 
@@ -26,6 +27,8 @@ JACOBI = {"b": "a*(1 - x) - c*x", "sigma": "sqrt(x*(1 - x))", "params": {"a": 1.
 ASKED = {
     "bessel": (BESSEL, {"quantity": "gamma", "f": "cos(x)"}),
     "cir": (CIR, {"quantity": "value", "f": "exp(-3*x)"}),
+    "cir delta": (CIR, {"quantity": "delta", "f": "exp(-3*x)"}),
+    "cir theta": (CIR, {"quantity": "theta", "f": "exp(-3*x)"}),
     "cir slope": (CIR, {"quantity": "value", "f": "exp(-3*x)", "wrt": ["m", "s"]}),
     "extended": (EXTENDED, {"quantity": "value", "f": "exp(-3*x)"}),
     "extended slope": (EXTENDED, {"quantity": "value", "f": "exp(-3*x)", "wrt": "u"}),
@@ -103,6 +106,37 @@ def cir_transform(x0, s, m=0.1):
 def test_cir_from_on_and_next_to_zero(s):
     x0 = [0, 1e-6, 0.1, 0.5]
     assert precise(compiled("cir"), {"x0": x0, "T": 1, "params": {"s": s}}, cir_transform(x0, s))
+
+
+def cir_delta(x0, s):
+    """The transform is the exponential of a line in x0."""
+    return cir_transform(x0, s) * np.log(cir_transform(1, s) / cir_transform(0, s))
+
+
+@VOLATILITIES
+def test_cirs_delta_and_theta_on_and_next_to_zero(s):
+    x0 = np.array([0, 1e-200, 1e-12, 1e-6])
+    point = {"x0": x0, "T": 1, "params": {"s": s}}
+    delta = cir_delta(x0, s)
+    assert precise(compiled("cir delta"), point, delta)
+    gamma = delta**2 / cir_transform(x0, s)
+    assert precise(compiled("cir theta"), point, -(0.1 - x0) * delta - s**2 / 2 * x0 * gamma)
+
+
+def test_paths_from_the_clamp_correct_a_delta_on_zero(monkeypatch):
+    spoil(monkeypatch, compiled("cir delta"), k=1.1)
+    assert corrected(compiled("cir delta").run(0, 1, params={"s": 0.8}, paths=2**19, seed=1), cir_delta(0, 0.8))
+
+
+def test_the_slope_of_cirs_density_has_ten_digits():
+    """It has the slope of the tabulated Bessel function in it."""
+    z = np.array([0.003, 0.01, 0.03])
+    s = 0.2**0.5
+    freedom, centre, scale = cir_law(0.1, s)
+    root = np.sqrt(centre * z / scale)
+    log_slope = -0.5 / scale + root * ive(1, root) / ive(0, root) / (2 * z)
+    result = ks.Diffusion(**CIR).compile("density_dz").run(0.1, 1, z=z, params={"s": s}, paths=4096, seed=1)
+    assert freedom == pytest.approx(2) and agrees(result, log_slope * cir_density(z, 0.1, s), 1e-7, slack=0)
 
 
 @pytest.mark.parametrize("s", [0.3, 0.2**0.5, 0.6, 1.0, 2.0])
@@ -273,7 +307,7 @@ def test_derivatives_that_an_end_rules_out():
     with pytest.raises(ks.InputError, match="changes how paths behave near x = 0"):
         ks.Diffusion(**CEV, lower=0).compile("hitting_density", wrt="p").run(0.3, 1)
     with pytest.raises(ks.InputError, match="not available on the end"):
-        compiled("bessel").run([0, 0.5], 1)
+        ks.Diffusion(**CIR).compile("gamma", "x").run([0, 0.5], 1)
 
 
 @pytest.mark.parametrize(
