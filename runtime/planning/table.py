@@ -139,7 +139,8 @@ class Table:
             # The levels are summed outward from the origin, so that small ones keep their digits.
             above = series[:, origin:, :, 0]
             below = series[:, :origin, :, 0]
-            powers[:, origin:, :, 0] = above.cumsum(axis=1) - above
+            powers[:, origin : origin + 1, :, 0] = 0
+            powers[:, origin + 1 :, :, 0] = above[:, :-1].cumsum(axis=1)
             powers[:, :origin, :, 0] = -below[:, ::-1].cumsum(axis=1)[:, ::-1]
             items[..., first : first + batch] = powers.swapaxes(2, 3)
         return items.reshape(-1, len(times))
