@@ -18,6 +18,7 @@ from killedsde.runtime.native.rows import copy, fill
 from killedsde.runtime.native.vmath import exp
 
 _EARLY = 0.3  # the share of a first step's payments that may be read just after its start
+_SOON = 1e-3  # of a step's reach
 _DATE_LEAST, _DATE_MOST = 0.1, 0.7  # bounds on the chance of reading a date, since the masses are rough
 _BY_RESIDUAL = 0.5  # the share of a steered run's payments whose cell is drawn by its residual
 
@@ -56,9 +57,20 @@ def _early_density(span: float, reach: float, is_sharp: bool) -> float:
     return 0.25 * math.sqrt(math.sqrt(span / reach)) / span
 
 
+@inlined
+def _is_beside_absorbing_end(lanes: Pointer, constants: Pointer, i: int) -> bool:
+    """Whether the path is so near a singular end that stops it that its fate is settled early in its step."""
+    for side in range(2):
+        if constants[slots.CLAMP_LOW + side] > 0.0 and constants[slots.RETURNS_LOW + side] == 0.0:
+            distance = abs(lanes[at.POSITION + i] - side) * lanes[at.WIDTH + i]
+            if distance * distance < _SOON * lanes[at.REACH + i]:
+                return True
+    return False
+
+
 @stage(
     reads=[
-        *(at.TIME, at.SLAB, at.REACH, at.REACH_TIME, at.EPOCH_END),
+        *(at.TIME, at.POSITION, at.WIDTH, at.SLAB, at.REACH, at.REACH_TIME, at.EPOCH_END),
         *(at.TIME_UNIFORM, at.PAY_NORMAL, at.PAY_CHOICE, at.PAY_SPECIAL),
     ],
     writes=[at.SPAN, at.AT_TIME, at.TIME_VOLUME, at.NORMAL, at.CHOICE, at.SPECIAL, at.SHARE, at.PAYING],
@@ -73,14 +85,17 @@ def aim_payment(lanes: Pointer, constants: Pointer, count: int) -> None:
     fill(lanes, at.PAYING, count, 1.0)
 
     slabs = array_at(constants, slots.SLABS)
-    order = constants[slots.ORDER] if constants[slots.ROUND] == 0.0 else 0.0
+    is_first = constants[slots.ROUND] == 0.0
+    order = constants[slots.ORDER] if is_first else 0.0
     # Along a curve the masses serve all starts together, and may starve the slabs that matter most to one of them.
-    is_staggered = constants[slots.STAGGERED] > 0.0 and constants[slots.ROUND] == 0.0
-    early = _EARLY if order > 0.0 or is_staggered else 0.0
+    is_staggered = constants[slots.STAGGERED] > 0.0 and is_first
     has_point_masses = constants[slots.CONSERVES_MASS] > 0.0 and constants[slots.ROUGH] > 0.0
-    is_sharp = order > 1.0 or (order > 0.0 and has_point_masses)  # the payment may be as large as 1/Δ
+    all_are_sharp = order > 1.0 or (order > 0.0 and has_point_masses)  # the payment may be as large as 1/Δ
+    may_be_absorbed = is_first and constants[slots.CONSERVES_MASS] == 0.0
     youngest = (index(constants, slots.SLAB_COUNT) - 2) * of.SLAB_FIELDS  # the slab in which a density is born
     for i in range(count):
+        is_sharp = all_are_sharp or (may_be_absorbed and _is_beside_absorbing_end(lanes, constants, i))
+        early = _EARLY if is_sharp or order > 0.0 or is_staggered else 0.0
         time = lanes[at.TIME + i]
         reach = lanes[at.REACH + i]
         until = lanes[at.REACH_TIME + i]

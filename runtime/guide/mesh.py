@@ -55,6 +55,8 @@ _APART = 1e-6  # deviations between a landmark and another knot, at least
 _STIFF = 100.0  # the |β'|·T from which a path takes many steps
 _WITHIN = 0.02  # how far inside a cell that stiffness is read, as a share of the cell
 _ABOVE_DEEPEST = 1e3  # the least cell at a rough end, over the least distance at which a payment is read
+_NEAR_END = 1e-2  # deviations from a singular end, within which a start has the cells graded down to it,
+_LEAST_OVER_CLAMP = 1e-3  # though not below this share of the clamp
 _CLEAR_OF_CLAMP = 300.0  # landmarks within so many clamps of a singular end only mark the end's own power
 _WALL_LAYER = 0.5  # a density's cell at a wall, over the width of the layer that it has there in its first slab
 _FELT = 4.0  # paths have felt a barrier by so many times the square of its distance
@@ -204,7 +206,23 @@ def _end_knots(plan: Plan, scales: _Scales, side: int) -> tuple[Knots, np.ndarra
     if rough := rough_end(plan, side):
         graded = scales.deviation * _SINGULAR_CELL * scales.accuracy ** (1 / rough.power)
         size = np.where(on_barrier, np.minimum(size, np.maximum(graded, rough.least_cell)), size)
+    if plan.problem.has_payments:
+        size[0] = min(size[0], _cell_below_start(plan, scales, side))
     return Knots(epochs, place, size, on_barrier), at_corners
+
+
+def _cell_below_start(plan: Plan, scales: _Scales, side: int) -> float:
+    """At a singular end that stops paths. A value goes as a power of the distance, which no one polynomial follows.
+
+    So a start that is very near the end needs cells between itself and the end, or it would have no digits of its own.
+    """
+    distance = abs(plan.fan.at[0, side] - side)
+    for layer in plan.mapped.layers:
+        least = _LEAST_OVER_CLAMP * abs(plan.inside[side] - side)
+        if layer.side == side and layer.end.kind != RETURNS and least < distance < _NEAR_END * scales.deviation[0]:
+            power = 1 - 2 * layer.end.gamma
+            return float(max(distance * min(_SINGULAR_CELL * scales.accuracy ** (1 / power), 1), least))
+    return ANY_SIZE
 
 
 def _early_layer(plan: Plan, scales: _Scales, side: int) -> float:

@@ -114,7 +114,8 @@ def find_starts(plan: Plan, points: Points) -> Starts:
     on_end = np.zeros(len(t), bool)
     for side, end in plan.question.singular:
         on_end |= points.inward == end.inward
-        if plan.problem.starts_from_point_mass and end.kind == RETURNS and points.x0[0] == end.place:
+        was_moved = abs(points.x0[0] - end.place) < abs(plan.question.x0[0] - end.place)
+        if plan.problem.starts_from_point_mass and end.kind == RETURNS and was_moved:
             error += _origin_error(plan, side, end.power, t, abs(state[0, 0] - side) * width)
     slope_share = np.ones(len(t))
     for side in level_sides(plan):
@@ -233,7 +234,7 @@ def _jumps_at_breaks(plan: Plan) -> bool:
 
 
 def _origin_error(plan: Plan, side: int, power: float, t: np.ndarray, distance: np.ndarray) -> np.ndarray:
-    """An x0 on a singular end stands just inside it, which changes a Bessel density at this distance in w so much."""
+    """An x0 on or all but on a singular end is moved in, which changes a density at this distance in w so much."""
     offset = abs(plan.start(plan.epochs.first[:1], plan.question.x0)[0, 0, 0] - side) * plan.fan.width[0, NEAR_LOW]
     return np.asarray(offset**2 / t * (1 + distance**2 / (t * (1 + power))))
 

@@ -8,15 +8,18 @@ import pytest
 import sympy as sp
 from kernels import identity_error, insert, kernel, planned, t, x
 from scipy.integrate import quad
-from scipy.special import ive
+from scipy.special import gammainc, ive
 from scipy.stats import gamma, maxwell, ncx2
 from support import agrees, corrected, precise, spoil
 
 import killedsde as ks
 from killedsde.runtime.chain import sites
+from killedsde.runtime.guide import mesh
 from killedsde.runtime.native import layout as at
+from killedsde.runtime.native import slots
 from killedsde.runtime.native.jit import stage
 from killedsde.runtime.planning import ends
+from killedsde.runtime.planning.table import knots_of
 
 BESSEL = {"b": "g/x - k*sin(x)*(1 + t)", "sigma": 1, "discount": "c*x**2", "params": {"g": 1.0, "k": 0.8, "c": 0.3}}
 CIR = {"b": "k*(m - x)", "sigma": "s*sqrt(x)", "params": {"k": 1.0, "m": 0.1, "s": 0.6}}
@@ -299,6 +302,43 @@ def test_the_plain_chain_needs_the_right_bessel_function(monkeypatch, name):
     assert agrees(run(), exact, 0.01)
     monkeypatch.setattr(ends, "bessel_table", lambda low, _, right=ends.bessel_table: right(low + 0.2, low + 0.2))
     assert not agrees(run(), exact, 0.01)
+
+
+@functools.cache
+def bessel_survival():
+    return ks.Diffusion("g/x", 1, lower=0).compile("survival")
+
+
+@pytest.mark.parametrize("g", [0.1, -0.1, -0.86, -1.7])
+@pytest.mark.parametrize("x0", [1e-3, 1e-5])
+def test_survival_from_beside_an_end_that_absorbs(g, x0):
+    truth = gammainc(0.5 - g, x0**2 / 2)
+    result = bessel_survival().run(x0, 1, params={"g": g}, paths=4096, seed=1)
+    assert agrees(result, truth, 1e-4 * truth, slack=0)
+
+
+def test_paths_see_the_residual_beside_a_start_that_they_soon_leave(monkeypatch):
+    """Without cells below the start the guide has no digits there, and only payments at early times show it."""
+    monkeypatch.setattr(mesh, "_NEAR_END", 0)
+    result = bessel_survival().run(1e-5, 1, params={"g": -0.86}, paths=16384, seed=1)
+    truth = gammainc(1.36, 0.5e-10)
+    assert abs(result.guide / truth - 1) > 0.05 and agrees(result, truth, 0.3 * truth, slack=0)
+
+
+def test_the_table_of_w_has_no_gap_beside_a_pole():
+    """Its first segment is 1e-12 of the next."""
+    model = planned(bessel_survival(), x0=0.5, T=1, params={"g": 0.1})
+    w = knots_of(model.data.arrays[slots.MAP])[1] * (1 + np.linspace(-1e-4, 1e-4, 101))
+    found = model.probe(("frame", "coefficients"), {at.AT_TIME: 0.5, at.AT: w}, [at.STATE])[0]
+    assert found == pytest.approx(w, rel=1e-9, abs=0)
+
+
+def test_a_density_from_a_start_that_is_all_but_on_an_end_away_from_zero():
+    """Within 1e-9 of the end's own size, x0 is moved."""
+    model = ks.Diffusion("3.1 - x", "sqrt(x - 3)")
+    z = np.array([0.03, 0.1, 0.3])
+    result = model.compile("density").run(3 + 6e-10, 1, z=3 + z, seed=1)
+    assert agrees(result, cir_density(z, 6e-10, 1), 1e-5, slack=0)
 
 
 def test_derivatives_that_an_end_rules_out():
