@@ -23,6 +23,7 @@ _RESOLVED = 1e-6  # the last Legendre terms of an integrand, over its size
 #: What the integrals may then be off by, as a share of an answer's parts. Gauss's rule errs by about the square.
 QUADRATURE = 10 * _RESOLVED**2
 _QUICKENING = 1.5  # the last terms are believed to fall at most so many times faster than all did on average
+_ONE_SIDED = 0.8  # a term whose integral is this share of its size has no node where it matters
 _MOST_PIECES = 256
 _MOST_ENTRIES = 2_000_000  # in one array of basis values
 
@@ -167,6 +168,9 @@ def _integrate(
         first = (fitted.doubts[:, 0, 1:3] * _sum(masses, abs(basis[..., 1:3]))).sum(axis=1)
         usual_fall = (last[:, 0] / first) ** (2 / (panel.count - 3))
         earlier = np.fmin(earlier, _QUICKENING * last / usual_fall[:, None])
+    if panel.follows_law:  # where the answer lies in the law's tail, it has few nodes, and its terms fall unevenly
+        is_one_sided = abs(moments[:, 0, -2:]) > _ONE_SIDED * _sum(masses, abs(basis[..., -2:]))
+        earlier = np.where(is_one_sided.all(axis=1, keepdims=True), np.fmin(earlier, 2 * last), earlier)
     return Weighed(weights, last, earlier), resolved
 
 

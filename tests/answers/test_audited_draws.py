@@ -25,6 +25,7 @@ HIDDEN = {
     "the same payoff, over a horizon of four million": (47, 6800),
     "an explosive drift, whose mesh ends just upstream of the start": (31, 6715),
     "a gamma under a tiny sigma, likewise": (2, 5345),
+    "hits that come from the tail of a law of x0": (47, 4436),
 }
 ROUNDED = {
     "the slope beside a barrier that pays": (1225, 5184),
