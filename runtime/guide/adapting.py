@@ -8,6 +8,7 @@ the excess. Beside a singular point it falls slowly, and the pieces are graded t
 import numpy as np
 
 from killedsde.runtime.guide.basis import POINTS, STAGES
+from killedsde.runtime.guide.end_cells import rough_end
 from killedsde.runtime.guide.intervals import ANY_SIZE, RESOLUTION, Intervals
 from killedsde.runtime.guide.mesh import (
     CELL_RATIO,
@@ -16,7 +17,6 @@ from killedsde.runtime.guide.mesh import (
     SLAB_RATIO,
     Mesh,
     resolving_point_mass,
-    rough_end,
 )
 from killedsde.runtime.native.facts import RETURNS
 from killedsde.runtime.planning.plan import Plan

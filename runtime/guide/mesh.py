@@ -17,15 +17,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from killedsde.runtime.guide import fronts, growth
-from killedsde.runtime.guide.anchors import KINK, MILD, SMOOTH, Anchors
+from killedsde.runtime.guide.anchors import SMOOTH, Anchors
+from killedsde.runtime.guide.end_cells import cut_upstream, end_knots
 from killedsde.runtime.guide.fronts import Front
 from killedsde.runtime.guide.intervals import ANY_SIZE, Intervals, Knots, Spans, sort_key, spanning
 from killedsde.runtime.guide.resolution import Resolution
+from killedsde.runtime.guide.scales import DIFFUSED_CELL, E_FOLDS, MOST_CELLS, MOST_FOR_GROWTH, Scales, find_scales
 from killedsde.runtime.native import layout as at
-from killedsde.runtime.native import slots
-from killedsde.runtime.native.facts import KILL, RETURNS, WALL
-from killedsde.runtime.planning.corners import eventful
-from killedsde.runtime.planning.fan import NEAR_CURVES
+from killedsde.runtime.native.facts import KILL, WALL
 from killedsde.runtime.planning.plan import Plan
 
 #: The ratio of neighbouring cells, and of neighbouring slabs, in grading towards a singular point.
@@ -36,31 +35,13 @@ SLAB_PER_CELL = 0.05
 #: A density's first slab is at least this share of the horizon, or rounding in its carrier would show.
 LEAST_AGE = 1e-8
 
-_FEWEST_CELLS = 3  # across an epoch's extent, before any grading
-_MOST_CELLS = 24
 _CELLS_BESIDE_FRONTS = 6
-_E_FOLDS = 2.5  # by which the solution may grow in a cell or a slab, or its errors would swamp the smaller values
-_MOST_FOR_GROWTH = 300  # but growth alone asks for no more cells or slabs than this
-_PECLET = 6.0  # an end cell spans at most so many of the boundary layers that the drift makes there
-_THINNEST = 1e-9  # but no less than this share of the longest cell
-_UPSTREAM_PECLET = 3.0  # a cell of so many such layers damps the layer as the equation does,
-_UPSTREAM_CELLS = 5  # and so many of those bring it down to rounding
-_SINGULAR_CELL = 3.0  # the factor c in: cell = c·deviation·accuracy^(1/order), beside a singularity of that order
-_CORNER_STRENGTH = 6.0  # a payoff that jumps at a barrier leaves so many times the residual of a kink, as a rule
-_LEVEL_RISE = 1.6  # from 2 to 3 clamps w² rises 5/3 times as much as from 1 to 2, and a lower power less
-_DIFFUSED_CELL = 1.5  # the cell beside an earlier singularity, in deviations over the time since then
-_FINE_EPOCHS = 150  # so many get the whole accuracy, since a second solve is dear; more share it, to bound the mesh
-_BRIEFEST = 1e-3  # of the horizon: a first mesh leaves shorter horizons to the refinement
 _APART = 1e-6  # deviations between a landmark and another knot, at least
 _STIFF = 100.0  # the |β'|·T from which a path takes many steps
 _WITHIN = 0.02  # how far inside a cell that stiffness is read, as a share of the cell
-_ABOVE_DEEPEST = 1e3  # the least cell at a rough end, over the least distance at which a payment is read
-_NEAR_END = 1e-2  # deviations from a singular end, within which a start has the cells graded down to it,
-_LEAST_OVER_CLAMP = 1e-3  # though not below this share of the clamp
 _CLEAR_OF_CLAMP = 300.0  # landmarks within so many clamps of a singular end only mark the end's own power
 _WALL_LAYER = 0.5  # a density's cell at a wall, over the width of the layer that it has there in its first slab
 _FELT = 4.0  # paths have felt a barrier by so many times the square of its distance
-_EARLIEST_DEVIATIONS = 20.0  # a first mesh leaves hits from further away than this to the refinement
 
 
 class Mesh(NamedTuple):
@@ -75,45 +56,19 @@ class Mesh(NamedTuple):
         return int(np.bincount(self.cells.epoch) @ (np.bincount(self.slabs.epoch) + 1))
 
 
-class RoughEnd(NamedTuple):
-    """An end that absorbs paths, next to which a value goes as a power of the distance below 1 at all times."""
-
-    power: float
-    least_cell: float
-
-
-class _Scales(NamedTuple):
-    """What sizes the cells of a first mesh. Arrays are by the model's epoch, and lengths are in ξ."""
-
-    width: np.ndarray  # w over ξ
-    deviation: np.ndarray  # over the horizon
-    brief_deviation: np.ndarray  # over the epoch, or over the shortest horizon if that is shorter
-    longest: np.ndarray  # cell
-    outer: np.ndarray  # the cell at a brief deviation from a singular point
-    accuracy: float  # the relative residual that one singular point may leave
-    early_layer: float  # that of `Resolution`
-
-    def cell_beside(self, epoch: np.ndarray, order: np.ndarray | float, age: np.ndarray) -> np.ndarray:
-        """The cell beside a singularity of this order, which has diffused for the time `age` at its epoch's end."""
-        when_fresh = self.brief_deviation[epoch] * np.minimum(_SINGULAR_CELL * self.accuracy ** (1 / order), 1)
-        if_smooth = np.where(age > 0, 0, ANY_SIZE)
-        when_fresh = np.where(order < SMOOTH, when_fresh, if_smooth)
-        return np.asarray(when_fresh + _DIFFUSED_CELL * np.sqrt(age) / self.width[epoch])
-
-
 @np.errstate(all="ignore")
 def first_mesh(
     plan: Plan, anchors: Anchors, shortest: float, resolution: Resolution, travelling: Sequence[Front] = ()
 ) -> Mesh:
     """For horizons as short as `shortest`."""
     landmarks = plan.question.formulas.landmarks(plan.epochs.first, plan.epochs.last, *plan.box)
-    scales = _scales(plan, shortest, resolution)
+    scales = find_scales(plan, shortest, resolution)
     if travelling:  # away from its fronts the solution is smooth on the scale of the whole mesh
         scales = scales._replace(longest=np.maximum(scales.longest, (plan.high - plan.low) / _CELLS_BESIDE_FRONTS))
     along_fronts = [fronts.knots_along(plan, front, resolution.front_cell) for front in travelling]
     cells, finest = _first_cells(plan, anchors, landmarks, scales, along_fronts)
     if resolution.sets_pace:
-        cells = _cut_where_stiff(plan, _cut_upstream(plan, cells))
+        cells = _cut_where_stiff(plan, cut_upstream(plan, cells, CELL_RATIO))
     longest = _longest_slabs(plan, resolution, travelling)
     slabs = _first_slabs(plan, landmarks.times, finest, longest, shortest, resolution)
     return resolving_point_mass(plan, Mesh(cells, slabs))
@@ -122,41 +77,20 @@ def first_mesh(
 def _longest_slabs(plan: Plan, resolution: Resolution, travelling: Sequence[Front]) -> np.ndarray:
     """By the chain's epoch."""
     horizon = plan.epochs.last[-1] - plan.epochs.first[0]
-    for_growth = max(_E_FOLDS / growth.interest(plan).rate, horizon / _MOST_FOR_GROWTH)
+    for_growth = max(E_FOLDS / growth.interest(plan).rate, horizon / MOST_FOR_GROWTH)
     longest = np.full(len(plan.low), min(for_growth, resolution.longest_slab * horizon))
     for front in travelling:
         longest = np.minimum(longest, fronts.longest_slabs(plan, front, resolution.front_slab))
     return longest
 
 
-def _scales(plan: Plan, shortest: float, resolution: Resolution) -> _Scales:
-    first, last, _ = plan.epochs
-    horizon = last[-1] - first[0]
-    extent = plan.high - plan.low
-    width = _largest_by_epoch(plan, plan.fan.width[:, 0])
-    deviation = np.minimum(math.sqrt(horizon) / width, extent)
-    brief_time = np.minimum(last - first, max(shortest, _BRIEFEST * horizon))
-    brief_deviation = np.minimum(deviation, np.sqrt(brief_time) / width)
-
-    longest = np.clip(resolution.longest_cell * deviation, extent / _MOST_CELLS, extent / _FEWEST_CELLS)
-    growth_rate = growth.payoff_growth(plan) + growth.interest(plan).slope * horizon
-    longest = np.maximum(np.minimum(longest, _E_FOLDS / growth_rate), extent / _MOST_FOR_GROWTH)
-    accuracy = resolution.singular * max(len(first) / _FINE_EPOCHS, 1)
-    outer = resolution.outer_cell * brief_deviation
-    return _Scales(width, deviation, brief_deviation, longest, outer, accuracy, resolution.early_layer)
-
-
-def _largest_by_epoch(plan: Plan, along_fan: np.ndarray) -> np.ndarray:
-    return np.asarray(np.maximum.reduceat(along_fan, plan.fan.t.searchsorted(plan.epochs.first)))
-
-
 def _first_cells(
-    plan: Plan, anchors: Anchors, landmarks: Any, scales: _Scales, along_fronts: list[Knots]
+    plan: Plan, anchors: Anchors, landmarks: Any, scales: Scales, along_fronts: list[Knots]
 ) -> tuple[Intervals, np.ndarray]:
     """The cells, and by the model's epoch the size in w of the finest one that its last slab has to follow."""
     problem = plan.problem
-    low_end, finest_at_low = _end_knots(plan, scales, side=0)
-    high_end, finest_at_high = _end_knots(plan, scales, side=1)
+    low_end, finest_at_low = end_knots(plan, scales, side=0)
+    high_end, finest_at_high = end_knots(plan, scales, side=1)
     finest = np.minimum(finest_at_low, finest_at_high)
 
     sizes = scales.cell_beside(anchors.epoch, anchors.order, anchors.age)
@@ -175,90 +109,6 @@ def _first_cells(
     by_epoch = np.array([plan.low, plan.high, scales.longest, scales.brief_deviation, scales.outer])
     spans = Spans(*problem.in_chain_order(by_epoch).copy())
     return spanning(knots, spans, CELL_RATIO, fewest=2), finest * scales.width
-
-
-def _end_knots(plan: Plan, scales: _Scales, side: int) -> tuple[Knots, np.ndarray]:
-    """One end of the mesh in each epoch, and the size of its cell in those epochs that end in a corner there."""
-    epochs = np.arange(len(plan.low))
-    place = plan.low if side == 0 else plan.high
-    on_barrier = (place == side) & (len(plan.model.facts.barriers) > side)
-
-    age = plan.problem.time_from_data(plan.epochs.first, plan.epochs.last)
-    if plan.problem.starts_from_point_mass:  # which leaves no corner at a barrier
-        age[0] = np.inf
-    is_corner = on_barrier[-1] and plan.problem.has_payments and _payoff_makes_corner(plan, side)
-    order = np.full(len(epochs), KINK if is_corner else MILD)
-    is_eventful = eventful(plan)  # a shift or a coupon leaves a new corner
-    age[is_eventful] = 0
-    order[is_eventful] = KINK
-    if is_corner:
-        scales = scales._replace(accuracy=scales.accuracy / _CORNER_STRENGTH)
-    size = np.where(on_barrier, scales.cell_beside(epochs, order, age), ANY_SIZE)
-
-    # A boundary layer forms at an end where the chain's drift leads inward.
-    inward = 1 if side == 0 else -1
-    inward_drift = _largest_by_epoch(plan, np.fmax(inward * plan.fan.drift[:, 2 + side], 0)) * scales.width
-    size = np.fmin(size, np.maximum(_PECLET / abs(inward_drift), _THINNEST * scales.longest))
-    at_corners = np.where(on_barrier & (age == 0), size, ANY_SIZE)
-
-    if plan.problem.starts_from_point_mass and on_barrier[0] and plan.model.facts.ends[side] == KILL:
-        size[0] = min(size[0], _early_layer(plan, scales, side))
-    if rough := rough_end(plan, side):
-        graded = scales.deviation * _SINGULAR_CELL * scales.accuracy ** (1 / rough.power)
-        size = np.where(on_barrier, np.minimum(size, np.maximum(graded, rough.least_cell)), size)
-    if plan.problem.has_payments:
-        size[0] = min(size[0], _cell_below_start(plan, scales, side))
-    return Knots(epochs, place, size, on_barrier), at_corners
-
-
-def _cell_below_start(plan: Plan, scales: _Scales, side: int) -> float:
-    """At a singular end that stops paths. A value goes as a power of the distance, which no one polynomial follows.
-
-    So a start that is very near the end needs cells between itself and the end, or it would have no digits of its own.
-    """
-    distance = abs(plan.fan.at[0, side] - side)
-    for layer in plan.mapped.layers:
-        least = _LEAST_OVER_CLAMP * abs(plan.inside[side] - side)
-        if layer.side == side and layer.end.kind != RETURNS and least < distance < _NEAR_END * scales.deviation[0]:
-            power = 1 - 2 * layer.end.gamma
-            return float(max(distance * min(_SINGULAR_CELL * scales.accuracy ** (1 / power), 1), least))
-    return ANY_SIZE
-
-
-def _early_layer(plan: Plan, scales: _Scales, side: int) -> float:
-    """A density's cell at a barrier. At the time t and from the distance d, the few paths there make a layer of t/d."""
-    distance = abs(plan.fan.at[0, 0] - side)
-    variance = max(scales.brief_deviation[0] ** 2, (distance / _EARLIEST_DEVIATIONS) ** 2)
-    return float(scales.early_layer * variance / distance) if distance > 0 else ANY_SIZE
-
-
-def _payoff_makes_corner(plan: Plan, side: int) -> bool:
-    """Whether it differs from the rebate at that end.
-
-    Where paths come back it need only be level in w, as the running payment and the discount must be too. Needlessly
-    fine cells do harm there, since V'' has the rounding of V over their square.
-    """
-    if plan.model.facts.ends[side] == RETURNS:
-        clamp = plan.inside[side] - side
-        points = {at.AT_TIME: plan.epochs.last[-1], at.AT: side + clamp * np.array([1.0, 2.0, 3.0])}
-        x = plan.model.probe(("frame", "coefficients"), points, [at.STATE])[0]
-        values = plan.model.inspect(plan.epochs.last[-1], x, at.PAYOFF, at.RUNNING, at.DISCOUNT)
-        nearer, further = abs(np.diff(values)).T
-        return not (further >= _LEVEL_RISE * nearer).all()
-    is_lower_in_x = (side == 0) == (plan.model.facts.direction > 0)
-    barrier = plan.box.low[-1] if is_lower_in_x else plan.box.high[-1]
-    payoff, rebate = plan.model.inspect(plan.epochs.last[-1], barrier, at.PAYOFF, at.REBATE)[:, 0]
-    return bool(payoff != rebate)
-
-
-def rough_end(plan: Plan, side: int) -> RoughEnd | None:
-    if plan.problem.conserves_mass:  # a density's table has that power divided out
-        return None
-    for layer in plan.mapped.layers:
-        if layer.side == side and layer.end.kind != RETURNS and layer.end.gamma > 0:
-            deepest = plan.model.data.constants[slots.DEEPEST_LOW + side]
-            return RoughEnd(1 - 2 * layer.end.gamma, _ABOVE_DEEPEST * deepest)
-    return None
 
 
 def _landmark_knots(plan: Plan, landmarks: Any, taken: list[Knots], apart: np.ndarray) -> Knots:
@@ -299,25 +149,6 @@ def _clear_of(knots: Knots, taken: list[Knots], distance: np.ndarray) -> Knots:
     return Knots(knots.epoch[kept], knots.place[kept], knots.size[kept])
 
 
-def _cut_upstream(plan: Plan, cells: Intervals) -> Intervals:
-    """Cut the cells in the boundary layer of an end that the drift at x0 leads away from.
-
-    A long cell damps that layer far less than the equation does, and hands it on as a residual just upstream of x0.
-    Paths are there so briefly that a run would miss it.
-    """
-    if not plan.problem.has_payments:
-        return cells
-    drifts = plan.fan.drift[0, NEAR_CURVES] * plan.fan.width[0, NEAR_CURVES]
-    longest = np.full(len(cells.left), ANY_SIZE)
-    for inward_drift, distance in ((drifts[0], cells.left - plan.low[0]), (-drifts[1], plan.high[0] - cells.right)):
-        if inward_drift * cells.size.max() > _PECLET:
-            span = max(_UPSTREAM_PECLET / inward_drift, _THINNEST * cells.size.max())
-            longest[(cells.epoch == 0) & (distance < _UPSTREAM_CELLS * span)] = span
-    if (cells.size <= longest).all():
-        return cells
-    return cells.cut(ANY_SIZE, ANY_SIZE, longest, CELL_RATIO)
-
-
 def _cut_where_stiff(plan: Plan, cells: Intervals) -> Intervals:
     """Cut the cells in which a stiff drift grows stiffer still, since the stiffest point sets the steps' length."""
     first, last, _ = plan.epochs
@@ -328,7 +159,7 @@ def _cut_where_stiff(plan: Plan, cells: Intervals) -> Intervals:
     }
     slopes = plan.model.probe(("frame", "coefficients"), points, [at.DRIFT_W])
     at_left, at_right = abs(slopes).reshape(2, -1) * last[-1]
-    e_folds = np.fmin(abs(np.log((at_left + _STIFF) / (at_right + _STIFF))), _MOST_CELLS)
+    e_folds = np.fmin(abs(np.log((at_left + _STIFF) / (at_right + _STIFF))), MOST_CELLS)
     if e_folds.max() < 1:
         return cells
     return cells.cut(ANY_SIZE, ANY_SIZE, cells.size / np.maximum(e_folds, 1), CELL_RATIO)
@@ -391,7 +222,7 @@ def resolving_point_mass(plan: Plan, mesh: Mesh) -> Mesh:
 
     edges = np.append(cells.left[in_first_epoch], cells.right[-1])
     distances = abs(edges - origin)
-    sizes = np.where(distances == distances.min(), _DIFFUSED_CELL * math.sqrt(age) / width, ANY_SIZE)
+    sizes = np.where(distances == distances.min(), DIFFUSED_CELL * math.sqrt(age) / width, ANY_SIZE)
     for side, kind in enumerate(plan.model.facts.ends):
         end = 0 if side == 0 else -1
         if kind == WALL and edges[end] == side:

@@ -19,7 +19,7 @@ _OFFSET = 1e-10
 _WIDE_OFFSET = 1e-7
 _DEEPEST_START = 4.0  # a value's start is at least so many times as far from a singular end as the table goes
 _SLOPE_WEIGHT = driver.STATE + 2  # the column of A in the driver's rows
-_SAME_LIMIT = 1e-6
+_SAME_LIMIT = 1e-6  # the share by which two readings of a limit may differ
 #: On an error of which only the order is known.
 SAFETY = 10.0
 

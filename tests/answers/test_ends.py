@@ -14,7 +14,7 @@ from support import agrees, corrected, precise, spoil
 
 import killedsde as ks
 from killedsde.runtime.chain import sites
-from killedsde.runtime.guide import mesh
+from killedsde.runtime.guide import end_cells
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import slots
 from killedsde.runtime.native.jit import stage
@@ -319,7 +319,7 @@ def test_survival_from_beside_an_end_that_absorbs(g, x0):
 
 def test_paths_see_the_residual_beside_a_start_that_they_soon_leave(monkeypatch):
     """Without cells below the start the guide has no digits there, and only payments at early times show it."""
-    monkeypatch.setattr(mesh, "_NEAR_END", 0)
+    monkeypatch.setattr(end_cells, "_NEAR_END", 0)
     result = bessel_survival().run(1e-5, 1, params={"g": -0.86}, paths=16384, seed=1)
     truth = gammainc(1.36, 0.5e-10)
     assert abs(result.guide / truth - 1) > 0.05 and agrees(result, truth, 0.3 * truth, slack=0)
