@@ -2,6 +2,7 @@
 
 import functools
 import random
+import warnings
 
 import numpy as np
 import pde
@@ -126,7 +127,10 @@ def test_features_combine(seed):
     estimator = ks.Diffusion(**model).compile(**request)
     truth = pde.answer(model, request, point, breaks=[0.35], corners=[0.2], far=(-6, 6), rtol=1e-6, atol=1e-7)
     assert right(estimator.run(**point, tol=RTOL, seed=seed), truth, 1.0)
-    assert agrees(estimator.run(**point, tol=0.015, seed=seed, guide=False), truth, 0.02)
+    with warnings.catch_warnings():
+        if request["quantity"] == "density_dx":  # the plain chain's has heavy tails, and says so on one seed in four
+            warnings.filterwarnings("ignore", "A few paths carry most of the variance")
+        assert agrees(estimator.run(**point, tol=0.015, seed=seed, guide=False), truth, 0.02)
 
 
 #: What the lower end of the domain is, at 0.

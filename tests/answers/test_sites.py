@@ -145,7 +145,8 @@ def test_a_parameter_that_parts_two_breaks():
     exact = pde.answer(model, kink, point, corners=["a", 0], far=(-8, 8), rtol=1e-6)
     assert precise(ks.Diffusion(**model).compile(**kink), point, exact)
     free = ks.Diffusion(**model | {"b": 0})
-    assert precise(free.compile("value", "abs(x) + (x > a)", wrt="a"), point, -norm.pdf(0.3), rtol=3e-4)
+    both = free.compile("value", "abs(x) + (x > a)", wrt="a").run(**point, paths=2**16, seed=1)
+    assert agrees(both, -norm.pdf(0.3), 3e-4 * norm.pdf(0.3), slack=0)
     for diffusion, f in ((ks.Diffusion(**model), "x > a"), (free, "(x > a) + 2*(x < 0)")):
         with pytest.raises(ks.InputError, match="two jumps or kinks meet at x = 0,"):
             diffusion.compile("value", f, wrt="a").run(**point)
