@@ -97,14 +97,18 @@ def _outward(curve: int) -> int:
 
 @inlined
 def _push(lanes: Pointer, given: _Tracing, curve: int) -> float:
-    """The model's drift outward. A pole counts only where it leads outward, and no more than it could have so far."""
+    """The model's drift outward. A pole counts only where it leads outward.
+
+    It offsets any drift inward in full, but adds no more speed than it could have given a path so far.
+    """
     drift = given.time_sign * lanes[at.DRIFT + curve]
     if given.in_x:
         drift -= lanes[at.FRAME_DRIFT + curve]
     age = abs(lanes[at.AT_TIME + curve])
     most = _POLE_SPEED / math.sqrt(age + 1e-300) if age != 0.0 else 0.0
-    pole = min(max(_outward(curve) * lanes[at.POLE + curve], 0.0), most)
-    return float(_outward(curve) * drift + pole)
+    regular = _outward(curve) * drift
+    pole = min(max(_outward(curve) * lanes[at.POLE + curve], 0.0), most + max(-regular, 0.0))
+    return float(regular + pole)
 
 
 @internal
