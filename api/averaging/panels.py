@@ -68,11 +68,6 @@ class Panel:
         return _leja(self.count, self.weights)
 
     @property
-    def follows_law(self) -> bool:
-        """Whether its nodes crowd where a law's density is large."""
-        return min(self.weights) < max(self.weights)
-
-    @property
     def places(self) -> np.ndarray:
         return np.zeros(1) if self.count == 1 else self.at(self.nodes.places)
 

@@ -23,7 +23,7 @@ _RESOLVED = 1e-6  # the last Legendre terms of an integrand, over its size
 #: What the integrals may then be off by, as a share of an answer's parts. Gauss's rule errs by about the square.
 QUADRATURE = 10 * _RESOLVED**2
 _QUICKENING = 1.5  # the last terms are believed to fall at most so many times faster than all did on average
-_ONE_SIDED = 0.8  # a term whose integral is this share of its size has no node where it matters
+_SLOWEST_BEFORE = 0.2  # a fall before the last counts as no slower than this, which is not yet a reason to cut a panel
 _MOST_PIECES = 256
 _MOST_ENTRIES = 2_000_000  # in one array of basis values
 
@@ -167,10 +167,10 @@ def _integrate(
     if panel.count > 5:  # the terms of a spike at one node do not fall, though the last ones may seem to by chance
         first = (fitted.doubts[:, 0, 1:3] * _sum(masses, abs(basis[..., 1:3]))).sum(axis=1)
         usual_fall = (last[:, 0] / first) ** (2 / (panel.count - 3))
-        earlier = np.fmin(earlier, _QUICKENING * last / usual_fall[:, None])
-    if panel.follows_law:  # where the answer lies in the law's tail, it has few nodes, and its terms fall unevenly
-        is_one_sided = abs(moments[:, 0, -2:]) > _ONE_SIDED * _sum(masses, abs(basis[..., -2:]))
-        earlier = np.where(is_one_sided.all(axis=1, keepdims=True), np.fmin(earlier, 2 * last), earlier)
+        # Where the integrand is steep they fall unevenly, so the last fall counts as no faster than the one before.
+        before = (fitted.doubts[:, 0, -6:-4] * _sum(masses, abs(basis[..., -6:-4]))).sum(axis=1)
+        fall = np.fmax(usual_fall / _QUICKENING, np.minimum(earlier[:, 0] / before, _SLOWEST_BEFORE))
+        earlier = np.fmin(earlier, last / fall[:, None])
     return Weighed(weights, last, earlier), resolved
 
 

@@ -26,6 +26,7 @@ HIDDEN = {
     "an explosive drift, whose mesh ends just upstream of the start": (31, 6715),
     "a gamma under a tiny sigma, likewise": (2, 5345),
     "hits that come from the tail of a law of x0": (47, 4436),
+    "or from one end of a uniform law": (83, 3019),
     "a well whose far side a strong pole lowers": (83, 3374),
 }
 ROUNDED = {
