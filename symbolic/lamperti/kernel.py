@@ -93,8 +93,10 @@ def secant(start: Local, ends: Ends) -> tuple[sp.Expr, Local]:
     for end, distance in zip(ends.returning, ends.distances(start.w, start.width), strict=False):
         if end:
             near = heaviside(end.secant * sp.sqrt(2 / row.slope_limit) - distance, 0)
-            if len(ends.kinds) == 2 and all(ends.returning):  # the line can go through the nearer one only
-                near *= heaviside(start.width - 2 * distance, 0)
+            if len(ends.kinds) == 2 and all(ends.returning):
+                # If both need it, the line can go through the nearer one only, and steps are kept short of the other.
+                both = sp.Mul(*(either.secant for either in ends))
+                near *= if_positive(both, heaviside(start.width - 2 * distance, 0), 1)
             side += end.inward * near
             slope = if_positive(near, end.inward * start.drift / distance, line.slope)
             line = line._replace(slope=slope, trend=if_positive(near, 0, line.trend))

@@ -279,6 +279,13 @@ def test_two_ends(a, c):
     assert precise(compiled("jacobi"), point, level + (x0 - level) * np.exp(-0.5 * (a + c)))
 
 
+@pytest.mark.parametrize("a, c, x0", [(1, 0.03, 0.3), (3, 0.1, 0.3), (0.03, 1, 0.7)])
+def test_the_plain_chain_from_the_far_side_of_the_only_end_that_paths_crowd(a, c, x0):
+    level = a / (a + c)
+    result = compiled("jacobi").run(x0, 1, params={"a": a, "c": c}, guide=False, paths=2**17, seed=1)
+    assert agrees(result, level + (x0 - level) * np.exp(-a - c), 0.015, slack=0)
+
+
 #: A point, the true answer, and the wrong parameters of a guide.
 CHAINS = {
     "cir": ({"x0": 0.05, "T": 1, "params": {"s": 1}}, cir_transform(0.05, 1), {"k": 1.1}),
