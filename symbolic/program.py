@@ -117,7 +117,7 @@ def derive(problem: Problem) -> Program:
         order=quantity.order,
         banks=1 + len(parameters),
         varies_parameters=bool(problem.wrt),
-        moves_x0=bool(problem.wrt or quantity.varies) or (quantity.order > 0 and not quantity.adjoint),
+        moves_x0=bool(quantity.varies) or (quantity.order > 0 and not quantity.adjoint),
         smoothness=(-1, 0) if view.guided else (1, 2) if passes else (0, 1),
         branches=passes == "backward",
         pays_between=pays_between,

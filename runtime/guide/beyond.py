@@ -114,13 +114,15 @@ def _presence_at(guide: Guide, end_patches: np.ndarray) -> float:
 
 
 def unmet(guide: Guide, starts: Starts, paths: np.ndarray) -> np.ndarray:
-    """By point: the largest part of a payoff that so many plain paths need not have met."""
+    """By [bank, point]: the largest part of a payoff, or of a residual, that so many plain paths need not have met."""
     grid = guide.grid
-    if not grid.plan.problem.has_payments or grid.model.facts.banks > 1:
-        return np.zeros(len(paths))
+    if not grid.plan.problem.has_payments:  # a carrier may be all but exact, with its residual where few paths go
+        return np.asarray(np.minimum(guide.relative, min(guide.seen.mass.max(), 1) / paths) * guide.scale)
+    if grid.model.facts.banks > 1:
+        return np.zeros_like(guide.scale)
     at_horizon = slice(grid.firsts[-1], None)
     counts, count_of_point = np.unique(paths, return_inverse=True)
     chances = np.minimum(presence_at_horizon(grid, guide.importance), 1 / counts[:, None])
     missed = (guide.seen.mass[at_horizon] * chances).max(axis=1)
     length = np.sqrt(grid.slabs[-1, of.END] - starts.time)
-    return np.asarray(missed[count_of_point] * starts.weight(length))
+    return np.asarray(missed[count_of_point] * starts.weight(length))[None]

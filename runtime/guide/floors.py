@@ -58,7 +58,7 @@ def unseen(
             floor += payments[:, None] * starts.weight(length) + discount * scale
     if grid.solved and starts.order > 0 and plan.problem.has_payments and grid.model.facts.pays_between:
         floor += _from_slope_beside_barrier(grid, starts, length, patches)
-    if grid.solved and (grid.model.facts.order == 2 or level_sides(plan)):
+    if grid.solved and (grid.model.facts.order == 2 or (starts.slope_share < 1).any()):
         floor += _from_reading_aside(grid, starts, length)
     if plan.problem.starts_from_point_mass and grid.model.facts.banks > 1:
         floor[1:] += _from_moving_origin(plan, floor[0], scale[0])
@@ -92,11 +92,11 @@ def _from_reading_aside(grid: Grid, starts: Starts, length: np.ndarray) -> np.nd
     points = {at.AT_TIME: np.tile(starts.time, len(places)), at.AT: places.ravel()}
     residual = grid.model.probe(grid.residual_calls(), points, [at.RESIDUAL]).reshape(2, 2, -1).mean(axis=1)
     _, of_slope, weight = abs(starts.factors[:, 0])
-    for side, end in grid.plan.question.singular:
-        if side in level_sides(grid.plan):
-            distance = abs(starts.xi - side)
-            within = distance < abs(grid.plan.inside[side] - side)
-            weight = weight + np.where(within, of_slope * distance * starts.width / (1 + end.power), 0)
+    ends = dict(grid.plan.question.singular)
+    for side in level_sides(grid.plan):
+        distance = abs(starts.xi - side)
+        within = distance < abs(grid.plan.inside[side] - side)
+        weight = weight + np.where(within, of_slope * distance * starts.width / (1 + ends[side].power), 0)
     return np.asarray(2 * _OF_ONE_SAMPLE * weight * abs(residual[0] - residual[1]))
 
 
@@ -174,9 +174,14 @@ def _beyond_rebates(grid: Grid, starts: Starts, figure: np.ndarray) -> np.ndarra
 
 
 def in_correction(grid: Grid, starts: Starts) -> np.ndarray:
-    """By point: the share of the paths' correction that keeping them off the singular ends may have changed."""
+    """By point: the share of the paths' correction that keeping them off the ends may have changed."""
     plan = grid.plan
     share = np.zeros(len(starts.time))
+    if not grid.solved and plan.model.facts.order == 0 and (plan.model.facts.banks > 1 or plan.problem.has_carrier):
+        # Beside a barrier that kills, the plain chain's figure goes as the distance at which its paths start.
+        distance = reading.to_barrier(grid, starts)
+        moved = abs(starts.rows[:, driver.STATE] - starts.xi)
+        np.divide(moved, distance + moved, out=share, where=distance > 0)
     for layer in plan.mapped.layers:
         end = layer.end
         share += layers.CLAMP_ERROR

@@ -29,7 +29,7 @@ class Facts(NamedTuple):
     order: int  # how many derivatives the quantity takes at the chain's start
     banks: int  # one, and one more for each parameter that it is differentiated in
     varies_parameters: bool  # those are the user's, and not x0
-    moves_x0: bool  # it differentiates in something that may move x0 against a barrier
+    moves_x0: bool  # it differentiates in x0
     smoothness: tuple[int, int]  # how many continuous derivatives in x it needs of b and of σ
     branches: bool  # a step may start a second path
     pays_between: bool  # the plain chain is paid between dates: there is a rebate, a running payment or a carrier

@@ -57,30 +57,35 @@ def _require_values(lower: np.ndarray, upper: np.ndarray) -> None:
             raise InputError(f"the {name} barrier is not finite at t = 0")
 
 
+def _stays_on(place: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """By point: whether it is on this barrier, and the parameters of a derivative do not move the barrier off it."""
+    return np.asarray((place == level[0]) & (level[1:] == 0).all(axis=0))
+
+
 def _dead_at_once(facts: Facts, x0: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which starts need no paths because they are killed at once, and which of those are strictly past a barrier."""
-    past = (x0 < lower) | (x0 > upper)
+    past = (x0 < lower[0]) | (x0 > upper[0])
     dead = past.copy()
     for side, level in ((LOWER, lower), (UPPER, upper)):
-        # On a barrier a derivative at x0 is one-sided, and has to be estimated.
-        one_sided = facts.moves_x0 and side.name not in facts.monitors
         if side.kind(facts) == WALL:
-            beyond = side.outward * (x0 - level) > 0
+            beyond = side.outward * (x0 - level[0]) > 0
             if beyond.any():
                 raise InputError(f"x0 = {x0[beyond][0]:g} is beyond the {side.name} wall")
-        elif not one_sided:
-            dead |= x0 == level
+        elif side.name in facts.monitors:
+            dead |= x0 == level[0]
+        elif not facts.moves_x0:  # a derivative that parts x0 from the barrier is one-sided, and has to be estimated
+            dead |= _stays_on(x0, level)
     return dead, past
 
 
 def _outside(model: Model, x0: np.ndarray, T: np.ndarray, z: np.ndarray, checked: np.ndarray) -> np.ndarray:
     """Where the density at z is 0: past a barrier, on one that kills, or where σ has not the sign that it has at x0."""
     facts = model.facts
-    lower, upper = _levels(model, T, checked)[:, 0]
-    on_barrier = (z == lower) | (z == upper)
-    outside = (z < lower) | (z > upper)
-    if not (facts.monitors or WALL in facts.ends or facts.order or facts.varies_parameters):
-        outside |= on_barrier
+    lower, upper = _levels(model, T, checked)
+    on_barrier = (z == lower[0]) | (z == upper[0])
+    outside = (z < lower[0]) | (z > upper[0])
+    if not (facts.monitors or WALL in facts.ends or facts.order):
+        outside |= _stays_on(z, lower) | _stays_on(z, upper)
     at_z = model.inspect(T, z, at.SIGMA)[0]
     at_start = model.inspect(T, x0, at.SIGMA)[0]
     # From a zero of σ, paths may go to either side.
@@ -95,7 +100,7 @@ def settle(
     """`density` says that the quantity is one, in z or in time. A density that is settled is 0."""
     facts = model.facts
     lower, upper = _first_levels(model, x0, T, checked)
-    dead, past = _dead_at_once(facts, x0, lower[0], upper[0])
+    dead, past = _dead_at_once(facts, x0, lower, upper)
     now = (T == 0) & ~dead
     settled = dead | now
     values = np.zeros((facts.banks, len(x0)))

@@ -128,7 +128,7 @@ def make_plan(question: Question) -> Plan | None:
 def _has_no_density(question: Question) -> bool:
     """Whether it asks for the density of paths that start on a singular end which they never leave."""
     facts = question.model.facts
-    if not problem_of(facts).starts_from_point_mass or facts.moves_x0:
+    if not problem_of(facts).starts_from_point_mass or facts.moves_x0 or facts.varies_parameters:
         return False
     return any(end.kind != RETURNS and end.place == question.x0[0] for _, end in question.singular)
 

@@ -22,7 +22,7 @@ from killedsde.runtime.sampling.diagnostics import diagnose
 from killedsde.runtime.sampling.goal import DEFAULT_WORK, Goal
 from killedsde.runtime.sampling.spread import Spread
 from killedsde.runtime.sampling.statistics import REPLICATES, Tally
-from killedsde.runtime.sampling.tuned import FEWEST_EACH, Tuned
+from killedsde.runtime.sampling.tuned import FEWEST_EACH, Tuned, outputs
 
 _WORTH_KEEPING = 0.2  # seconds; Ctrl-C in a shorter run is meant for the loop around it
 _GUIDED_MARGIN = 0.75  # a residual's variance is uneven, and paths for it are cheap
@@ -211,7 +211,7 @@ def _unsupported(tuned: Tuned, tally: Tally) -> np.ndarray:
         surviving = np.fmin(_MOST_CANCELLED * abs(tuned.figure) / np.maximum(tuned.scale, 1e-300), 1)
         missed = np.maximum(tuned.at_crowded_ends * surviving - met, 0) * np.minimum(_FEW_PATHS / paths, 1)
         return np.asarray(np.maximum(missed, tuned.surveyed * surviving / paths))
-    unmet = beyond.unmet(tuned.guide, tuned.starts, paths[:, 0])[:, None] / tuned.unit if tuned.guide else 0.0
+    unmet = outputs(beyond.unmet(tuned.guide, tuned.starts, paths[:, 0])) / tuned.unit if tuned.guide else 0.0
     return np.asarray(np.maximum(met / paths, unmet))
 
 

@@ -44,10 +44,31 @@ DOUBTED = {
 
 @pytest.mark.parametrize("kind", HIDDEN)
 def test_the_error_bar_holds(kind):
+    """With the default goal a bias may still be lost in the noise, so many paths are tried as well."""
     problem = draw(*HIDDEN[kind])
-    outcome = runner.examine(dataclasses.replace(problem, goal=problem.goal or {"paths": 2**16}), 600)
-    assert outcome.status == "silent" and outcome.errors < 4
+    for goal in [problem.goal] if problem.goal else [{}, {"paths": 2**16}]:
+        outcome = runner.examine(dataclasses.replace(problem, goal=goal), 600)
+        assert outcome.status == "silent" and outcome.errors < 4
     assert outcome.stderr < 0.1 * abs(outcome.truth)
+
+
+@pytest.mark.parametrize("number", [568, 1379, 1464])
+def test_a_plain_density_owns_to_a_residual_that_its_paths_hardly_meet(number):
+    """In these corridors the carrier is exact but for the paths that come near both barriers."""
+    outcome = runner.examine(dataclasses.replace(draw(101, number), goal={"guide": False, "paths": 2**16}), 600)
+    assert outcome.errors < 2 and outcome.stderr < 1e-5 * abs(outcome.truth)
+
+
+@pytest.mark.filterwarnings("ignore:A few paths")
+@pytest.mark.parametrize("gap", [0, 1e-13, 5e-11])
+def test_a_plain_derivative_on_a_barrier_and_just_beside_it(gap):
+    """Both are those of a Brownian motion with no drift, to first order in the gap. Paths start further off."""
+    model = ks.Diffusion("m", 1, lower=0)
+    asked = {"T": 1, "params": {"m": 0}, "guide": False, "paths": 4096, "seed": 1}
+    survival = model.compile("survival", wrt="m").run(x0=gap, **asked)
+    density = model.compile("density", wrt="m").run(x0=1, z=gap, **asked)
+    for result, truth in ((survival, gap), (density, -gap * math.sqrt(2 / math.pi / math.e))):
+        assert abs(result.mean - truth) <= 2 * result.stderr <= 1e4 * gap
 
 
 @pytest.mark.parametrize("kind", DOUBTED)
