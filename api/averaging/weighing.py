@@ -164,11 +164,14 @@ def _integrate(
     terms *= panel.count > 1
     last = terms[..., -2:].sum(axis=2)
     earlier = terms[..., :-2].sum(axis=2)
+
+    def size_of(pair: slice) -> np.ndarray:
+        return np.asarray((fitted.doubts[:, 0, pair] * _sum(masses, abs(basis[..., pair]))).sum(axis=1))
+
     if panel.count > 5:  # the terms of a spike at one node do not fall, though the last ones may seem to by chance
-        first = (fitted.doubts[:, 0, 1:3] * _sum(masses, abs(basis[..., 1:3]))).sum(axis=1)
-        usual_fall = (last[:, 0] / first) ** (2 / (panel.count - 3))
+        usual_fall = (last[:, 0] / size_of(slice(1, 3))) ** (2 / (panel.count - 3))
         # Where the integrand is steep they fall unevenly, so the last fall counts as no faster than the one before.
-        before = (fitted.doubts[:, 0, -6:-4] * _sum(masses, abs(basis[..., -6:-4]))).sum(axis=1)
+        before = size_of(slice(-6, -4))
         fall = np.fmax(usual_fall / _QUICKENING, np.minimum(earlier[:, 0] / before, _SLOWEST_BEFORE))
         earlier = np.fmin(earlier, last / fall[:, None])
     return Weighed(weights, last, earlier), resolved

@@ -24,6 +24,7 @@ MOST_STEPS = 300_000  # to a path
 
 # The fields of a point's start. From STATE on come its position and weights, bank by bank.
 LABEL, HORIZON, TARGET, TIME, STATE = range(5)
+VALUE_WEIGHT, SLOPE_WEIGHT = (STATE + (row - at.POSITION) // at.STRIDE for row in (at.P, at.A))  # of bank 0
 # What is summed: the payments, their sizes and their squares; and the largest size.
 SUMS = TOTAL, MAGNITUDE, SQUARE, LARGEST = range(4)
 _SUM_FIELDS = len(SUMS)

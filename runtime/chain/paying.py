@@ -8,6 +8,7 @@ import math
 
 from killedsde.runtime.chain.clock import LOG_RANGE, just_before
 from killedsde.runtime.chain.finding import slab_at
+from killedsde.runtime.chain.sites import is_singular
 from killedsde.runtime.native import layout as at
 from killedsde.runtime.native import records as of
 from killedsde.runtime.native import slots
@@ -58,10 +59,15 @@ def _early_density(span: float, reach: float, is_sharp: bool) -> float:
 
 
 @inlined
+def _absorbs(constants: Pointer, side: int) -> bool:
+    return is_singular(constants, side) and constants[slots.RETURNS_LOW + side] == 0.0
+
+
+@inlined
 def _is_beside_absorbing_end(lanes: Pointer, constants: Pointer, i: int) -> bool:
     """Whether the path is so near a singular end that stops it that its fate is settled early in its step."""
     for side in range(2):
-        if constants[slots.CLAMP_LOW + side] > 0.0 and constants[slots.RETURNS_LOW + side] == 0.0:
+        if _absorbs(constants, side):
             distance = abs(lanes[at.POSITION + i] - side) * lanes[at.WIDTH + i]
             if distance * distance < _SOON * lanes[at.REACH + i]:
                 return True
@@ -91,7 +97,8 @@ def aim_payment(lanes: Pointer, constants: Pointer, count: int) -> None:
     is_staggered = constants[slots.STAGGERED] > 0.0 and is_first
     has_point_masses = constants[slots.CONSERVES_MASS] > 0.0 and constants[slots.ROUGH] > 0.0
     all_are_sharp = order > 1.0 or (order > 0.0 and has_point_masses)  # the payment may be as large as 1/Δ
-    may_be_absorbed = is_first and constants[slots.CONSERVES_MASS] == 0.0
+    has_absorbing_end = _absorbs(constants, 0) or _absorbs(constants, 1)
+    may_be_absorbed = is_first and has_absorbing_end and constants[slots.CONSERVES_MASS] == 0.0
     youngest = (index(constants, slots.SLAB_COUNT) - 2) * of.SLAB_FIELDS  # the slab in which a density is born
     for i in range(count):
         is_sharp = all_are_sharp or (may_be_absorbed and _is_beside_absorbing_end(lanes, constants, i))

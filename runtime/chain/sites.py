@@ -82,7 +82,7 @@ def follow_nearest(lanes: Pointer, constants: Pointer, count: int) -> None:
 
 
 @inlined
-def _is_singular(constants: Pointer, side: int) -> bool:
+def is_singular(constants: Pointer, side: int) -> bool:
     return bool(constants[slots.CLAMP_LOW + side] > 0.0)
 
 
@@ -94,7 +94,7 @@ def _inward(side: int) -> float:
 @inlined
 def _layer(lanes: Pointer, constants: Pointer, i: int, side: int, deep: bool) -> tuple[float, float]:
     """The thickness in ξ of the layer at an end, which no Gaussian draws from, and its share of the draws."""
-    if not _is_singular(constants, side):
+    if not is_singular(constants, side):
         return 0.0, 0.0
     thickness = _LAYER * math.sqrt(lanes[at.VARIANCE + i]) / lanes[at.WIDTH + i]
     if constants[slots.BARRIERS] > 1.0:
@@ -202,7 +202,7 @@ def land_specially(lanes: Pointer, constants: Pointer, count: int) -> None:
             u -= chance
 
         for side in range(_ENDS):
-            if site != 0.0 or not _is_singular(constants, side):
+            if site != 0.0 or not is_singular(constants, side):
                 continue
             # A point that is too near the end is read further off. The density is a plain power there.
             nearest = constants[slots.CLAMP_LOW + side] / lanes[at.WIDTH + i]

@@ -42,7 +42,7 @@ def job(model: Model, x0: np.ndarray, labels: np.ndarray, epochs: np.ndarray, un
     starts[:, driver.LABEL] = labels
     starts[:, driver.TIME] = epochs[0, 0]
     starts[:, driver.STATE] = np.arange(len(x0))
-    starts[:, driver.STATE + (at.P - at.POSITION) // at.STRIDE] = 1
+    starts[:, driver.VALUE_WEIGHT] = 1
     return Job(model.having({slots.SYSTEM: packed}).data, None, starts, float(len(epochs)), Exponential(rate))
 
 

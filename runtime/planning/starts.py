@@ -18,7 +18,6 @@ _OFFSET = 1e-10
 #: A derivative whose terms are as sharp as 1/Δ needs more room, for its shortest steps.
 _WIDE_OFFSET = 1e-7
 _DEEPEST_START = 4.0  # a value's start is at least so many times as far from a singular end as the table goes
-_SLOPE_WEIGHT = driver.STATE + 2  # the column of A in the driver's rows
 _SAME_LIMIT = 1e-6  # the share by which two readings of a limit may differ
 #: On an error of which only the order is known.
 SAFETY = 10.0
@@ -122,7 +121,7 @@ def find_starts(plan: Plan, points: Points) -> Starts:
         distance = abs(state[0, 0] - side)
         # Paths start no nearer than the clamp, and within it u' goes as the distance.
         slope_share *= np.minimum(distance / abs(plan.inside[side] - side), 1)
-    rows[:, _SLOPE_WEIGHT] *= slope_share
+    rows[:, driver.SLOPE_WEIGHT] *= slope_share
     paired = order == 1 and not is_flux
     return Starts(time, state, measure, width, offset, order, paired, rows, error, on_end, displaced, slope_share)
 
