@@ -68,6 +68,7 @@ class _Tracing(NamedTuple):
     x: np.ndarray
     variance: np.ndarray  # that its noise has gathered since it last met an end
     climbed: np.ndarray  # twice the potential of the drift that it has climbed
+    eased: np.ndarray  # the share of its strength that this drift has kept since
     push: np.ndarray  # the drift outward
     stopped: np.ndarray
     wanted: np.ndarray  # the move outward in this step, and what is left of it after halving
@@ -125,6 +126,27 @@ def _cross(lanes: Pointer, constants: Pointer, given: _Tracing, before: float, a
         ratio = given.old_sigma[curve] / lanes[at.SIGMA + curve]
         given.variance[curve] *= ratio * ratio
         given.climbed[curve] *= min(ratio * ratio, 1.0)
+
+
+@internal
+def _ease(lanes: Pointer, given: _Tracing) -> None:
+    """Time has passed, and the curves have not moved yet. A hill that a curve has climbed sinks as its drift weakens.
+
+    It rises again if the drift recovers, or a drift that comes and goes would let the curve creep up any hill.
+    """
+    keep_scalar()
+    for curve in range(_CURVES):
+        before = given.push[curve]
+        now = _push(lanes, given, curve)
+        if before < 0.0 and now < 0.0:
+            eased = min(given.eased[curve] * (now / before), 1.0)
+            given.climbed[curve] *= eased / given.eased[curve]
+            given.eased[curve] = eased
+        elif before < 0.0 <= now:
+            given.climbed[curve] = 0.0
+            given.eased[curve] = 1.0
+        if before < 0.0 and before < now:
+            given.push[curve] = now
 
 
 @internal
@@ -254,6 +276,7 @@ def _trace(lanes: Pointer, constants: Pointer, count: int) -> None:
         if given.in_x:
             for curve in range(_CURVES):
                 given.w[curve] = lanes[at.AT + curve] * lanes[at.WIDTH]
+        _ease(lanes, given)
         _propose(lanes, given, dt)
         for attempt in range(_HALVINGS + 2):
             if _try(lanes, constants, given, attempt):
@@ -303,6 +326,7 @@ def trace(
         x=np.array([lowest, highest, lowest, highest]),
         variance=np.zeros(_CURVES),
         climbed=np.zeros(_CURVES),
+        eased=np.ones(_CURVES),
         push=np.zeros(_CURVES),
         stopped=np.zeros(_CURVES),
         wanted=np.zeros(_CURVES),

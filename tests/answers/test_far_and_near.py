@@ -123,3 +123,20 @@ def test_a_payoff_with_a_pole_on_the_barrier():
     truth = stats.norm.expect(lambda y: (1 - math.exp(-2 * (y + 1))) / (y + 1), lb=-1)
     result = ks.Diffusion(0, 1, lower=0).compile("value", "1/x").run(1, 1, paths=2**15, seed=1)
     assert agrees(result, truth, 1e-3 * truth, slack=0)
+
+
+def test_paths_spread_again_when_their_well_weakens():
+    """The mesh must not end where the first, steep well would have held them."""
+    compiled = ks.Diffusion("-(1 + 100*(t < 0.5))*x", 1).compile("value", "x^2")
+    result = compiled.run(0, 2, rtol=1e-6, seed=1)
+    assert agrees(result, math.exp(-3) / 202 + (1 - math.exp(-3)) / 2, 1e-6, slack=0)
+
+
+def test_paths_go_against_a_drift_that_was_infinite_at_first():
+    """On the clock of σ² this drift goes as a negative power of the time."""
+    compiled = ks.Diffusion("1 + t", "t^0.3").compile("value", "x^2")
+    T = 0.8
+    truth = (T + T**2 / 2 - 0.4) ** 2 + T**1.6 / 1.6
+    for seed in range(8):
+        result = compiled.run(-0.4, T, rtol=1e-2, seed=seed)
+        assert agrees(result, truth, 1e-3, slack=0) and abs(result.guide - truth) < 2e-4
