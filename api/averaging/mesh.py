@@ -19,6 +19,7 @@ from killedsde.runtime.errors import InputError
 BELOW, ABOVE = 0, 1
 _FIRST_DEPTH, _DEEPER = 6.5, 1.45  # standard deviations that a law is first followed for, and the factor for more
 _FEWEST_NODES = 5  # that a panel starts with, if each needs a guide
+_CROWDED = 1.5  # nodes crowd where a law's mass is, unless the panel is so many times as long as its reach
 _FEW_VALUES = 10  # in a panel, which are as well solved for separately
 _TIME_RATIO = 8.0  # between the ends of a panel in T
 _FIRST_TIME, _EARLIEST = 1 / 64, 1e-14  # shares of a row's and of the mesh's largest T: where nodes begin, and may
@@ -101,6 +102,7 @@ class Mesh:
             room = 4 * _ROOM * middle
         else:
             room = _ROOM * (abs(middle) or 1)
+            room /= max(self.cuts.travel(rows, middle - room, middle + room), 1)
         return min(low, middle - room), max(high, middle + room)
 
     def _laid(self, rows: Rows, law: Shape, low: float, high: float) -> list[Panel]:
@@ -132,7 +134,9 @@ class Mesh:
         is_shared = all(np.ndim(value) == 0 or np.ptp(value) == 0 for value in law.arguments)
         if is_shared and not axis.is_cheap and law.is_unbounded:
             law = law.take(0)
-            if law.width > 0 and low < law.centre < high:
+            # Nodes that crowd a sliver of the panel leave the last terms to far ones, which say nothing of the error.
+            fills_panel = high - low < _CROWDED * np.ptp(law.reach(_FIRST_DEPTH))
+            if fills_panel and low < law.centre < high:
                 density = law.density(law.standard(panel.at(np.linspace(-1, 1, 33))))
                 panel.weights = tuple(float(f"{value:.2g}") for value in density / density.max())
         return panel

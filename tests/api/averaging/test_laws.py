@@ -108,6 +108,23 @@ def test_a_narrow_window_and_a_narrow_bump_in_a_parameter():
     check(model.compile("survival"), 0, 0.5, 1 - usual + 1e-3 * (usual - hit_by(0.5, 1, 4)) + bump, v=Uniform(-1, 1))
 
 
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
+def test_a_derivative_in_the_mean_of_a_narrow_law_about_zero_in_any_unit(unit):
+    """A mean of 0 says nothing of the range of drifts over which the answer changes."""
+    params = {"v": Normal("p", 0.01 * unit), "p": 0, "s": unit, "a": unit}
+    result = STILL.compile("hitting_density", wrt="p").run(0, 0.6, params=params, rtol=1e-3, seed=1)
+    truth = hit_at(0.6, 1, v=0, sv=0.01) / (1 + 0.6 * 0.01**2) / unit
+    assert agrees(result, truth, 1e-3 * truth, slack=0)
+
+
+def test_a_derivative_in_the_mean_of_a_narrow_law_that_does_not_move_the_start():
+    """The drift is 0 at x0, so nothing tells in advance how little of v changes the answer."""
+    model = ks.Diffusion("1000*v*x", 1, lower=-1, upper=1, params={"v": 0, "p": 0})
+    result = model.compile("survival", wrt="p").run(0, 1, params={"v": Normal("p", 1e-7)}, rtol=1e-3, seed=1)
+    truth = model.compile("survival", wrt="v").run(0, 1, rtol=1e-7, seed=1).mean
+    assert agrees(result, truth, 1e-3 * abs(truth), slack=0)
+
+
 def test_derivatives_in_the_arguments_of_every_law():
     estimator = STILL.compile("hitting_density", wrt=["p", "q", "a"])
 
