@@ -94,20 +94,15 @@ def _checked_against_payoff(best: Tuned, law: Law) -> Tuned:
 
 
 def plain(plan: Plan, points: Points, law: Law) -> Tuned:
-    """The job for `guide=False`."""
+    """The job for `guide=False`. A density's chain cannot find x0 unaided, so a rough guide steers it, unpaid."""
     rough = None
-    if _needs_steering(plan):
+    if plan.problem.has_carrier:
         rough = refine(plan, points._replace(tol=0 * points.tol), law, Goal(rtol=_ROUGH))
     return _plain(plan, points, law, rough.guide if rough else None)
 
 
-def _needs_steering(plan: Plan) -> bool:
-    """Past its carrier, a density's chain cannot find x0 unaided. A rough guide then steers it, and is paid nothing."""
-    return plan.problem.has_carrier and len(plan.low) > 1
-
-
 def _plain(plan: Plan, points: Points, law: Law, rough: Guide | None) -> Tuned:
-    if rough and _needs_steering(plan):
+    if rough and plan.problem.has_carrier:
         plan = rough.grid.plan
         starts = find_starts(plan, points)
         guide = make_guide(plan, rough.grid.mesh, rough.anchors, starts, solved=False, sizes=rough.seen.size)

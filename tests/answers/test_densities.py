@@ -43,3 +43,11 @@ def test_a_hitting_density_gets_nine_digits():
     truth = pde.answer(model, {"quantity": "hitting_density"}, point, far=(-20, None), rtol=1e-9)
     result = ks.Diffusion(**model).compile("hitting_density").run(**point, rtol=1e-9, paths=2**14, seed=1)
     assert agrees(result, truth, 1e-9 * truth, slack=1e-8 * truth)
+
+
+def test_the_plain_chain_finds_x0_from_a_far_tail_under_a_drift_that_changes():
+    """Unsteered paths hardly go the 20 deviations, and would miss a part of the residual."""
+    compiled = ks.Diffusion("2*t", 0.5).compile("density")
+    result = compiled.run(0, 0.06, z=-2.5, guide=False, paths=2**13, seed=1)
+    truth = norm.pdf(-2.5, 0.06**2, 0.5 * 0.06**0.5)
+    assert agrees(result, truth, 0.01 * truth, slack=0)
