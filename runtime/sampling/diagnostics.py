@@ -17,6 +17,7 @@ _LIGHTEST_HEAVY_TAIL = 1.8  # a tail that falls as a lower power has no variance
 #: A correction whose error is below this share of the estimate is noise about a sound guide. Its sign is then a toss,
 #: so heavy tails only make its interval cautious.
 _SLIGHT = 1e-3
+_ROUNDING = 1e-9  # payments below this share of a figure say nothing of its tails
 
 
 @np.errstate(all="ignore")
@@ -35,9 +36,9 @@ def diagnose(tally: Tally, tuned: Tuned, points: Points, facts: Facts) -> list[s
     if not matters.any():
         return found
     has_few_carriers = tally.carriers < np.minimum(_FEWEST_PATHS, tally.simulated / 10)
-    is_exact = (tally.square == 0) & (tuned.figure != 0)  # nothing was paid, since the figure is all of the value
+    is_exact = tally.largest < _ROUNDING * abs(tuned.figure)  # all but nothing was paid: the figure is the value
     rare = matters & has_few_carriers & ~is_exact
-    noisy = matters & ~rare & (stderr > 1e-9 * abs(tuned.figure + tally.mean))
+    noisy = matters & ~rare & (stderr > _ROUNDING * abs(tuned.figure + tally.mean))
     total_error = stderr * tally.simulated
     few = tally.largest**2 > _ONE_PATHS_SHARE * tally.square
     few |= tally.largest_deviation**2 > _ONE_REPLICATES_SHARE * total_error**2
