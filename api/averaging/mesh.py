@@ -20,6 +20,7 @@ BELOW, ABOVE = 0, 1
 _FIRST_DEPTH, _DEEPER = 6.5, 1.45  # standard deviations that a law is first followed for, and the factor for more
 _FEWEST_NODES = 5  # that a panel starts with, if each needs a guide
 _CROWDED = 1.5  # nodes crowd where a law's mass is, unless the panel is so many times as long as its reach
+_OFF_CENTRE = 0.17  # where a panel is cut, on [−1, 1], if a derivative is wanted
 _FEW_VALUES = 10  # in a panel, which are as well solved for separately
 _TIME_RATIO = 8.0  # between the ends of a panel in T
 _FIRST_TIME, _EARLIEST = 1 / 64, 1e-14  # shares of a row's and of the mesh's largest T: where nodes begin, and may
@@ -150,7 +151,8 @@ class Mesh:
         size = max(abs(panel.low), abs(panel.high), 0 if axis.is_time else self.panels[-1].high - self.panels[0].low)
         if panel.high - panel.low < 1e3 * _SHORTEST * size:
             return False
-        middle = float(panel.at(0.0))
+        # A narrow law often lies in the middle. On an edge its derivative would have the nodes' errors over its width.
+        middle = float(panel.at(_OFF_CENTRE if axis.moves else 0.0))
         halves = [self._panel(law, panel.low, middle), self._panel(law, middle, panel.high)]
         place = self.panels.index(panel)
         self.panels[place : place + 1] = halves
