@@ -21,6 +21,7 @@ from killedsde.runtime.sampling.goal import DEFAULT_RTOL, Goal
 from killedsde.runtime.sampling.run import Estimates
 
 _RULES_SHARE = 0.1  # of the tolerance, which the rule's error may take
+_CAUTION = 2.0  # that error counts so many times in the error bar, since its last terms may be small by chance
 _UNCHECKED_RTOL, _COUNTED_RTOL = 1e-6, 1e-6  # of the rule, where no tolerance is given
 _CANCELLED = 1e-3  # a value that cancels to less than this share of its parts is measured against that share,
 _CANCELLED_UNCHECKED = 1e-2  # or against this one if no error bar is due
@@ -104,7 +105,7 @@ def _doubts(rule: Rule, answers: Answers, allowed: np.ndarray) -> list[str]:
 def checked(solver: Solver, rule: Rule, answers: Answers, goal: Goal, tol: Any) -> Estimates:
     """From paths at the nodes of a rule that has just given these answers."""
     figure = _outputs(answers.value)
-    error = _outputs(answers.error + QUADRATURE * answers.scale)
+    error = _outputs(_CAUTION * answers.error + QUADRATURE * answers.scale)
     wanted = goal.errors(figure, np.asarray(tol), _outputs(answers.scale))
     if goal.is_count:
         wanted = _COUNTED_RTOL * abs(figure)

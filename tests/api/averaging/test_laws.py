@@ -163,7 +163,7 @@ def test_the_error_of_a_coarse_rule_is_in_the_error_bar(monkeypatch):
     expected = quad(lambda s: hit_at(0.3, 1, s=s), 0.5, 1.5)
     with pytest.warns(ks.EstimateWarning, match="could not be resolved as a function of parameter 's'"):
         result = DENSITY.run(0, 0.3, params={"s": Uniform(0.5, 1.5)}, paths=256, seed=1)
-    assert 1e-6 < abs(result.mean - expected) < result.stderr < 2e-2
+    assert 1e-6 < abs(result.mean - expected) < result.stderr < 4e-2
 
 
 def test_paths_correct_the_figures_that_chose_the_rule(monkeypatch):
