@@ -38,6 +38,7 @@ _HALVINGS = 12  # of a move that meets a fault, before the curve counts as stopp
 _OVERTAKING = 1.3  # a deep curve outruns the drift, so that what enters a mesh at its end stays clear of the paths
 _MARGIN = 0.03  # of the near curves' distance: a deep one gets this far past them, however steep the hill
 _SPARE_WORK = 3.0  # a long horizon gives a path many tries at a hill
+_FLAT = 1e-100  # a hill whose drift has sunk below this share of its strength is forgotten
 _POLE_SPEED = 4.5  # over √t: how fast the strongest pole that a kernel takes drives a path that starts on it
 _INSIDE = 1e-9  # a formula may switch or fail exactly on a barrier, so a curve stays this far off
 _MOST_SWING = 1.0  # e-folds that σ may rise and fall by in all, before the curves have to be followed in x
@@ -138,14 +139,16 @@ def _ease(lanes: Pointer, given: _Tracing) -> None:
     for curve in range(_CURVES):
         before = given.push[curve]
         now = _push(lanes, given, curve)
-        if before < 0.0 and now < 0.0:
-            eased = min(given.eased[curve] * (now / before), 1.0)
+        if not before < 0.0:
+            continue
+        eased = min(given.eased[curve] * (now / before), 1.0)
+        if eased > _FLAT:
             given.climbed[curve] *= eased / given.eased[curve]
             given.eased[curve] = eased
-        elif before < 0.0 <= now:
+        else:
             given.climbed[curve] = 0.0
             given.eased[curve] = 1.0
-        if before < 0.0 and before < now:
+        if now > before:
             given.push[curve] = now
 
 
