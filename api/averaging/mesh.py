@@ -152,10 +152,10 @@ class Mesh:
         if panel.high - panel.low < 1e3 * _SHORTEST * size:
             return False
         # A narrow law often lies in the middle. On an edge its derivative would have the nodes' errors over its width.
-        middle = float(panel.at(_OFF_CENTRE if axis.moves else 0.0))
-        halves = [self._panel(law, panel.low, middle), self._panel(law, middle, panel.high)]
+        edge = float(panel.at(_OFF_CENTRE if axis.moves else 0.0))
+        parts = [self._panel(law, panel.low, edge), self._panel(law, edge, panel.high)]
         place = self.panels.index(panel)
-        self.panels[place : place + 1] = halves
+        self.panels[place : place + 1] = parts
         return True
 
     def extend(self, side: int) -> bool:

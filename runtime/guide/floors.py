@@ -173,15 +173,24 @@ def _beyond_rebates(grid: Grid, starts: Starts, figure: np.ndarray) -> np.ndarra
     return np.asarray(abs(figure - starts.state[1, 0] * rebates))
 
 
-def in_correction(grid: Grid, starts: Starts) -> np.ndarray:
-    """By point: the share of the paths' correction that keeping them off the ends may have changed."""
-    plan = grid.plan
+def _from_starting_inside(grid: Grid, starts: Starts) -> np.ndarray:
+    """By point, as a share. Beside a barrier that kills, a plain figure goes as the distance at which its paths start.
+
+    A slope in x does not, and a value's error bar already holds what its paths need not have met.
+    """
+    facts = grid.model.facts
     share = np.zeros(len(starts.time))
-    if not grid.solved and plan.model.facts.order == 0 and (plan.model.facts.banks > 1 or plan.problem.has_carrier):
-        # Beside a barrier that kills, the plain chain's figure goes as the distance at which its paths start.
+    if not grid.solved and facts.order == 0 and (facts.banks > 1 or grid.plan.problem.has_carrier):
         distance = reading.to_barrier(grid, starts)
         moved = abs(starts.rows[:, driver.STATE] - starts.xi)
         np.divide(moved, distance + moved, out=share, where=distance > 0)
+    return share
+
+
+def in_correction(grid: Grid, starts: Starts) -> np.ndarray:
+    """By point: the share of the paths' correction that keeping them off the ends may have changed."""
+    plan = grid.plan
+    share = _from_starting_inside(grid, starts)
     for layer in plan.mapped.layers:
         end = layer.end
         share += layers.CLAMP_ERROR
